@@ -1,0 +1,3 @@
+//! Black-box tests: the real binary, over real sockets, between stand-ins on loopback.
+
+mod support;

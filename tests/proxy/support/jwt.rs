@@ -1,0 +1,65 @@
+//! A stand-in identity provider: ES256 JWTs under a key made for this test run.
+
+use std::sync::LazyLock;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
+use rcgen::KeyPair;
+use serde_json::{Value, json};
+
+pub const ISSUER: &str = "https://idp.test";
+pub const AUDIENCE: &str = "swirls:aud:test";
+
+static KEY: LazyLock<KeyPair> = LazyLock::new(|| KeyPair::generate().unwrap());
+
+/// Seconds since the epoch.
+pub fn now() -> i64 {
+    let elapsed = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
+    elapsed.as_secs() as i64
+}
+
+/// A JWT that is good for an hour. No two are the same.
+pub fn for_subject(subject: &str) -> String {
+    mint(json!({ "sub": subject }))
+}
+
+/// A JWT with the usual claims, changed by `changes`; a null removes a claim.
+pub fn mint(changes: Value) -> String {
+    sign(&claims(changes), &KEY)
+}
+
+/// Like [`mint`], under a key that the token endpoint doesn't know.
+pub fn forge(changes: Value) -> String {
+    sign(&claims(changes), &KeyPair::generate().unwrap())
+}
+
+pub fn claims(changes: Value) -> Value {
+    let mut claims = json!({
+        "iss": ISSUER,
+        "aud": AUDIENCE,
+        "sub": "workload",
+        "iat": now(),
+        "exp": now() + 3600,
+        "jti": format!("{:016x}", fastrand::u64(..)),
+    });
+    let fields = claims.as_object_mut().unwrap();
+    fields.extend(changes.as_object().unwrap().clone());
+    fields.retain(|_, value| !value.is_null());
+    claims
+}
+
+/// The claims of an unexpired JWT from [`mint`].
+pub fn verify(jwt: &str) -> Option<Value> {
+    let mut validation = Validation::new(Algorithm::ES256);
+    validation.validate_aud = false;
+    validation.leeway = 0;
+    validation.required_spec_claims.clear();
+    let key = DecodingKey::from_ec_der(KEY.public_key_raw());
+    let decoded = jsonwebtoken::decode::<Value>(jwt, &key, &validation);
+    Some(decoded.ok()?.claims)
+}
+
+fn sign(claims: &Value, key: &KeyPair) -> String {
+    let key = EncodingKey::from_ec_der(key.serialized_der());
+    jsonwebtoken::encode(&Header::new(Algorithm::ES256), claims, &key).unwrap()
+}

@@ -1,0 +1,139 @@
+//! Describes one run of the binary: its settings, arguments and directory.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::sync::Arc;
+
+use tempfile::TempDir;
+use tokio::process::Command;
+
+use super::process::{Output, Process, Proxy};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_swirls-proxy");
+
+/// Refuses connections. It stands wherever a default would lead off this machine.
+pub const NOWHERE: &str = "http://127.0.0.1:1";
+
+#[derive(Clone)]
+pub struct Launch {
+    /// The working directory, shared by clones.
+    pub dir: Arc<TempDir>,
+    program: Vec<String>,
+    args: Vec<String>,
+    env: BTreeMap<String, String>,
+    stdin: Vec<u8>,
+}
+
+impl Default for Launch {
+    /// An empty environment but for free ports, and an upstream and issuer that lead nowhere.
+    fn default() -> Self {
+        let launch = Self {
+            dir: Arc::new(TempDir::new().unwrap()),
+            program: vec![BINARY.into()],
+            args: Vec::new(),
+            env: BTreeMap::new(),
+            stdin: Vec::new(),
+        };
+        launch
+            .set("listen", "127.0.0.1:0")
+            .set("admin.listen", "127.0.0.1:0")
+            .set("upstream.url", NOWHERE)
+            .set("exchange.issuer", NOWHERE)
+    }
+}
+
+impl Launch {
+    /// Sets a setting, such as `source.path`, through its variable.
+    pub fn set(self, key: &str, value: impl ToString) -> Self {
+        self.env(&variable(key), value)
+    }
+
+    pub fn unset(mut self, key: &str) -> Self {
+        self.env.remove(&variable(key));
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: impl ToString) -> Self {
+        self.env.insert(name.into(), value.to_string());
+        self
+    }
+
+    pub fn args(mut self, args: &[&str]) -> Self {
+        self.args.extend(args.iter().map(|&arg| arg.into()));
+        self
+    }
+
+    pub fn stdin(mut self, input: impl AsRef<[u8]>) -> Self {
+        self.stdin = input.as_ref().into();
+        self
+    }
+
+    /// Has `sh` run `prelude` (a `ulimit`, a redirection) and then become the binary.
+    pub fn after_shell(mut self, prelude: &str) -> Self {
+        let script = format!("{prelude} && exec \"$0\" \"$@\"");
+        self.program = vec!["/bin/sh".into(), "-c".into(), script, BINARY.into()];
+        self
+    }
+
+    /// Writes a file in the working directory and sets `key` to its path.
+    pub fn set_file(self, key: &str, contents: impl AsRef<[u8]>) -> Self {
+        let path = self.write(key, contents);
+        self.set(key, path)
+    }
+
+    /// Creates or atomically replaces a file in the working directory. Returns its path.
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        let draft = self.path(&format!("{name}.draft"));
+        fs::write(&draft, contents).unwrap();
+        fs::rename(draft, self.path(name)).unwrap();
+        self.path(name).display().to_string()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// For a test that arranges the standard streams itself.
+    pub fn command(&self) -> Command {
+        let mut command = Command::new(&self.program[0]);
+        command.args(&self.program[1..]).args(&self.args);
+        command.env_clear().envs(&self.env);
+        command.current_dir(self.dir.path());
+        command.stdin(Stdio::null()).kill_on_drop(true);
+        command
+    }
+
+    pub fn spawn(&self) -> Process {
+        let streams = TempDir::new().unwrap();
+        let path = |name| streams.path().join(name);
+        fs::write(path("stdin"), &self.stdin).unwrap();
+        let mut command = self.command();
+        command.stdin(File::open(path("stdin")).unwrap());
+        command.stdout(File::create(path("stdout")).unwrap());
+        command.stderr(File::create(path("stderr")).unwrap());
+        Process::new(command.spawn().unwrap(), streams, self.dir.clone())
+    }
+
+    /// Runs a command that ends by itself.
+    pub async fn run(&self) -> Output {
+        self.spawn().exit().await
+    }
+
+    /// Starts the proxy and waits until it listens.
+    pub async fn start(&self) -> Proxy {
+        Proxy::listening(self.spawn()).await
+    }
+
+    /// Starts the proxy and waits until it is ready.
+    pub async fn ready(&self) -> Proxy {
+        let proxy = self.start().await;
+        proxy.until_ready().await;
+        proxy
+    }
+}
+
+fn variable(key: &str) -> String {
+    format!("SWIRLS_PROXY_{}", key.replace('.', "__").to_uppercase())
+}

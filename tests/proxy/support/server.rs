@@ -1,0 +1,188 @@
+//! The hyper server under every stand-in.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use axum::body::Body;
+use axum::extract::Request;
+use axum::response::Response;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio_rustls::TlsAcceptor;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
+
+/// A test's own answer to something.
+pub type Script<In, Out> = Arc<dyn Fn(In) -> BoxFuture<'static, Out> + Send + Sync>;
+
+pub fn script<In, F>(run: impl Fn(In) -> F + Send + Sync + 'static) -> Script<In, F::Output>
+where
+    F: Future + Send + 'static,
+{
+    Arc::new(move |input| run(input).boxed())
+}
+
+pub fn reply(status: u16, headers: &[(&str, &str)], body: impl Into<Body>) -> Response {
+    let mut builder = Response::builder().status(status);
+    for &(name, value) in headers {
+        builder = builder.header(name, value);
+    }
+    builder.body(body.into()).unwrap()
+}
+
+/// Not a reply: the server closes the connection instead.
+pub fn hang_up() -> Response {
+    let builder = Response::builder().extension(HangUp);
+    builder.body(Body::empty()).unwrap()
+}
+
+/// A body that is fed piece by piece. Dropping the sender ends it; an error cuts the connection.
+pub fn streamed() -> (mpsc::Sender<io::Result<Bytes>>, Body) {
+    let (sender, mut receiver) = mpsc::channel(1);
+    let pieces = futures_util::stream::poll_fn(move |context| receiver.poll_recv(context));
+    (sender, Body::from_stream(pieces))
+}
+
+#[derive(Clone)]
+struct HangUp;
+
+/// In each request's extensions: which connection brought it, counted from 0.
+#[derive(Clone, Copy)]
+pub struct ConnectionId(pub usize);
+
+/// Listens on 127.0.0.1 until it is dropped.
+pub struct Server {
+    pub address: SocketAddr,
+    shared: Arc<Shared>,
+    port: Mutex<Option<Port>>,
+}
+
+struct Shared {
+    handler: Script<Request, Response>,
+    tls: Option<TlsAcceptor>,
+    accepted: AtomicUsize,
+    open: TaskTracker,
+}
+
+enum Port {
+    /// Bound, so that no other test gets it, but refusing connections.
+    Reserved(TcpSocket),
+    Listening(AbortOnDropHandle<()>),
+}
+
+impl Server {
+    pub fn start<F>(
+        tls: Option<TlsAcceptor>,
+        handler: impl Fn(Request) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
+        let socket = reserve(([127, 0, 0, 1], 0).into());
+        let server = Self {
+            address: socket.local_addr().unwrap(),
+            shared: Arc::new(Shared {
+                handler: script(handler),
+                tls,
+                accepted: AtomicUsize::new(0),
+                open: TaskTracker::new(),
+            }),
+            port: Mutex::new(Some(Port::Reserved(socket))),
+        };
+        server.come_up();
+        server
+    }
+
+    /// The origin, with no trailing slash.
+    pub fn url(&self) -> String {
+        match self.shared.tls {
+            Some(_) => format!("https://{}", self.address),
+            None => format!("http://{}", self.address),
+        }
+    }
+
+    pub fn connections_accepted(&self) -> usize {
+        self.shared.accepted.load(SeqCst)
+    }
+
+    pub fn connections_open(&self) -> usize {
+        self.shared.open.len()
+    }
+
+    /// Closes every connection and refuses new ones.
+    pub async fn go_down(&self) {
+        let Some(Port::Listening(task)) = self.port.lock().take() else {
+            panic!("the server is already down");
+        };
+        task.abort();
+        let _ = task.await;
+        *self.port.lock() = Some(Port::Reserved(reserve(self.address)));
+        self.shared.open.close();
+        self.shared.open.wait().await;
+    }
+
+    pub fn come_up(&self) {
+        let mut port = self.port.lock();
+        let Some(Port::Reserved(socket)) = port.take() else {
+            panic!("the server is already up");
+        };
+        let task = tokio::spawn(accept(socket.listen(4096).unwrap(), self.shared.clone()));
+        *port = Some(Port::Listening(AbortOnDropHandle::new(task)));
+    }
+}
+
+fn reserve(address: SocketAddr) -> TcpSocket {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(address).unwrap();
+    socket
+}
+
+async fn accept(listener: TcpListener, shared: Arc<Shared>) {
+    let mut connections = JoinSet::new();
+    loop {
+        let (stream, _) = listener.accept().await.unwrap();
+        let _ = stream.set_nodelay(true);
+        let id = ConnectionId(shared.accepted.fetch_add(1, SeqCst));
+        let (tls, handler) = (shared.tls.clone(), shared.handler.clone());
+        connections.spawn(shared.open.track_future(async move {
+            let Some(tls) = tls else {
+                return serve(stream, id, handler).await;
+            };
+            if let Ok(stream) = tls.accept(stream).await {
+                serve(stream, id, handler).await;
+            }
+        }));
+        while connections.try_join_next().is_some() {}
+    }
+}
+
+async fn serve<S>(stream: S, id: ConnectionId, handler: Script<Request, Response>)
+where
+    S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    let service = service_fn(move |mut request: Request<Incoming>| {
+        request.extensions_mut().insert(id);
+        handler(request.map(Body::new)).map(|response| match response.extensions().get() {
+            Some(HangUp) => Err(io::Error::other("scripted hang-up")),
+            None => Ok(response),
+        })
+    });
+    // Tests break connections on purpose, so an error here means nothing.
+    let _ = http1::Builder::new()
+        .max_headers(512)
+        .serve_connection(TokioIo::new(stream), service)
+        .with_upgrades()
+        .await;
+}

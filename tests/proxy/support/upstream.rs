@@ -1,0 +1,142 @@
+//! A stand-in for the Swirls API. It answers 401 to a bad token, and else says who called.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::extract::Request;
+use axum::response::Response;
+use bytes::Bytes;
+use http::HeaderMap;
+use parking_lot::Mutex;
+use serde_json::json;
+use tokio_rustls::TlsAcceptor;
+
+use super::server::{ConnectionId, Script, Server, hang_up, reply, script};
+use super::token_endpoint::{Tokens, json_reply};
+
+/// One request that reached the upstream, accepted or not.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub method: String,
+    /// Path and query.
+    pub target: String,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub token: Option<String>,
+    /// Whose token it was; `None` means that the token was no good.
+    pub subject: Option<String>,
+    pub connection: usize,
+}
+
+impl Call {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(|value| value.to_str().unwrap())
+    }
+}
+
+pub struct Upstream {
+    pub server: Server,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+struct State {
+    calls: Vec<Call>,
+    routes: HashMap<String, Route>,
+}
+
+#[derive(Clone)]
+enum Route {
+    AfterBody(Script<Call, Response>),
+    AfterHead(Script<(Call, Request), Response>),
+}
+
+impl Upstream {
+    pub fn start(tokens: &Tokens, tls: Option<TlsAcceptor>) -> Self {
+        let state = Arc::<Mutex<State>>::default();
+        let server = Server::start(tls, {
+            let (state, tokens) = (state.clone(), tokens.clone());
+            move |request| answer(request, state.clone(), tokens.clone())
+        });
+        Self { server, state }
+    }
+
+    pub fn url(&self) -> String {
+        self.server.url()
+    }
+
+    /// Answers calls to `path` that have a good token, once their body is read.
+    pub fn on<F>(&self, path: &str, run: impl Fn(Call) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
+        let route = Route::AfterBody(script(run));
+        self.state.lock().routes.insert(path.into(), route);
+    }
+
+    /// Answers all calls to `path` as soon as their head is read. They are recorded with no body.
+    pub fn on_head<F>(&self, path: &str, run: impl Fn(Call, Request) -> F + Send + Sync + 'static)
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
+        let route = Route::AfterHead(script(move |(call, request)| run(call, request)));
+        self.state.lock().routes.insert(path.into(), route);
+    }
+
+    pub fn calls(&self) -> Vec<Call> {
+        self.state.lock().calls.clone()
+    }
+
+    pub fn call_count(&self) -> usize {
+        self.state.lock().calls.len()
+    }
+
+    pub fn calls_to(&self, target: &str) -> Vec<Call> {
+        let mut calls = self.calls();
+        calls.retain(|call| call.target == target);
+        calls
+    }
+
+    #[track_caller]
+    pub fn last_call(&self) -> Call {
+        let call = self.state.lock().calls.last().cloned();
+        call.expect("no call reached the upstream")
+    }
+}
+
+pub fn unauthorized() -> Response {
+    reply(401, &[("www-authenticate", "Bearer")], "bad token")
+}
+
+async fn answer(request: Request, state: Arc<Mutex<State>>, tokens: Tokens) -> Response {
+    let token = bearer(request.headers());
+    let mut call = Call {
+        method: request.method().to_string(),
+        target: request.uri().to_string(),
+        headers: request.headers().clone(),
+        body: Bytes::new(),
+        subject: token.as_deref().and_then(|token| tokens.subject_of(token)),
+        token,
+        connection: request.extensions().get::<ConnectionId>().unwrap().0,
+    };
+    let route = state.lock().routes.get(request.uri().path()).cloned();
+    if let Some(Route::AfterHead(run)) = route {
+        state.lock().calls.push(call.clone());
+        return run((call, request)).await;
+    }
+    let Ok(body) = axum::body::to_bytes(request.into_body(), usize::MAX).await else {
+        return hang_up();
+    };
+    call.body = body;
+    state.lock().calls.push(call.clone());
+    match (&call.subject, route) {
+        (None, _) => unauthorized(),
+        (Some(_), Some(Route::AfterBody(run))) => run(call).await,
+        (Some(subject), _) => json_reply(200, json!({ "json": { "subject": subject } })),
+    }
+}
+
+fn bearer(headers: &HeaderMap) -> Option<String> {
+    let value = headers.get("authorization")?.to_str().ok()?;
+    Some(value.strip_prefix("Bearer ")?.to_owned())
+}
