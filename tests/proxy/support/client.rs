@@ -102,6 +102,16 @@ pub struct Connection {
 }
 
 impl Connection {
+    /// Halves for reading a reply while the request is still being written.
+    pub fn split(self) -> (Self, Self) {
+        let (reader, writer) = tokio::io::split(self.stream);
+        let reader = Self::over(tokio::io::join(reader, tokio::io::sink()));
+        (
+            reader,
+            Self::over(tokio::io::join(tokio::io::empty(), writer)),
+        )
+    }
+
     pub fn over(socket: impl Socket + 'static) -> Self {
         Self {
             stream: BufReader::new(Box::new(socket)),

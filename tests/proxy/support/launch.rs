@@ -1,20 +1,36 @@
 //! Describes one run of the binary: its settings, arguments and directory.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::Stdio;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use tempfile::TempDir;
+use tokio::net::TcpSocket;
 use tokio::process::Command;
 
 use super::process::{Output, Process, Proxy};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_swirls-proxy");
 
-/// Refuses connections. It stands wherever a default would lead off this machine.
-pub const NOWHERE: &str = "http://127.0.0.1:1";
+/// A URL that refuses connections. It stands wherever a default would lead off this machine.
+pub const NOWHERE: Nowhere = Nowhere;
+
+pub struct Nowhere;
+
+impl fmt::Display for Nowhere {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        // Bound for the whole run, so that the port is nobody else's, and never listening.
+        static SOCKET: LazyLock<TcpSocket> = LazyLock::new(|| {
+            let socket = TcpSocket::new_v4().unwrap();
+            socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+            socket
+        });
+        write!(f, "http://{}", SOCKET.local_addr().unwrap())
+    }
+}
 
 #[derive(Clone)]
 pub struct Launch {
