@@ -1,0 +1,7 @@
+apiVersion: v2
+name: swirls-proxy-lib
+description: Templates that put the Swirls credential sidecar into an app's own chart
+type: library
+version: 0.1.0
+appVersion: 0.1.0
+keywords: [swirls, sidecar, token-exchange]

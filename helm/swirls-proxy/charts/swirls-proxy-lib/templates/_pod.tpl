@@ -1,0 +1,80 @@
+{{/*
+The library's interface. Each template takes a context with the sidecar's .Values and .Chart
+(in an app's chart, its entry in .Subcharts) and gives YAML list items.
+*/}}
+
+{{/* For initContainers. Put it first, so that other init containers can call Swirls too. */}}
+{{- define "swirls-proxy.container" -}}
+- name: swirls-proxy
+  image: {{ include "swirls-proxy.image" . | quote }}
+  imagePullPolicy: {{ .Values.image.pullPolicy }}
+  restartPolicy: Always
+  env:
+    {{- include "swirls-proxy.env" . | nindent 4 }}
+  ports:
+    - name: swirls-admin
+      containerPort: {{ include "swirls-proxy.adminAddress" . | splitList ":" | last }}
+  {{- /* Exec probes: a service mesh reroutes httpGet through a sidecar that may not run yet. */}}
+  startupProbe:
+    exec: {command: [/usr/local/bin/swirls-proxy, probe, startup]}
+    periodSeconds: 1
+    timeoutSeconds: 5
+    failureThreshold: 60
+  livenessProbe:
+    exec: {command: [/usr/local/bin/swirls-proxy, probe, live]}
+    periodSeconds: 20
+    timeoutSeconds: 5
+  {{- if .Values.readinessProbe.enabled }}
+  readinessProbe:
+    exec: {command: [/usr/local/bin/swirls-proxy, probe, ready]}
+    periodSeconds: 5
+    timeoutSeconds: 5
+  {{- end }}
+  resources:
+    {{- .Values.resources | default dict | toYaml | nindent 4 }}
+  securityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    readOnlyRootFilesystem: true
+    allowPrivilegeEscalation: false
+    capabilities: {drop: [ALL]}
+    seccompProfile: {type: RuntimeDefault}
+  {{- /* So that `kubectl describe pod` shows why a bad setting stopped the start. */}}
+  terminationMessagePolicy: FallbackToLogsOnError
+  {{- with include "swirls-proxy.volumeMounts" . }}
+  volumeMounts:
+    {{- . | nindent 4 }}
+  {{- end }}
+{{- end }}
+
+{{/* For volumes. Empty if the sidecar mounts nothing. */}}
+{{- define "swirls-proxy.volumes" -}}
+{{- $volumes := list }}
+{{- with .Values.credential.secretName }}
+  {{- $secret := print "optional: " (include "swirls-proxy.secretOptional" $) | fromYaml }}
+  {{- $volumes = append $volumes (dict "name" "swirls-proxy-secret" "secret" (set $secret "secretName" .)) }}
+{{- end }}
+{{- if .Values.credential.serviceAccountToken.audience }}
+  {{- $token := merge (dict "path" "token") .Values.credential.serviceAccountToken }}
+  {{- $sources := list (dict "serviceAccountToken" $token) }}
+  {{- $volumes = append $volumes (dict "name" "swirls-proxy-token" "projected" (dict "sources" $sources)) }}
+{{- end }}
+{{- with .Values.caBundle.configMapName }}
+  {{- $volumes = append $volumes (dict "name" "swirls-proxy-ca" "configMap" (dict "name" .)) }}
+{{- end }}
+{{- with concat $volumes .Values.extraVolumes }}{{ toYaml . }}{{ end }}
+{{- end }}
+
+{{/* For the env of each container that calls Swirls. */}}
+{{- define "swirls-proxy.appEnv" -}}
+- name: SWIRLS_API_URL
+  value: http://{{ include "swirls-proxy.proxyAddress" . }}/api
+- name: SWIRLS_API_KEY
+  value: swirls-proxy
+{{- end }}
+
+{{/* For imagePullSecrets. Empty if there are none. */}}
+{{- define "swirls-proxy.imagePullSecrets" -}}
+{{- with .Values.imagePullSecrets }}{{ toYaml . }}{{ end }}
+{{- end }}

@@ -1,0 +1,63 @@
+# Written by deploy/generate.py from helm/swirls-proxy. Don't edit.
+
+image:
+  # Required. Where you pushed the image that deploy/Dockerfile builds.
+  repository: ""
+  # Empty means the chart's appVersion.
+  tag: ""
+  # sha256:..., used in place of the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+
+# Added to the pod, as in [{name: regcred}]. Each must exist in the pod's namespace.
+imagePullSecrets: []
+
+# The sidecar's. There is no CPU limit, because throttling would delay every call.
+resources:
+  requests:
+    cpu: 10m
+    memory: 32Mi
+  limits:
+    memory: 128Mi
+
+# Any setting from docs/settings.md. For example:
+#   source: {kind: clerk, audience: "swirls:aud:..."}
+#   users: {mode: optional}
+#   policy: {deny: ["* /api/rpc/secrets/*"]}
+#   audit: {output: stdout}
+# These become environment variables that anyone who can read the pod can see: no secrets here.
+config: {}
+
+# Mounted in the sidecar alone.
+credential:
+  # A Secret in the pod's own namespace, mounted at /var/run/secrets/swirls-proxy.
+  # Its keys depend on config.source.kind:
+  #   file (the default)  token
+  #   clerk               secret
+  #   supabase            password, api-key, and email unless config.source.email is set
+  secretName: ""
+  serviceAccountToken:
+    # Set it to use a projected service-account token as the JWT. Swirls itself accepts only
+    # Clerk's and Supabase's JWTs, so this is for other RFC 8693 servers.
+    audience: ""
+    # The kubelet replaces the token at 80 % of this.
+    expirationSeconds: 3600
+
+caBundle:
+  # A ConfigMap in the pod's namespace, with PEM certificates to trust beside the public roots.
+  configMapName: ""
+  key: ca.crt
+
+# More variables for the sidecar, such as HTTPS_PROXY or OTEL_EXPORTER_OTLP_ENDPOINT.
+extraEnv: []
+
+# More volumes for the pod. Their names must start with "swirls-proxy-".
+extraVolumes: []
+
+# More mounts for the sidecar.
+extraVolumeMounts: []
+
+readinessProbe:
+  # Off, an outage of the token endpoint leaves the pod in service.
+  # On, the pod is ready only while it has a token, so a wrong Secret stops a rollout.
+  enabled: false

@@ -1,0 +1,60 @@
+{{- define "swirls-proxy.name" -}}
+{{- $name := contains .Chart.Name .Release.Name | ternary .Release.Name (print .Release.Name "-" .Chart.Name) }}
+{{- $name | trunc 63 | trimSuffix "-" }}
+{{- end }}
+
+{{/* Takes (list CONTEXT EXTRA_LABELS). */}}
+{{- define "swirls-proxy.labels" -}}
+{{- $root := first . }}
+{{- $labels := dict
+      "app.kubernetes.io/name" $root.Chart.Name
+      "app.kubernetes.io/instance" $root.Release.Name
+      "app.kubernetes.io/version" $root.Chart.AppVersion
+      "app.kubernetes.io/managed-by" $root.Release.Service
+      "helm.sh/chart" (printf "%s-%s" $root.Chart.Name $root.Chart.Version | replace "+" "_" | trunc 63) }}
+{{- merge $labels (last . | default dict) | toYaml }}
+{{- end }}
+
+{{/* For the cluster-wide objects. Takes (list CONTEXT NAME). */}}
+{{- define "swirls-proxy.policyMetadata" -}}
+name: {{ last . }}
+labels:
+  {{- include "swirls-proxy.labels" (list (first .) dict) | nindent 2 }}
+{{- end }}
+
+{{/* Puts a validating policy into force. Takes (list CONTEXT NAME). */}}
+{{- define "swirls-proxy.denyBinding" -}}
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  {{- include "swirls-proxy.policyMetadata" . | nindent 2 }}
+spec:
+  policyName: {{ last . }}
+  validationActions: [Deny]
+{{- end }}
+
+{{/* For the monitoring objects. Takes (list CONTEXT EXTRA_LABELS). */}}
+{{- define "swirls-proxy.metadata" -}}
+name: {{ include "swirls-proxy.name" (first .) }}
+namespace: {{ (first .).Release.Namespace }}
+labels:
+  {{- include "swirls-proxy.labels" . | nindent 2 }}
+{{- end }}
+
+{{/* The version of MutatingAdmissionPolicy to render. */}}
+{{- define "swirls-proxy.injectorApiVersion" -}}
+{{- $served := list }}
+{{- range list "admissionregistration.k8s.io/v1" "admissionregistration.k8s.io/v1beta1" }}
+  {{- if $.Capabilities.APIVersions.Has (print . "/MutatingAdmissionPolicy") }}{{ $served = append $served . }}{{ end }}
+{{- end }}
+{{- /* Helm knows of kinds only when it has asked a cluster. */}}
+{{- $onCluster := .Capabilities.APIVersions.Has "v1/Pod" }}
+{{- $chosen := .Values.injector.apiVersion | default (first $served) }}
+{{- if or (not $chosen) (and $onCluster (not $served)) }}
+  {{- fail "Injection needs the MutatingAdmissionPolicy API (on by default from Kubernetes 1.36), and it was not found. On an older cluster, add the sidecar with the library chart swirls-proxy-lib (see docs/kubernetes.md), and set injector.enabled=false to keep this chart's monitoring. To render with no cluster, set injector.apiVersion=admissionregistration.k8s.io/v1." }}
+{{- end }}
+{{- if and $onCluster (not (has $chosen $served)) }}
+  {{- fail (printf "injector.apiVersion is %s, but this cluster serves MutatingAdmissionPolicy as %s. Change it, or leave it empty." $chosen (first $served)) }}
+{{- end }}
+{{- $chosen }}
+{{- end }}

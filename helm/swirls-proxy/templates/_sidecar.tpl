@@ -1,0 +1,48 @@
+{{/*
+The library chart's sidecar as JSON {container, volumes}, with holes where pods differ.
+A hole is the string "<pod.NAME>", which becomes the CEL variable NAME (see _variables.tpl).
+*/}}
+{{- define "swirls-proxy.sidecarWithHoles" -}}
+{{- $values := pick .Values "image" "resources" "config" "credential" "caBundle" "extraEnv" "extraVolumes" "extraVolumeMounts" "readinessProbe" | deepCopy }}
+{{- $allowed := .Values.injector.allowedOverrides }}
+{{- $holes := dict }}
+
+{{- /* A value that no pod may supply stays as it is, so that the library reports its absence. */}}
+{{- if and (include "swirls-proxy.mountsSecret" .) (or .Values.credential.secretName (has "secret" $allowed)) }}
+  {{- $_ := set $values.credential "secretName" "<pod.secret>" }}
+{{- end }}
+{{- if and (include "swirls-proxy.sourceKind" .) (has "audience" $allowed) }}
+  {{- $_ := set $holes "source" (dict "audience" "<pod.audience>") }}
+{{- end }}
+{{- if .Values.credential.serviceAccountToken.audience }}
+  {{- $_ := set $values.credential.serviceAccountToken "audience" "<pod.tokenAudience>" }}
+{{- end }}
+
+{{- if or (has "policy-allow" $allowed) (has "policy-deny" $allowed) }}
+  {{- $clash := dig "policy" "narrow" dict .Values.config }}
+  {{- range .Values.extraEnv }}{{ $clash = or $clash (hasPrefix "SWIRLS_PROXY_POLICY__NARROW" .name) }}{{ end }}
+  {{- if $clash }}
+    {{- fail "policy.narrow is where the policy-allow and policy-deny annotations go, so a pod could replace it. Move its rules to config.policy.allow and config.policy.deny." }}
+  {{- end }}
+  {{- $_ := set $holes "policy" (dict "narrow" (dict "allow" "<pod.policyAllow>" "deny" "<pod.policyDeny>")) }}
+{{- end }}
+
+{{- /* Under `required` the mode decides whether there is a source, and can't be tightened anyway. */}}
+{{- if ne (include "swirls-proxy.usersMode" .) "required" }}
+  {{- $_ := set $holes "users" (dict "mode" "<pod.usersMode>") }}
+{{- end }}
+{{- $_ := set $values "config" (mergeOverwrite $values.config $holes) }}
+
+{{- $requests := dict "cpu" "<pod.cpuRequest>" "memory" "<pod.memoryRequest>" }}
+{{- $limits := dict "cpu" "<pod.cpuLimit>" "memory" "<pod.memoryLimit>" }}
+{{- $_ := set $values "resources" (mergeOverwrite ($values.resources | default dict) (dict "requests" $requests "limits" $limits)) }}
+
+{{- $context := dict "Values" $values "Chart" .Chart "secretOptional" "<pod.usersOnly>" }}
+{{- $container := include "swirls-proxy.container" $context | fromYamlArray | first }}
+{{- $volumes := include "swirls-proxy.volumes" $context | fromYamlArray }}
+{{- toJson (dict "container" (set $container "image" "<pod.image>") "volumes" $volumes) }}
+{{- end }}
+
+{{- define "swirls-proxy.mountsSecret" -}}
+{{- if or .Values.credential.secretName (include "swirls-proxy.secretKeys" . | fromJson) }}true{{ end }}
+{{- end }}

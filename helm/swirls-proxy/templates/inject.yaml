@@ -1,0 +1,66 @@
+{{- if .Values.injector.enabled }}
+{{- $name := include "swirls-proxy.name" . }}
+{{- $apiVersion := include "swirls-proxy.injectorApiVersion" . }}
+{{- $sidecar := include "swirls-proxy.sidecarWithHoles" . | fromJson }}
+{{- $checks := list }}
+{{- range include "swirls-proxy.requestChecks" . | fromYamlArray }}{{ $checks = append $checks (printf "(%s)" .expression) }}{{ end -}}
+apiVersion: {{ $apiVersion }}
+kind: MutatingAdmissionPolicy
+metadata:
+  {{- include "swirls-proxy.policyMetadata" (list . $name) | nindent 2 }}
+spec:
+  failurePolicy: Fail
+  # A second pass would undo what webhooks did to the sidecar, such as pointing it at a mirror.
+  reinvocationPolicy: Never
+  matchConstraints:
+    namespaceSelector: {{ toJson .Values.injector.namespaceSelector }}
+    objectSelector:
+      matchLabels:
+        swirls-proxy/inject: "true"
+    resourceRules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods]
+        operations: [CREATE]
+  variables:
+    {{- include "swirls-proxy.variables" . | nindent 4 }}
+    - name: granted
+      expression: |-
+        {{- join " &&\n" $checks | nindent 8 }}
+    - name: sidecar
+      expression: |-
+        {{- include "swirls-proxy.cel" $sidecar.container | nindent 8 }}
+    - name: appEnv
+      expression: |-
+        {{- include "swirls-proxy.appEnv" . | fromYamlArray | toJson | nindent 8 }}
+  mutations:
+    # The app's variables go first in each list, so that its own can refer to them.
+    {{- range list "initContainers" "containers" }}
+    - patchType: JSONPatch
+      jsonPatch:
+        expression: |-
+          object.spec.?{{ . }}.orValue([]).transformList(i, c, variables.granted && c.name in variables.callers && !has(c.env),
+            JSONPatch{op: 'add', path: '/spec/{{ . }}/%d/env'.format([i]), value: []})
+          {{- $field := . }}
+          {{- range list 1 0 }} +
+          object.spec.?{{ $field }}.orValue([]).transformList(i, c,
+            variables.granted && c.name in variables.callers && c.?env.orValue([]).all(e, e.name != variables.appEnv[{{ . }}].name),
+            JSONPatch{op: 'add', path: '/spec/{{ $field }}/%d/env/0'.format([i]), value: variables.appEnv[{{ . }}]})
+          {{- end }}
+    {{- end }}
+    # A sidecar that the pod brings is replaced, so that the chart's settings always hold.
+    {{- include "swirls-proxy.put" (list "initContainers" "swirls-proxy" "0" "variables.sidecar") | nindent 4 }}
+    {{- range $sidecar.volumes }}
+    {{- include "swirls-proxy.put" (list "volumes" .name "-" (include "swirls-proxy.cel" .)) | nindent 4 }}
+    {{- end }}
+    {{- range .Values.imagePullSecrets }}
+    {{- include "swirls-proxy.put" (list "imagePullSecrets" .name "-" (toJson .)) | nindent 4 }}
+    {{- end }}
+---
+apiVersion: {{ $apiVersion }}
+kind: MutatingAdmissionPolicyBinding
+metadata:
+  {{- include "swirls-proxy.policyMetadata" (list . $name) | nindent 2 }}
+spec:
+  policyName: {{ $name }}
+{{- end }}
