@@ -1,0 +1,75 @@
+#!/usr/bin/env python3
+"""Writes the files that are derived from helm/swirls-proxy. Needs helm and PyYAML.
+
+Run it after changing that chart's values or schema, or the library's templates.
+"""
+
+import json
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+ROOT = Path(__file__).resolve().parent.parent
+CHART = ROOT / "helm/swirls-proxy"
+LIBRARY = CHART / "charts/swirls-proxy-lib"
+COMPONENT = ROOT / "deploy/kustomize/component"
+NOTICE = "Written by deploy/generate.py from helm/swirls-proxy. Don't edit."
+END_OF_LIBRARY_VALUES = "\n# --- The library chart takes the values above this line."
+
+
+def library_values() -> str:
+    shared, _ = (CHART / "values.yaml").read_text().split(END_OF_LIBRARY_VALUES)
+    return f"# {NOTICE}\n\n{shared}"
+
+
+def library_schema() -> str:
+    schema = json.loads((CHART / "values.schema.json").read_text())
+    keys = ["global", "enabled", *yaml.safe_load(library_values())]
+    schema["properties"] = {key: schema["properties"][key] for key in keys}
+    return json.dumps({"$comment": NOTICE, **schema}) + "\n"
+
+
+def example_pod() -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        app = Path(folder, "app")
+        shutil.copytree(ROOT / "helm/example-app", app, ignore=shutil.ignore_patterns("charts"))
+        shutil.copytree(LIBRARY, app / "charts" / LIBRARY.name)
+        command = ["helm", "template", str(app), "--kube-version=1.29.0"]
+        return yaml.safe_load(subprocess.check_output(command))["spec"]["template"]["spec"]
+
+
+def kustomize_template() -> dict[str, Any]:
+    pod = example_pod()
+    (sidecar,) = pod["initContainers"]
+    sidecar["image"] = "swirls-proxy"
+    # The user's ConfigMap chooses the source, and `env` would beat it.
+    sidecar["env"] = [entry for entry in sidecar["env"] if "_SOURCE__" not in entry["name"]]
+    sidecar["envFrom"] = [{"configMapRef": {"name": "swirls-proxy"}}]
+    # Some sources need no Secret.
+    pod["volumes"][0]["secret"]["optional"] = True
+    return {"template": {"spec": {"initContainers": [sidecar], "volumes": pod["volumes"]}}}
+
+
+def patch(api_version: str, kind: str, spec: dict[str, Any]) -> str:
+    body = {"apiVersion": api_version, "kind": kind, "metadata": {"name": "any"}, "spec": spec}
+    return f"# {NOTICE}\n{yaml.safe_dump(body, sort_keys=False)}"
+
+
+def derived_files() -> Iterator[tuple[Path, str]]:
+    """Lazy, because the patches are rendered with the library's files as they are on disk."""
+    yield LIBRARY / "values.yaml", library_values()
+    yield LIBRARY / "values.schema.json", library_schema()
+    template = kustomize_template()
+    yield COMPONENT / "sidecar.yaml", patch("apps/v1", "Deployment", template)
+    cron_job = patch("batch/v1", "CronJob", {"jobTemplate": {"spec": template}})
+    yield COMPONENT / "sidecar-cronjob.yaml", cron_job
+
+
+if __name__ == "__main__":
+    for path, text in derived_files():
+        path.write_text(text)

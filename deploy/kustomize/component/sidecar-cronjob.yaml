@@ -1,0 +1,68 @@
+# Written by deploy/generate.py from helm/swirls-proxy. Don't edit.
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: any
+spec:
+  jobTemplate:
+    spec:
+      template:
+        spec:
+          initContainers:
+          - name: swirls-proxy
+            image: swirls-proxy
+            imagePullPolicy: IfNotPresent
+            restartPolicy: Always
+            env:
+            - name: SWIRLS_PROXY_ADMIN__LISTEN
+              value: 0.0.0.0:9693
+            ports:
+            - name: swirls-admin
+              containerPort: 9693
+            startupProbe:
+              exec:
+                command:
+                - /usr/local/bin/swirls-proxy
+                - probe
+                - startup
+              periodSeconds: 1
+              timeoutSeconds: 5
+              failureThreshold: 60
+            livenessProbe:
+              exec:
+                command:
+                - /usr/local/bin/swirls-proxy
+                - probe
+                - live
+              periodSeconds: 20
+              timeoutSeconds: 5
+            resources:
+              limits:
+                memory: 128Mi
+              requests:
+                cpu: 10m
+                memory: 32Mi
+            securityContext:
+              runAsNonRoot: true
+              runAsUser: 65532
+              runAsGroup: 65532
+              readOnlyRootFilesystem: true
+              allowPrivilegeEscalation: false
+              capabilities:
+                drop:
+                - ALL
+              seccompProfile:
+                type: RuntimeDefault
+            terminationMessagePolicy: FallbackToLogsOnError
+            volumeMounts:
+            - mountPath: /var/run/secrets/swirls-proxy
+              name: swirls-proxy-secret
+              readOnly: true
+            envFrom:
+            - configMapRef:
+                name: swirls-proxy
+          volumes:
+          - name: swirls-proxy-secret
+            secret:
+              optional: true
+              secretName: swirls-proxy

@@ -1,0 +1,1 @@
+../../helm/swirls-proxy/files/alerts.yaml
