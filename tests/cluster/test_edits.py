@@ -1,0 +1,71 @@
+"""What may change in a pod that exists. The pods wait at a scheduling gate, so none starts."""
+
+import json
+
+import pytest
+
+from kit import eventually, refusal
+from kube import TEST_IMAGE, aimed_at, container, injected_namespace, injector, namespace, pod
+
+pytestmark = pytest.mark.injector
+
+NOWHERE = aimed_at("http://127.0.0.1:9")
+GATED = {"schedulingGates": [{"name": "never"}]}
+
+
+def edit(space, *command):
+    return space.attempt(*command, "--dry-run=server")
+
+
+@pytest.fixture(scope="module")
+def space():
+    with injected_namespace(NOWHERE) as space:
+        space.apply(
+            pod("with", {"policy-deny": "* /a"}, **GATED), pod("without", labels={}, **GATED)
+        )
+        unlabel = ["label", "pod/with", "swirls-proxy/inject-"]
+        eventually("the policy on edits", lambda: edit(space, *unlabel).returncode)
+        yield space
+
+
+@pytest.mark.parametrize(
+    ("command", "reason"),
+    [
+        ("label pod/without swirls-proxy/inject=true", "only when a pod is created"),
+        ("label pod/with swirls-proxy/inject-", "only when a pod is created"),
+        ("annotate pod/with swirls-proxy/policy-deny-", "only when a pod is created"),
+        ("annotate pod/with swirls-proxy/users-mode=required", "only when a pod is created"),
+        (f"set image pod/with swirls-proxy={TEST_IMAGE}", "is set by its chart"),
+    ],
+)
+def test_an_edit_that_would_mislead_or_loosen_is_refused(space, command, reason):
+    assert reason in refusal(edit(space, *command.split()))
+
+
+@pytest.mark.parametrize(
+    "command", ["label pod/with a=b", "annotate pod/with a=b", "set image pod/with app=other:1"]
+)
+def test_other_edits_pass(space, command):
+    result = edit(space, *command.split())
+    assert result.returncode == 0, result.stderr
+
+
+def test_a_debug_container_gets_the_app_but_not_the_credential(space):
+    def debug(**fields):
+        patch = json.dumps({"spec": {"ephemeralContainers": [container("debug", **fields)]}})
+        return edit(space, "patch", "pod/with", "--subresource=ephemeralcontainers", "-p", patch)
+
+    assert debug(targetContainerName="app").returncode == 0
+    assert "through /proc" in refusal(debug(targetContainerName="swirls-proxy"))
+    mounts = [{"name": "swirls-proxy-secret", "mountPath": "/x"}]
+    assert "debug could read the credential" in refusal(debug(volumeMounts=mounts))
+
+
+def test_a_labelled_pod_that_is_older_than_the_chart_can_still_be_edited():
+    with namespace() as space:
+        space.apply(pod("old", {"typo": "x"}, **GATED))
+        with injector(space, NOWHERE):
+            unlabel = ["label", "pod/old", "swirls-proxy/inject-"]
+            eventually("the policy on edits", lambda: edit(space, *unlabel).returncode)
+            space.kubectl("label", "pod/old", "a=b")
+            space.kubectl("delete", "pod/old")

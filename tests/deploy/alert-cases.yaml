@@ -1,0 +1,112 @@
+# For `promtool test rules`. Each check lists all that fires, so a stray alert fails it too.
+rule_files: [../../deploy/monitoring/alerts.yaml]
+evaluation_interval: 1m
+
+tests:
+  - name: an outage warns while the token lasts, then pages, then clears
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_ready{pod="a"}', values: 1x13 0x9 1x10}
+      - {series: 'swirls_proxy_idle{pod="a"}', values: 0x34}
+      - {series: 'swirls_proxy_exchanges_total{pod="a",identity="workload",result="ok"}', values: 1x23 2x10}
+      - {series: 'swirls_proxy_exchanges_total{pod="a",identity="workload",result="unavailable"}', values: 0x5 2+2x17 36x10}
+    promql_expr_test:
+      - {expr: &firing 'count by (alertname, pod) (ALERTS{alertstate="firing"})', eval_time: 8m, exp_samples: []}
+      - {expr: *firing, eval_time: 10m, exp_samples: [{labels: '{alertname="SwirlsProxyRenewalFailing",pod="a"}', value: 1}]}
+      - {expr: *firing, eval_time: 18m, exp_samples: [{labels: '{alertname="SwirlsProxyHasNoToken",pod="a"}', value: 1}]}
+      - {expr: 'ALERTS', eval_time: 25m, exp_samples: []}
+
+  - name: a failing source warns too, but not once renewal has paused
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_ready{pod="a"}', values: 1x10}
+      - {series: 'swirls_proxy_idle{pod="a"}', values: 0x10}
+      - {series: 'swirls_proxy_source_fetches_total{pod="a",result="error"}', values: 0+2x10}
+      - {series: 'swirls_proxy_ready{pod="idle"}', values: 1x10}
+      - {series: 'swirls_proxy_idle{pod="idle"}', values: 0x3 1x6}
+      - {series: 'swirls_proxy_source_fetches_total{pod="idle",result="error"}', values: 0+2x3 6x6}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 5m, exp_samples: [{labels: '{alertname="SwirlsProxyRenewalFailing",pod="a"}', value: 1}]}
+
+  - name: nothing fires for a retry that works, an idle pause, users alone, or stale user JWTs
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_ready{pod="retry"}', values: 1x60}
+      - {series: 'swirls_proxy_exchanges_total{pod="retry",identity="workload",result="unavailable"}', values: 0x5 3x54}
+      - {series: 'swirls_proxy_exchanges_total{pod="retry",identity="workload",result="ok"}', values: 1x6 2x53}
+      - {series: 'swirls_proxy_ready{pod="idle"}', values: 1x60}
+      - {series: 'swirls_proxy_idle{pod="idle"}', values: 1x60}
+      - {series: 'swirls_proxy_token_expiry_timestamp_seconds{pod="idle"}', values: 900x60}
+      - {series: 'swirls_proxy_subject_token_expiry_timestamp_seconds{pod="idle"}', values: 1800x60}
+      - {series: 'swirls_proxy_ready{pod="users"}', values: 1x60}
+      - {series: 'swirls_proxy_token_expiry_timestamp_seconds{pod="users"}', values: 0x60}
+      - {series: 'swirls_proxy_subject_token_expiry_timestamp_seconds{pod="users"}', values: 0x60}
+      - {series: 'swirls_proxy_exchanges_total{pod="users",identity="workload",result="ok"}', values: 0x60}
+      - {series: 'swirls_proxy_exchanges_total{pod="users",identity="user",result="rejected"}', values: 0+9x60}
+      - {series: 'swirls_proxy_exchanges_total{pod="users",identity="user",result="unavailable"}', values: 0x60}
+      - {series: 'swirls_proxy_errors_total{pod="users",reason="USER_TOKEN_REJECTED"}', values: 0+9x60}
+      - {series: 'swirls_proxy_requests_total{pod="users",method="POST",code="401"}', values: 0+9x60}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 1h, exp_samples: []}
+
+  - name: only a long-lived JWT is announced before it expires
+    interval: 5m
+    input_series:
+      - {series: 'swirls_proxy_subject_token_expiry_timestamp_seconds{pod="three-days"}', values: 259200x600}
+      - {series: 'swirls_proxy_subject_token_expiry_timestamp_seconds{pod="hourly"}', values: 3600+300x600}
+      - {series: 'swirls_proxy_subject_token_expiry_timestamp_seconds{pod="daily"}', values: 86400x287 172800x287 259200x24}
+      - {series: 'swirls_proxy_subject_token_expiry_timestamp_seconds{pod="users"}', values: 0x600}
+      - {series: 'swirls_proxy_subject_token_expiry_timestamp_seconds{pod="idle"}', values: 259200x600}
+      - {series: 'swirls_proxy_idle{pod="idle"}', values: 1x600}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS[47h])', eval_time: 47h, exp_samples: []}
+      - {expr: *firing, eval_time: 49h, exp_samples: [{labels: '{alertname="SwirlsProxyJwtExpiring",pod="three-days"}', value: 1}]}
+
+  - name: failures are judged by their share
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_exchanges_total{pod="a",identity="user",result="unavailable"}', values: 0+2x15}
+      - {series: 'swirls_proxy_exchanges_total{pod="a",identity="user",result="ok"}', values: 0+8x15}
+      - {series: 'swirls_proxy_errors_total{pod="b",reason="UPSTREAM_TIMEOUT"}', values: 0+10x15}
+      - {series: 'swirls_proxy_requests_total{pod="b",method="POST",code="200"}', values: 0+100x15}
+      - {series: 'swirls_proxy_exchanges_total{pod="rare",identity="user",result="unavailable"}', values: 0+1x15}
+      - {series: 'swirls_proxy_exchanges_total{pod="rare",identity="user",result="ok"}', values: 0+100x15}
+      - {series: 'swirls_proxy_errors_total{pod="rare",reason="UPSTREAM_TIMEOUT"}', values: 0+1x15}
+      - {series: 'swirls_proxy_requests_total{pod="rare",method="POST",code="200"}', values: 0+100x15}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 9m, exp_samples: []}
+      - expr: *firing
+        eval_time: 15m
+        exp_samples:
+          - {labels: '{alertname="SwirlsProxyUserExchangesFailing",pod="a"}', value: 1}
+          - {labels: '{alertname="SwirlsProxyUpstreamFailing",pod="b"}', value: 1}
+
+  - name: one denial or one lost line is enough, and clears
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_errors_total{namespace="n",pod="a",reason="POLICY_DENIED"}', values: 0 0 1x30}
+      - {series: 'swirls_proxy_audit_dropped_total{pod="b"}', values: 0 0 1x30}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 3m
+        exp_samples:
+          - {labels: '{alertname="SwirlsProxyCallsDenied",pod="a"}', value: 1}
+          - {labels: '{alertname="SwirlsProxyAuditLinesLost",pod="b"}', value: 1}
+      - {expr: *firing, eval_time: 20m, exp_samples: []}
+    alert_rule_test:
+      - alertname: SwirlsProxyCallsDenied
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: n, pod: a, reason: POLICY_DENIED}
+            exp_annotations:
+              summary: An app made calls that its policy forbids.
+              description: The audit log of n/a lists them.
+
+  - name: a sidecar that can't be scraped, but not another job
+    interval: 1m
+    input_series:
+      - {series: 'up{job="swirls-proxy",pod="a"}', values: 0x12}
+      - {series: 'up{job="other",pod="b"}', values: 0x12}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 9m, exp_samples: []}
+      - {expr: *firing, eval_time: 11m, exp_samples: [{labels: '{alertname="SwirlsProxyUnreachable",pod="a"}', value: 1}]}
