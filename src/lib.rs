@@ -1,1 +1,37 @@
-//! A sidecar that trades a JWT for a Swirls access token and attaches it to each call.
+//! A sidecar that trades a workload's JWT for a Swirls access token and attaches it to each call.
+//!
+//! The product is the `swirls-proxy` command, and [`run`] is the library's whole interface.
+
+// Each group imports only from the groups below it.
+mod cli;
+#[cfg(feature = "sandbox")]
+mod sandbox;
+
+mod server;
+
+mod admin;
+mod proxy;
+
+mod policy;
+mod token;
+
+mod exchange;
+mod source;
+
+mod audit;
+mod net;
+mod telemetry;
+
+mod budget;
+mod clock;
+mod config;
+mod host;
+mod jwt;
+mod line_writer;
+mod problem;
+mod secret;
+#[cfg(test)]
+mod seeded;
+mod text;
+
+pub use cli::run;

@@ -1,0 +1,144 @@
+//! The admin port's answers. They read local state only, and never call out.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use http::header::{CONTENT_TYPE, HOST};
+use http::request::Parts;
+use http::{HeaderValue, Method, Response, StatusCode};
+use serde_json::json;
+
+use crate::config::UsersMode;
+use crate::telemetry::Metrics;
+use crate::token::{Tokens, Workload, WorkloadStatus};
+use crate::{clock, host};
+
+const TEXT: &str = "text/plain; charset=utf-8";
+
+pub struct Admin {
+    pub tokens: Arc<Tokens>,
+    pub metrics: Arc<Metrics>,
+    pub users_mode: UsersMode,
+    pub draining: AtomicBool,
+}
+
+impl Admin {
+    /// `peer` is `None` on a unix socket.
+    pub async fn answer(&self, request: &Parts, peer: Option<IpAddr>) -> Response<String> {
+        let plain = |status, text: &str| respond(status, TEXT, format!("{text}\n"));
+        if !matches!(request.method, Method::GET | Method::HEAD) {
+            return plain(StatusCode::METHOD_NOT_ALLOWED, "Use GET.");
+        }
+        let workload = self.tokens.workload.as_deref().map(Workload::status);
+        let is_local = is_local(request, peer);
+        match request.uri.path() {
+            "/startupz" | "/livez" => plain(StatusCode::OK, "ok"),
+            "/readyz" => match self.why_unready(workload.as_ref(), is_local) {
+                None => plain(StatusCode::OK, "ok"),
+                Some(reason) => plain(StatusCode::SERVICE_UNAVAILABLE, &reason),
+            },
+            "/metrics" => self.metrics(workload.as_ref()).await,
+            "/status" if is_local => self.status(workload.as_ref()),
+            "/status" => plain(
+                StatusCode::FORBIDDEN,
+                "/status is only for callers at 127.0.0.1 or ::1.",
+            ),
+            _ => plain(
+                StatusCode::NOT_FOUND,
+                "Try /startupz, /livez, /readyz, /metrics or /status.",
+            ),
+        }
+    }
+
+    /// A stranger gets the error's code alone, since its message can name paths and audiences.
+    fn why_unready(&self, workload: Option<&WorkloadStatus>, in_full: bool) -> Option<String> {
+        if self.draining.load(Ordering::Relaxed) {
+            return Some("draining".to_owned());
+        }
+        let workload = workload?;
+        if workload.idle
+            || workload
+                .token
+                .as_ref()
+                .is_some_and(|token| token.is_usable())
+        {
+            return None;
+        }
+        Some(match &workload.last_error {
+            Some(problem) if in_full => {
+                format!("no usable token: {}: {problem}", problem.code.name())
+            }
+            Some(problem) => format!("no usable token: {}", problem.code.name()),
+            None => "no usable token: waiting for an exchange".to_owned(),
+        })
+    }
+
+    fn status(&self, workload: Option<&WorkloadStatus>) -> Response<String> {
+        let reason = self.why_unready(workload, true);
+        let token = workload.and_then(|workload| workload.token.as_deref());
+        let jwt = workload.and_then(|workload| workload.jwt.as_deref());
+        let last_error = workload.and_then(|workload| workload.last_error.as_ref());
+        let status = json!({
+            "version": env!("CARGO_PKG_VERSION"),
+            "ready": reason.is_none(),
+            "reason": reason,
+            "users_mode": self.users_mode,
+            "subject": token.and_then(|token| token.subject.as_deref()),
+            "issuer": jwt.and_then(|jwt| jwt.issuer()),
+            "token_expires_at": token.map(|token| clock::rfc3339(token.expires_at())),
+            "subject_token_expires_at": jwt.and_then(|jwt| jwt.expires_at()).map(clock::rfc3339),
+            "last_error": last_error.map(|problem| {
+                json!({"code": problem.code.name(), "message": problem.to_string()})
+            }),
+        });
+        respond(StatusCode::OK, "application/json", format!("{status:#}\n"))
+    }
+
+    async fn metrics(&self, workload: Option<&WorkloadStatus>) -> Response<String> {
+        let metrics = self.metrics.clone();
+        let token = workload.and_then(|workload| workload.token.as_deref());
+        metrics
+            .token_expiry
+            .set(token.map_or(0, |token| clock::to_unix(token.expires_at()).cast_signed()));
+        metrics
+            .ready
+            .set(self.why_unready(workload, false).is_none().into());
+        metrics
+            .idle
+            .set(workload.is_some_and(|workload| workload.idle).into());
+        if let Some(users) = &self.tokens.users {
+            metrics
+                .user_cache_entries
+                .set(users.cached().await.cast_signed());
+        }
+        // Counting the process's descriptors takes a while, which no call should wait for.
+        match tokio::task::spawn_blocking(move || metrics.render()).await {
+            Ok(text) => respond(StatusCode::OK, prometheus::TEXT_FORMAT, text),
+            Err(error) => respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
+        }
+    }
+}
+
+/// Exactly these two addresses, since Istio delivers other pods' calls from 127.0.0.6. `Host`
+/// must be loopback's too, or a web page could read the answer by DNS rebinding.
+fn is_local(request: &Parts, peer: Option<IpAddr>) -> bool {
+    peer.is_none_or(|peer| {
+        let peer = peer.to_canonical();
+        let named = request
+            .headers
+            .get(HOST)
+            .map(|host| host.to_str().unwrap_or_default());
+        (peer == Ipv4Addr::LOCALHOST || peer == Ipv6Addr::LOCALHOST)
+            && named.is_none_or(|named| host::is_loopback(host::of_authority(named)))
+    })
+}
+
+fn respond(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}

@@ -1,0 +1,123 @@
+//! The audit trail: one JSON object a line, for each exchange and each call.
+
+mod rotating_file;
+
+use std::fmt;
+use std::fs::File;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
+
+use serde::{Serialize, Serializer};
+
+use rotating_file::RotatingFile;
+
+use crate::config::{AuditOutput, ConfigError, Settings};
+use crate::line_writer::LineWriter;
+
+#[derive(Clone)]
+pub struct Audit(LineWriter);
+
+#[derive(Serialize)]
+#[serde(tag = "event", rename_all = "lowercase")]
+pub enum Event<'a> {
+    Exchange {
+        time: Time,
+        exchange_id: Id,
+        identity: &'static str,
+        subject: Option<&'a str>,
+        issuer: Option<&'a str>,
+        jti: Option<&'a str>,
+        result: &'static str,
+    },
+    Request {
+        time: Time,
+        request_id: Id,
+        exchange_id: Option<Id>,
+        subject: Option<&'a str>,
+        method: Option<&'a str>,
+        path: Option<&'a str>,
+        status: u16,
+        decision: &'static str,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        error: Option<&'static str>,
+        duration_ms: u64,
+    },
+}
+
+impl Audit {
+    /// `None` if the trail is off.
+    pub fn open(
+        settings: &Settings,
+        lost: prometheus::IntCounter,
+    ) -> Result<Option<Self>, ConfigError> {
+        let count_lost = move |lines| lost.inc_by(lines);
+        let writer = match &settings.audit {
+            AuditOutput::Off => return Ok(None),
+            AuditOutput::Stdout => rustix::io::fcntl_dupfd_cloexec(std::io::stdout(), 0)
+                .map_err(Into::into)
+                .and_then(|stdout| LineWriter::spawn("audit", File::from(stdout), count_lost)),
+            AuditOutput::File(path) => RotatingFile::open(path)
+                .and_then(|file| LineWriter::spawn("audit", file, count_lost)),
+        };
+        writer.map(|writer| Some(Self(writer))).map_err(|error| {
+            let fix = "Choose stdout, or a file in a folder that exists and is writable";
+            settings.layers.invalid(
+                "audit.output",
+                format!("cannot write there: {error}. {fix}"),
+            )
+        })
+    }
+
+    pub fn record(&self, event: &Event<'_>) {
+        self.0.push(|queue| {
+            // Writing these types to memory can't fail.
+            _ = serde_json::to_writer(&mut *queue, event);
+            queue.push(b'\n');
+        });
+    }
+
+    pub fn flush(&self) {
+        self.0.flush();
+    }
+}
+
+pub struct Time(pub SystemTime);
+
+impl Serialize for Time {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let time = self.0.max(SystemTime::UNIX_EPOCH);
+        serializer.collect_str(&humantime::format_rfc3339_millis(time))
+    }
+}
+
+/// Unique across a fleet: a random number for the process, then a count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Id(u64);
+
+impl Id {
+    pub fn next() -> Self {
+        static COUNT: AtomicU64 = AtomicU64::new(1);
+        Self(COUNT.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
+impl fmt::Display for Id {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        static PROCESS: LazyLock<String> = LazyLock::new(|| {
+            let seeded_by_the_kernel = std::hash::RandomState::new();
+            format!(
+                "{:016x}-",
+                std::hash::BuildHasher::hash_one(&seeded_by_the_kernel, ())
+            )
+        });
+        f.write_str(&PROCESS)?;
+        self.0.fmt(f)
+    }
+}
+
+impl Serialize for Id {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}

@@ -1,0 +1,46 @@
+//! A file that is opened again once something has moved or removed it.
+
+use std::fs::{File, Metadata};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+pub struct RotatingFile {
+    path: PathBuf,
+    file: File,
+}
+
+impl RotatingFile {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = File::options()
+            .append(true)
+            .create(true)
+            .mode(0o640)
+            // A pipe with no reader must be an error, not a start that hangs.
+            .custom_flags(rustix::fs::OFlags::NONBLOCK.bits().cast_signed())
+            .open(path)?;
+        Ok(Self {
+            path: path.to_owned(),
+            file,
+        })
+    }
+
+    fn was_rotated(&self) -> bool {
+        let identity =
+            |found: io::Result<Metadata>| found.map(|file| (file.dev(), file.ino())).ok();
+        identity(self.path.metadata()) != identity(self.file.metadata())
+    }
+}
+
+impl Write for RotatingFile {
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
+        if self.was_rotated() {
+            *self = Self::open(&self.path)?;
+        }
+        self.file.write(lines)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

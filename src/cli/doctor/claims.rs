@@ -1,0 +1,92 @@
+//! What a JWT says about itself that would make an exchange fail.
+
+use std::time::Duration;
+
+use jsonwebtoken::Algorithm;
+
+use super::report::Finding;
+use crate::config::Settings;
+use crate::config::keys::DEFAULT_ISSUER;
+use crate::exchange::same_issuer;
+use crate::jwt::Jwt;
+use crate::problem::Code;
+use crate::text::quote;
+use crate::{clock, token};
+
+const SWIRLS_AUDIENCE: &str = "swirls:aud:";
+/// Less than any token endpoint is likely to mind.
+const TOLERATED_SKEW: Duration = Duration::from_secs(5);
+
+pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
+    let source = settings.source.as_ref().filter(|_| !is_user);
+    let audience = source.and_then(|source| source.audience.as_deref());
+    if let Err(flaw) = jwt.check(audience) {
+        return flaw.problem(Code::SourceUnavailable, "The JWT").into();
+    }
+    if is_user && let Err(problem) = token::check_issuer(jwt, &settings.users.issuers) {
+        return problem.into();
+    }
+    let starts = ["nbf", "iat"]
+        .into_iter()
+        .filter_map(|claim| jwt.time(claim))
+        .max();
+    if let Some(ahead) = starts.and_then(|at| at.duration_since(clock::wall()).ok())
+        && ahead > TOLERATED_SKEW
+    {
+        return Finding::failed(
+            format!(
+                "The JWT dates from {} in the future, so there is clock skew",
+                clock::span(ahead)
+            ),
+            "Set this machine's clock, or the identity provider's, by NTP",
+        );
+    }
+
+    // Other servers have rules of their own, so there these are only the likely cause.
+    let is_swirls = same_issuer(settings.exchange.issuer.as_str(), DEFAULT_ISSUER)
+        && settings
+            .exchange
+            .token_url
+            .as_ref()
+            .is_none_or(|url| url.as_str().starts_with(DEFAULT_ISSUER));
+    let against_swirls_rules = if is_swirls {
+        Finding::failed
+    } else {
+        Finding::warning
+    };
+    let algorithm = jwt.header().map(|header| header.alg);
+    let named = algorithm.map_or("an unusual algorithm".to_owned(), |alg| format!("{alg:?}"));
+    if !matches!(algorithm, Some(Algorithm::RS256 | Algorithm::ES256)) {
+        return against_swirls_rules(
+            format!("The JWT is signed with {named}, and Swirls takes only RS256 and ES256"),
+            "Switch the provider to one of those. In Supabase, move from the legacy JWT secret \
+             to signing keys; in a Clerk JWT template, turn the custom signing key off",
+        );
+    }
+    if audience.is_none()
+        && !jwt
+            .audiences()
+            .any(|audience| audience.starts_with(SWIRLS_AUDIENCE))
+    {
+        return against_swirls_rules(
+            format!(
+                "The JWT has no Swirls audience: its `aud` is {}",
+                jwt.describe_audience()
+            ),
+            "Put the Audience that the Swirls Portal shows under Auth (swirls:aud:…) in `aud`: \
+             with a JWT template in Clerk, or a custom access token hook in Supabase",
+        );
+    }
+
+    let shown = |claim: &str| {
+        jwt.claim(claim)
+            .map_or("missing".to_owned(), |value| quote(&value))
+    };
+    Finding::ok(format!(
+        "{named}, subject {}, issuer {}, audience {}, expires {}",
+        shown(&settings.exchange.subject_claim),
+        shown("iss"),
+        jwt.describe_audience(),
+        jwt.expires_at().map_or("never".to_owned(), clock::rfc3339),
+    ))
+}

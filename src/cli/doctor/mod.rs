@@ -1,0 +1,220 @@
+//! `swirls-proxy doctor`: takes the proxy's own steps one at a time, and names the one that fails.
+
+mod claims;
+mod containment;
+mod report;
+mod signature;
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+
+use http::header::AUTHORIZATION;
+use tokio::time::Instant;
+
+use report::{Finding, Report};
+
+use super::{Fatal, Flags, print};
+use crate::config::{ConfigError, Inputs, Settings};
+use crate::exchange::{AccessToken, Exchanger, Identity, Recorders};
+use crate::jwt::{Jwt, MAX_JWT_BYTES};
+use crate::net::{self, Net, display_url};
+use crate::policy::Policy;
+use crate::problem::Code;
+use crate::secret::Secret;
+use crate::{clock, source, text};
+
+/// A call that only reads.
+const TRIAL_PATH: &str = "/api/rpc/projects/listProjects";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print the findings as JSON
+    #[arg(long)]
+    json: bool,
+    /// Check a user's JWT from standard input, in place of the workload's
+    #[arg(long)]
+    user_jwt: bool,
+    #[command(flatten)]
+    pub flags: Flags,
+}
+
+pub async fn run(mut inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
+    if args.user_jwt {
+        // A user's JWT can be checked before any source is set up.
+        let (key, value) = ("users.mode".to_owned(), "required".to_owned());
+        inputs.flags.push(crate::config::Flag {
+            name: "--user-jwt",
+            key,
+            value,
+        });
+    }
+    let mut report = Report::new();
+    match Doctor::new(&inputs, &mut report) {
+        Ok(doctor) => doctor.examine(args.user_jwt, &mut report).await,
+        Err(error) => report.set(
+            "config",
+            Finding::failed(error.0, "Mend that setting; --help lists them all"),
+        ),
+    }
+    match args.json {
+        true => print(serde_json::to_string_pretty(&report).map_err(Fatal::runtime)?),
+        false => print(&report),
+    }
+    Ok(if report.ok {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
+}
+
+struct Doctor {
+    settings: Settings,
+    net: Net,
+}
+
+impl Doctor {
+    fn new(inputs: &Inputs, report: &mut Report) -> Result<Self, ConfigError> {
+        let settings = Settings::load(inputs)?;
+        let (policy, net) = (Policy::read(&settings.layers)?, Net::new(&settings)?);
+        let mut warnings = settings.layers.warnings.clone();
+        warnings.extend(policy.iter().flat_map(Policy::warnings));
+        let finding = match warnings.is_empty() {
+            true => Finding::ok("The settings are valid"),
+            false => Finding::warning(warnings.join(" "), "Correct or remove what is named"),
+        };
+        report.set("config", finding);
+        report.set(
+            "containment",
+            containment::assess(&settings, policy.is_some()),
+        );
+        Ok(Self { settings, net })
+    }
+
+    /// A step runs whenever it has what it needs, so that one run shows every fault.
+    async fn examine(&self, is_user: bool, report: &mut Report) {
+        let jwt = self.obtain(is_user, report).await.and_then(|text| {
+            let jwt = Jwt::parse(text.expose())
+                .map_err(|flaw| flaw.problem(Code::SourceUnavailable, "The JWT"));
+            report.take("jwt", jwt, |jwt| {
+                claims::examine(jwt, is_user, &self.settings)
+            })
+        });
+        let may_exchange = report.ok;
+        if let Some(jwt) = &jwt {
+            report.set(
+                "signature",
+                signature::verify(jwt, &self.net, self.deadline()).await,
+            );
+        }
+
+        let exchanger = Exchanger::new(
+            &self.settings.exchange,
+            &self.net,
+            Recorders::metrics_only(),
+        );
+        let endpoint = report.take(
+            "discovery",
+            exchanger.endpoint(self.deadline()).await,
+            |url| Finding::ok(format!("The token endpoint is {}", display_url(url))),
+        );
+        let mut token = None;
+        if let Some(jwt) = jwt.filter(|_| may_exchange && endpoint.is_some()) {
+            let outcome = exchanger
+                .exchange(&jwt, Identity::Workload, self.deadline())
+                .await;
+            token = report.take("exchange", outcome, |token| {
+                Finding::ok(format!(
+                    "Got an access token that lives {}",
+                    clock::span(token.life)
+                ))
+            });
+        }
+        report.set("upstream", self.call_upstream(token.as_ref()).await);
+    }
+
+    fn deadline(&self) -> Instant {
+        Instant::now() + self.settings.exchange.timeout
+    }
+
+    async fn obtain(&self, is_user: bool, report: &mut Report) -> Option<Secret> {
+        if is_user {
+            return report.take("source", read_stdin(), |_| {
+                Finding::ok("Read a user's JWT from standard input")
+            });
+        }
+        let Some(settings) = &self.settings.source else {
+            let how = "users.mode is required, so there is none. Pipe a user's JWT to `doctor --user-jwt`";
+            report.set("source", Finding::skipped(how));
+            return None;
+        };
+        let fetched = source::open(settings, &self.net)
+            .fetch(self.deadline())
+            .await;
+        report.take("source", fetched, |_| Finding::ok("The source answered"))
+    }
+
+    async fn call_upstream(&self, token: Option<&AccessToken>) -> Finding {
+        let origin = &self.settings.upstream.origin;
+        let server = format!("the upstream {}", display_url(origin));
+        let unreachable = |error: net::NetError| {
+            error.problem(Code::UpstreamUnreachable, &server, "upstream.url")
+        };
+        if let Err(error) = self
+            .net
+            .dial(origin, self.settings.upstream.connect_timeout)
+            .await
+        {
+            return unreachable(error).into();
+        }
+        let Some(token) = token else {
+            return Finding::ok(format!(
+                "Connected to {server}; there is no token to try a call with"
+            ));
+        };
+        let mut url = origin.clone();
+        url.set_path(TRIAL_PATH);
+        let request = self
+            .net
+            .client
+            .post(url)
+            .header(AUTHORIZATION, token.bearer.header());
+        let request = request
+            .json(&serde_json::json!({"json": {}}))
+            .timeout(self.settings.exchange.timeout);
+        let status = match request.send().await {
+            Ok(response) => response.status(),
+            Err(error) => return unreachable(error.into()).into(),
+        };
+        let answered = format!("POST {TRIAL_PATH} at {server} answered {status}");
+        match status.as_u16() {
+            200..300 => Finding::ok(answered),
+            401 => Finding::failed(
+                format!("{answered}, so it does not take the token"),
+                "Check that upstream.url and exchange.issuer belong to the same service",
+            ),
+            403 => Finding::warning(
+                answered,
+                "If it should list projects, give the subject a role in Swirls",
+            ),
+            500.. => Finding::failed(answered, "Try again later; if it lasts, check upstream.url"),
+            _ => Finding::warning(answered, "If the upstream is Swirls, check upstream.url"),
+        }
+    }
+}
+
+fn read_stdin() -> Result<Secret, Finding> {
+    if std::io::stdin().is_terminal() {
+        _ = writeln!(
+            std::io::stderr(),
+            "Paste the user's JWT, then press Enter and Ctrl-D."
+        );
+    }
+    text::read(std::io::stdin(), MAX_JWT_BYTES * 4)
+        .map(Secret::new)
+        .map_err(|error| {
+            Finding::failed(
+                format!("Cannot read standard input: {error}"),
+                "Pipe one JWT to this command",
+            )
+        })
+}

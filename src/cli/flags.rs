@@ -1,0 +1,121 @@
+//! The flags that give settings.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use super::Fatal;
+use crate::config::keys::{KEYS, VARIABLE_PREFIX};
+use crate::config::{Flag, Inputs};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Settings", args_override_self = true)]
+pub struct Flags {
+    /// A TOML or YAML file of settings [also SWIRLS_PROXY_CONFIG]
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The file that holds the workload's JWT
+    #[arg(long, value_name = "FILE")]
+    source_path: Option<String>,
+    /// The endpoint that gives the workload's JWT
+    #[arg(long, value_name = "URL")]
+    source_url: Option<String>,
+    /// file, http, gcp, azure, github, clerk or supabase
+    #[arg(long, value_name = "KIND")]
+    source_kind: Option<String>,
+    /// The audience that the workload's JWT must have
+    #[arg(long, value_name = "AUD")]
+    audience: Option<String>,
+    /// Whether calls bring a user's JWT: off, optional or required
+    #[arg(long, value_name = "MODE")]
+    users_mode: Option<String>,
+    /// Where the app calls
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<String>,
+    /// Where probes and metrics are served
+    #[arg(long, value_name = "ADDRESS")]
+    admin_listen: Option<String>,
+    /// The API's origin
+    #[arg(long, value_name = "URL")]
+    upstream: Option<String>,
+    /// Where discovery of the token endpoint starts
+    #[arg(long, value_name = "URL")]
+    issuer: Option<String>,
+    /// The token endpoint; skips discovery
+    #[arg(long, value_name = "URL")]
+    token_url: Option<String>,
+    /// off, error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL")]
+    log_level: Option<String>,
+    /// text or json
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<String>,
+    /// Any setting; `swirls-proxy --help` lists them all
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+impl Flags {
+    /// The process's environment, with the flags from before and after the command's name.
+    pub fn inputs(groups: &[&Self]) -> Result<Inputs, Fatal> {
+        let lossy = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        let variables = std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value)));
+        let mut inputs = Inputs {
+            variables: variables.collect(),
+            ..Inputs::default()
+        };
+        for flags in groups {
+            flags.add_to(&mut inputs)?;
+        }
+        Ok(inputs)
+    }
+
+    fn add_to(&self, inputs: &mut Inputs) -> Result<(), Fatal> {
+        inputs.config_file = self.config.clone().or(inputs.config_file.take());
+        for pair in &self.set {
+            let (key, value) = pair.split_once('=').ok_or_else(|| {
+                Fatal::settings("--set takes KEY=VALUE, as in --set upstream.replay=false.")
+            })?;
+            inputs.flags.push(Flag {
+                name: "--set",
+                key: key.into(),
+                value: value.into(),
+            });
+        }
+        let named = [
+            ("--source-path", "source.path", &self.source_path),
+            ("--source-url", "source.url", &self.source_url),
+            ("--source-kind", "source.kind", &self.source_kind),
+            ("--audience", "source.audience", &self.audience),
+            ("--users-mode", "users.mode", &self.users_mode),
+            ("--listen", "listen", &self.listen),
+            ("--admin-listen", "admin.listen", &self.admin_listen),
+            ("--upstream", "upstream.url", &self.upstream),
+            ("--issuer", "exchange.issuer", &self.issuer),
+            ("--token-url", "exchange.token_url", &self.token_url),
+            ("--log-level", "log.level", &self.log_level),
+            ("--log-format", "log.format", &self.log_format),
+        ];
+        for (name, key, value) in named {
+            inputs.flags.extend(value.clone().map(|value| Flag {
+                name,
+                key: key.into(),
+                value,
+            }));
+        }
+        Ok(())
+    }
+}
+
+pub fn settings_help() -> String {
+    let mut help = format!(
+        "Every setting, for the file, for --set, or for the environment, where source.path is\n\
+         {VARIABLE_PREFIX}SOURCE__PATH. Flags win over the environment, and that over the file.\n"
+    );
+    for key in KEYS {
+        _ = write!(help, "\n  {:<31} {}", key.name, key.help);
+        if !key.default.is_empty() {
+            _ = write!(help, " [{}]", key.default);
+        }
+    }
+    help
+}

@@ -1,0 +1,150 @@
+//! The command line: a file for each command.
+
+mod doctor;
+mod exec;
+mod flags;
+mod probe;
+#[cfg(feature = "sandbox")]
+mod sandbox;
+mod serve;
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+
+use flags::Flags;
+
+use crate::config::ConfigError;
+use crate::server::StartError;
+
+/// Threads for file reads and name lookups. Calls never need one.
+const MAX_BLOCKING_THREADS: usize = 16;
+
+const ABOUT: &str = "\
+Lets an app call the Swirls API with no credential.
+
+The proxy takes a JWT from your identity provider, exchanges it for a Swirls
+access token, keeps that fresh, and attaches it to each call that the app sends
+to http://localhost:8693/api.";
+
+const EXAMPLES: &str = "\
+Examples:
+  swirls-proxy --source-path idp.jwt
+  swirls-proxy --users-mode required
+  swirls-proxy doctor --source-path idp.jwt
+  swirls-proxy exec --source-path idp.jwt -- printenv SWIRLS_API_URL";
+
+#[derive(Parser)]
+#[command(name = "swirls-proxy", version, about = ABOUT, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy (the default)
+    Serve(Flags),
+    /// Run a local stand-in for Swirls and an identity provider, for your own tests
+    #[cfg(feature = "sandbox")]
+    Sandbox(sandbox::Args),
+    /// Check each step from the settings to a first call, and say how to mend what fails
+    Doctor(doctor::Args),
+    /// Run a command beside a proxy of its own
+    Exec(exec::Args),
+    /// Ask a running proxy's admin port, and exit 0 or 1
+    Probe(probe::Args),
+}
+
+/// Why a command could not run, with the exit status that tells who has to act.
+pub struct Fatal {
+    status: u8,
+    message: String,
+}
+
+impl Fatal {
+    fn settings(message: impl Display) -> Self {
+        Self {
+            status: 2,
+            message: message.to_string(),
+        }
+    }
+
+    fn runtime(message: impl Display) -> Self {
+        Self {
+            status: 1,
+            message: message.to_string(),
+        }
+    }
+}
+
+impl From<ConfigError> for Fatal {
+    fn from(error: ConfigError) -> Self {
+        Self::settings(error)
+    }
+}
+
+impl From<StartError> for Fatal {
+    fn from(error: StartError) -> Self {
+        match error {
+            StartError::Settings(error) => error.into(),
+            StartError::Bind(message) => Self::runtime(message),
+        }
+    }
+}
+
+impl From<io::Error> for Fatal {
+    fn from(error: io::Error) -> Self {
+        Self::runtime(error)
+    }
+}
+
+/// Runs the command that the process's arguments name, and returns its exit status.
+pub fn run() -> ExitCode {
+    let help = format!("{EXAMPLES}\n\n{}", flags::settings_help());
+    let arguments = Cli::command().after_long_help(help).get_matches();
+    let cli = Cli::from_arg_matches(&arguments).unwrap_or_else(|error| error.exit());
+    dispatch(cli).unwrap_or_else(|fatal| {
+        _ = writeln!(io::stderr(), "swirls-proxy: {}", fatal.message);
+        fatal.status.into()
+    })
+}
+
+fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
+    match command {
+        None => block_on(serve::run(Flags::inputs(&[&flags])?)),
+        Some(Command::Serve(own)) => block_on(serve::run(Flags::inputs(&[&flags, &own])?)),
+        Some(Command::Doctor(args)) => {
+            block_on(doctor::run(Flags::inputs(&[&flags, &args.flags])?, args))
+        }
+        Some(Command::Exec(args)) => {
+            block_on(exec::run(Flags::inputs(&[&flags, &args.flags])?, args))
+        }
+        Some(Command::Probe(args)) => {
+            block_on(probe::run(Flags::inputs(&[&flags, &args.flags])?, args))
+        }
+        #[cfg(feature = "sandbox")]
+        Some(Command::Sandbox(args)) => block_on(sandbox::run(args)),
+    }
+}
+
+/// One thread serves every call: a sidecar is sized for its pod, not for the node's cores.
+fn block_on(command: impl Future<Output = Result<ExitCode, Fatal>>) -> Result<ExitCode, Fatal> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .enable_all()
+        .build()?;
+    let outcome = runtime.block_on(command);
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// A line on stdout. Unlike `println!`, it does not panic on a closed pipe.
+fn print(line: impl Display) {
+    _ = writeln!(io::stdout(), "{line}");
+}

@@ -1,0 +1,20 @@
+//! `swirls-proxy serve`
+
+use std::process::ExitCode;
+
+use super::Fatal;
+use crate::config::{Inputs, Settings};
+use crate::server::{self, Server, Signals};
+use crate::telemetry::logs::Logs;
+
+pub async fn run(inputs: Inputs) -> Result<ExitCode, Fatal> {
+    let settings = Settings::load(&inputs)?;
+    let _logs = Logs::start(&settings.log)?;
+    let mut signals = Signals::listen()?;
+    server::raise_descriptor_limit();
+    let server = Server::start(&settings)?;
+    signals.stop().await;
+    // A second signal means that someone is tired of waiting.
+    server.drain(signals.stop()).await;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,105 @@
+//! Reads a TOML or YAML config file into a flat list of known keys.
+
+use std::fs::File;
+use std::path::Path;
+
+use figment::providers::{Format, Toml, Yaml};
+use figment::value::{Dict, Value};
+
+use super::{ConfigError, keys, layers};
+use crate::text;
+
+const MAX_CONFIG_BYTES: usize = 1024 * 1024;
+
+pub fn read(path: &Path, origin: &str) -> Result<Vec<(String, Value)>, ConfigError> {
+    let text = File::open(path)
+        .and_then(|file| text::read(file, MAX_CONFIG_BYTES))
+        .map_err(|error| {
+            let fix =
+                "Point --config or SWIRLS_PROXY_CONFIG at a TOML or YAML file, saved as UTF-8";
+            ConfigError(format!("Cannot read {origin}: {error}. {fix}."))
+        })?;
+    let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+    let tree = match extension.to_str() {
+        Some("toml") => parse_toml(&text),
+        Some("yaml" | "yml" | "json") => parse_yaml(&text),
+        _ => parse_toml(&text).or_else(|as_toml| {
+            parse_yaml(&text).map_err(|as_yaml| format!("{as_toml}; and {as_yaml}"))
+        }),
+    };
+    let tree = tree.map_err(|error| ConfigError(format!("Cannot read {origin}: {error}.")))?;
+    let mut entries = Vec::new();
+    flatten("", tree, origin, &mut entries)?;
+    Ok(entries)
+}
+
+fn parse_toml(text: &str) -> Result<Dict, String> {
+    Toml::from_str(text).map_err(|error| {
+        // The parser's own message quotes the line, which may hold a credential.
+        let before = error
+            .span()
+            .and_then(|span| text.get(..span.start))
+            .unwrap_or_default();
+        let line = before.matches('\n').count() + 1;
+        let cause = error.message().trim().replace('\n', ", ");
+        format!(
+            "it is not valid TOML at line {line}: {cause}{}",
+            lookalike_hint(text)
+        )
+    })
+}
+
+fn parse_yaml(text: &str) -> Result<Dict, String> {
+    let invalid = |error| format!("it is not valid YAML: {error}{}", lookalike_hint(text));
+    // Only YAML's own value type notices a repeated key, which would silently drop the first.
+    match Yaml::from_str(text).map_err(invalid)? {
+        serde_yaml::Value::Null => Ok(Dict::new()),
+        tree @ serde_yaml::Value::Mapping(_) => serde_yaml::from_value(tree).map_err(invalid),
+        _ => Err(format!(
+            "it is not a YAML map of `key: value` lines{}",
+            lookalike_hint(text)
+        )),
+    }
+}
+
+/// Names a character that an editor put in and that is hard to see.
+fn lookalike_hint(text: &str) -> String {
+    let hint = text.lines().zip(1..).find_map(|(line, number)| {
+        let found = match line.split('#').next()? {
+            code if code.contains(['“', '”', '‘', '’']) => {
+                "curly quotes; use straight ones"
+            }
+            code if code.contains('\u{a0}') => "a no-break space; use a plain one",
+            code if code.starts_with('\t') && code.contains(": ") => "a tab; indent with spaces",
+            _ => return None,
+        };
+        Some(format!(" (line {number} has {found})"))
+    });
+    hint.unwrap_or_default()
+}
+
+fn flatten(
+    section: &str,
+    tree: Dict,
+    origin: &str,
+    entries: &mut Vec<(String, Value)>,
+) -> Result<(), ConfigError> {
+    for (name, value) in tree {
+        let name = format!("{section}{}", layers::normalise(&name));
+        if entries.iter().any(|(known, _)| *known == name) {
+            return Err(ConfigError(format!(
+                "{name} is set twice in {origin}. Keep one."
+            )));
+        }
+        match value {
+            value if keys::find(&name).is_some() => entries.push((name, value)),
+            Value::Empty(..) if keys::is_section(&name) => {}
+            // An unknown table is entered too: its keys give the better suggestion.
+            Value::Dict(_, inner) if keys::is_section(&name) || !inner.is_empty() => {
+                flatten(&format!("{name}."), inner, origin, entries)?;
+            }
+            _ => return Err(layers::unknown_key(&name, origin)),
+        }
+    }
+    Ok(())
+}

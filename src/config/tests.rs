@@ -1,0 +1,96 @@
+use proptest::sample::select;
+
+use super::*;
+
+/// Settings that name no address outside this machine, changed by `variables`.
+pub fn load(variables: &[(&str, &str)]) -> Result<Settings, ConfigError> {
+    let local = [
+        ("upstream.url", "http://127.0.0.1:1"),
+        ("exchange.issuer", "http://127.0.0.1:1"),
+        ("source.path", "jwt"),
+    ];
+    let named = |(key, value): &(&str, &str)| (keys::variable(key), value.to_string());
+    let variables = local.iter().chain(variables).map(named).collect();
+    Settings::load(&Inputs {
+        variables,
+        ..Inputs::default()
+    })
+}
+
+#[test]
+fn any_value_is_taken_or_refused_with_its_key() {
+    let names: Vec<&str> = keys::KEYS.iter().map(|key| key.name).collect();
+    let value = r#"[-0-9a-z:/\[\]{}",. ]{1,12}|[0-9]{1,25}[smhy]?|(nan|inf|1e400)|\PC{1,8}"#;
+    crate::seeded::check((select(names), value), |(key, value)| {
+        if let Err(error) = load(&[(key, &value)]) {
+            assert!(error.0.contains(key), "{error}");
+        }
+    });
+}
+
+#[test]
+fn one_wrong_letter_in_a_key_is_refused_and_the_right_key_named() {
+    let nested = keys::KEYS
+        .iter()
+        .map(|key| key.name)
+        .filter(|name| name.contains('.'));
+    crate::seeded::check(
+        (select(nested.collect::<Vec<_>>()), 0..40usize),
+        |(key, at)| {
+            let mut typo = key.to_owned();
+            typo.insert(at % key.len(), 'q');
+            let error = load(&[(&typo, "x")]).err().unwrap();
+            assert!(error.0.contains(&format!("Did you mean {key} ")), "{error}");
+        },
+    );
+}
+
+#[test]
+fn durations_mean_the_same_in_every_spelling() {
+    crate::seeded::check(0..5000u64, |minutes| {
+        let seconds = minutes * 60;
+        let spellings = [
+            format!("{seconds}"),
+            format!("{seconds}.0"),
+            format!("{seconds}s"),
+            format!("{minutes}M"),
+            format!("{}h {}m", minutes / 60, minutes % 60),
+        ];
+        for spelling in spellings {
+            assert_eq!(duration(&spelling), Ok(Duration::from_secs(seconds)));
+        }
+    });
+}
+
+#[test]
+fn an_address_reads_back_as_it_prints() {
+    crate::seeded::check(
+        proptest::prelude::any::<(std::net::IpAddr, u16)>(),
+        |(ip, port)| {
+            let path = format!("/run/{ip}.sock").into();
+            for listen in [
+                Listen::Ip((ip, port).into()),
+                Listen::Localhost(port),
+                Listen::Unix(path),
+            ] {
+                assert_eq!(Listen::parse(&listen.to_string()), Ok(listen));
+            }
+        },
+    );
+}
+
+#[test]
+fn a_list_means_the_same_as_json_or_with_separators() {
+    crate::seeded::check(
+        proptest::collection::vec("[a-z][a-z:/.]{0,9}", 1..5),
+        |items| {
+            let json = serde_json::to_string(&items).unwrap();
+            for spelling in [json, items.join(", "), items.join("\n") + "\n"] {
+                assert_eq!(
+                    load(&[("users.issuers", &spelling)]).unwrap().users.issuers,
+                    items
+                );
+            }
+        },
+    );
+}

@@ -1,0 +1,210 @@
+//! Trades a JWT for an access token (RFC 8693).
+
+mod access_token;
+mod discovery;
+mod reply;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use opentelemetry::trace::SpanContext;
+use tokio::time::Instant;
+use url::{Url, form_urlencoded};
+
+pub use access_token::AccessToken;
+use discovery::Discovery;
+pub use discovery::{fetch_metadata, same_issuer};
+
+use crate::audit::{Audit, Event, Id, Time};
+use crate::clock::{self, Moment};
+use crate::config::ExchangeSettings;
+use crate::jwt::Jwt;
+use crate::net::{self, Net, display_url};
+use crate::problem::{Code, Problem};
+use crate::secret::Secret;
+use crate::telemetry::{Metrics, Tracer};
+use crate::text;
+
+const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+
+/// Whose JWT is exchanged.
+pub enum Identity {
+    Workload,
+    /// With the span of the call that waits for it.
+    User(Option<SpanContext>),
+}
+
+/// Where calls and exchanges are recorded.
+#[derive(Clone)]
+pub struct Recorders {
+    pub metrics: Arc<Metrics>,
+    pub audit: Option<Audit>,
+    pub tracer: Option<Tracer>,
+}
+
+impl Recorders {
+    pub fn metrics_only() -> Self {
+        Self {
+            metrics: Arc::new(Metrics::new()),
+            audit: None,
+            tracer: None,
+        }
+    }
+}
+
+pub struct Exchanger {
+    client: reqwest::Client,
+    settings: ExchangeSettings,
+    discovery: Discovery,
+    recorders: Recorders,
+}
+
+impl Exchanger {
+    pub fn new(settings: &ExchangeSettings, net: &Net, recorders: Recorders) -> Self {
+        Self {
+            client: net.client.clone(),
+            discovery: Discovery::new(net.client.clone(), settings.clone()),
+            settings: settings.clone(),
+            recorders,
+        }
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.settings.timeout
+    }
+
+    pub async fn endpoint(&self, deadline: Instant) -> Result<Url, Problem> {
+        self.discovery.endpoint(deadline).await
+    }
+
+    /// A refusal has the code `ExchangeRejected`, and any other failure `ExchangeUnavailable`.
+    pub async fn exchange(
+        &self,
+        jwt: &Jwt,
+        identity: Identity,
+        deadline: Instant,
+    ) -> Result<AccessToken, Problem> {
+        let Recorders {
+            metrics,
+            audit,
+            tracer,
+        } = &self.recorders;
+        let (identity, parent) = match identity {
+            Identity::Workload => ("workload", None),
+            Identity::User(parent) => ("user", parent),
+        };
+        let (exchange_id, started) = (Id::next(), Instant::now());
+        let end_span = tracer
+            .as_ref()
+            .map(|tracer| tracer.start_exchange(identity, parent));
+
+        let outcome = self.request(jwt, exchange_id, deadline).await;
+
+        let result = match &outcome {
+            Ok(_) => "ok",
+            Err(problem) if problem.code == Code::ExchangeRejected => "rejected",
+            Err(_) => "unavailable",
+        };
+        metrics
+            .exchanges
+            .with_label_values(&[identity, result])
+            .inc();
+        metrics
+            .exchange_duration
+            .observe(started.elapsed().as_secs_f64());
+        if let Some(end_span) = end_span {
+            end_span(result);
+        }
+        if let Some(audit) = audit {
+            audit.record(&Event::Exchange {
+                time: Time(clock::wall()),
+                exchange_id,
+                identity,
+                subject: jwt.claim(&self.settings.subject_claim).as_deref(),
+                issuer: jwt.issuer(),
+                jti: jwt.claim("jti").as_deref(),
+                result,
+            });
+        }
+        outcome
+    }
+
+    async fn request(&self, jwt: &Jwt, id: Id, deadline: Instant) -> Result<AccessToken, Problem> {
+        let endpoint = self.endpoint(deadline).await?;
+        let client_secret = self.client_secret().await?;
+        let request = self.build(endpoint.clone(), jwt, client_secret.as_ref());
+
+        let born = Moment::now();
+        let answer = net::fetch(request, deadline).await.map_err(|error| {
+            self.discovery.doubt();
+            let server = format!("the token endpoint {}", display_url(&endpoint));
+            error.problem(
+                Code::ExchangeUnavailable,
+                &server,
+                "exchange.issuer or exchange.token_url",
+            )
+        })?;
+        if matches!(answer.status.as_u16(), 300..400 | 404 | 405 | 410) {
+            self.discovery.doubt();
+        }
+
+        let secrets: Vec<&Secret> = [jwt.secret()].into_iter().chain(&client_secret).collect();
+        let (bearer, life) = reply::read(&answer, jwt, &secrets)?;
+        let subject = jwt.claim(&self.settings.subject_claim);
+        let token = AccessToken {
+            bearer,
+            born,
+            life,
+            exchange_id: id,
+            subject,
+        };
+        match token.is_usable() {
+            true => Ok(token),
+            false => Err(reply::unusable("it had all but expired when it arrived")),
+        }
+    }
+
+    fn build(&self, endpoint: Url, jwt: &Jwt, secret: Option<&Secret>) -> reqwest::RequestBuilder {
+        let mut request = self
+            .client
+            .post(endpoint)
+            .header(http::header::ACCEPT, "application/json");
+        let mut form = vec![
+            ("grant_type", GRANT_TYPE),
+            ("subject_token", jwt.secret().expose()),
+        ];
+        form.extend(
+            self.settings
+                .fields
+                .iter()
+                .map(|(name, value)| (*name, value.as_str())),
+        );
+        match (&self.settings.client_id, secret) {
+            (Some(id), Some(secret)) => {
+                // RFC 6749 has both halves form-encoded before they are joined.
+                let encode = |half: &str| {
+                    String::from_iter(form_urlencoded::byte_serialize(half.as_bytes()))
+                };
+                request = request.basic_auth(encode(id), Some(encode(secret.expose())));
+            }
+            (Some(id), None) => form.push(("client_id", id)),
+            (None, _) => {}
+        }
+        request.form(&form)
+    }
+
+    async fn client_secret(&self) -> Result<Option<Secret>, Problem> {
+        let Some(path) = &self.settings.client_secret_file else {
+            return Ok(None);
+        };
+        text::read_secret(path).await.map(Some).map_err(|error| {
+            Code::ExchangeUnavailable.because(
+                format!(
+                    "Cannot read the client secret in {}: {error}",
+                    path.display()
+                ),
+                "Check exchange.client_secret_file",
+            )
+        })
+    }
+}

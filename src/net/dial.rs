@@ -1,0 +1,130 @@
+//! Opens the connections that calls are forwarded on.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use rustls::pki_types::ServerName;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use url::Url;
+
+use super::{Net, NetError, Socket, egress};
+
+/// How long an address has before the next is tried beside it (RFC 8305).
+const HEAD_START: Duration = Duration::from_millis(250);
+/// Keeps a silent stream alive through NATs, and finds a peer that vanished.
+const KEEPALIVE: Duration = Duration::from_secs(30);
+
+impl Net {
+    pub async fn dial(&self, origin: &Url, limit: Duration) -> Result<Socket, NetError> {
+        let dialled = tokio::time::timeout(limit, self.open(origin)).await;
+        dialled
+            .map_err(|_| NetError::timed_out())?
+            .map_err(|error| NetError::from_chain(&error))
+    }
+
+    async fn open(&self, origin: &Url) -> io::Result<Socket> {
+        let socket = match self.egress.route(origin) {
+            None => self.connect(origin).await?,
+            Some(proxy) => {
+                let tunnel = async {
+                    let socket = self
+                        .secure(self.connect(&proxy.url).await?, &proxy.url)
+                        .await?;
+                    egress::tunnel(socket, origin, &proxy).await
+                };
+                tunnel
+                    .await
+                    .map_err(|error| io::Error::other(format!("egress proxy: {error}")))?
+            }
+        };
+        self.secure(socket, origin).await
+    }
+
+    async fn connect(&self, url: &Url) -> io::Result<Socket> {
+        let host = url.host_str().unwrap_or_default();
+        let port = url.port_or_known_default().unwrap_or_default();
+        let addresses = self.resolver.addresses(host).await?;
+        let connect = |ip| TcpStream::connect(SocketAddr::new(ip, port));
+        let (address, stream) = first_to_answer(addresses, connect).await?;
+        self.resolver.reached(host, address);
+        stream.set_nodelay(true)?;
+        let keepalive = TcpKeepalive::new()
+            .with_time(KEEPALIVE)
+            .with_interval(KEEPALIVE);
+        SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
+        Ok(Box::new(stream))
+    }
+
+    async fn secure(&self, socket: Socket, url: &Url) -> io::Result<Socket> {
+        if url.scheme() != "https" {
+            return Ok(socket);
+        }
+        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        Ok(Box::new(
+            TlsConnector::from(self.tls.clone())
+                .connect(name, socket)
+                .await?,
+        ))
+    }
+}
+
+async fn first_to_answer<T, F: Future<Output = io::Result<T>>>(
+    addresses: Vec<IpAddr>,
+    connect: impl Fn(IpAddr) -> F,
+) -> io::Result<(IpAddr, T)> {
+    let mut untried = addresses.into_iter();
+    let mut attempts = FuturesUnordered::new();
+    let mut first_error = None;
+    loop {
+        attempts.extend(untried.next().map(|address| {
+            let attempt = connect(address);
+            async move { attempt.await.map(|stream| (address, stream)) }
+        }));
+        tokio::select! {
+            finished = attempts.next() => match finished {
+                Some(Ok(connected)) => return Ok(connected),
+                Some(Err(error)) => _ = first_error.get_or_insert(error),
+                None => return Err(first_error.unwrap_or(io::ErrorKind::AddrNotAvailable.into())),
+            },
+            () = tokio::time::sleep(HEAD_START), if untried.len() > 0 => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const REFUSES: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(127, 0, 0, 2));
+    const HANGS: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(127, 0, 0, 3));
+    const WORKS: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(127, 0, 0, 4));
+
+    async fn connect(address: IpAddr) -> io::Result<()> {
+        match address {
+            REFUSES => Err(io::ErrorKind::ConnectionRefused.into()),
+            HANGS => std::future::pending().await,
+            _ => Ok(()),
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_dead_address_costs_only_its_head_start() {
+        let start = tokio::time::Instant::now();
+        let reached = first_to_answer(vec![REFUSES, HANGS, REFUSES, WORKS], connect).await;
+        assert_eq!((reached.unwrap().0, start.elapsed()), (WORKS, HEAD_START));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_cause_is_kept_when_no_address_works() {
+        let error = first_to_answer(vec![REFUSES, REFUSES], connect)
+            .await
+            .unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::ConnectionRefused);
+    }
+}

@@ -1,0 +1,50 @@
+//! The one spelling of a path that rules are matched against.
+
+use percent_encoding::percent_decode;
+
+/// Under this prefix a dot and a slash name the same procedure.
+pub const RPC_PREFIX: &[u8] = b"/api/rpc/";
+
+/// Decoded, in lower case and with no trailing slash. Anything that two servers might read in
+/// two ways is refused, with what it holds.
+pub fn canonical(path: &str) -> Result<Vec<u8>, &'static str> {
+    let mut decoded = Vec::with_capacity(path.len() + 1);
+    if path.contains('%') {
+        decoded.extend(percent_decode(path.as_bytes()));
+        let separators = |path: &[u8]| path.iter().filter(|byte| b"/.".contains(byte)).count();
+        if separators(&decoded) != separators(path.as_bytes()) {
+            return Err("an encoded slash or dot");
+        }
+    } else {
+        decoded.extend_from_slice(path.as_bytes());
+    }
+    decoded.make_ascii_lowercase();
+
+    let is_rpc = decoded.starts_with(RPC_PREFIX);
+    for byte in &mut decoded {
+        match byte {
+            b'a'..=b'z' | b'/' => {}
+            b'.' if is_rpc => *byte = b'/',
+            b'%' => return Err("a `%` that is stray or encoded twice"),
+            b';' => return Err("a semicolon"),
+            b'\\' => return Err("a backslash"),
+            b'?' | b'#' => return Err("an encoded `?` or `#`"),
+            ..b' ' | 0x7f => return Err("a control character"),
+            // A server may trim a space, or fold a letter such as `ſ` into ASCII.
+            b' ' | 0x80.. if is_rpc => return Err("a space or a character outside ASCII"),
+            _ => {}
+        }
+    }
+
+    if decoded.ends_with(b"/") {
+        decoded.pop();
+    }
+    for segment in decoded.split(|byte| *byte == b'/').skip(1) {
+        match segment {
+            b"" | b"." | b".." => return Err("`//`, or a segment of dots"),
+            b"__batch__" => return Err("an oRPC batch"),
+            _ => {}
+        }
+    }
+    Ok(decoded)
+}

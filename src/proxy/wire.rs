@@ -1,0 +1,238 @@
+//! A socket as pingora's sessions see it: reads pass through, and writes queue.
+//!
+//! Because a write never waits, one loop can serve both directions without a deadlock, and a head
+//! leaves in one system call with the body behind it. The owner keeps the queue short: it reads
+//! for a wire only while that [`has_room`](Wire::has_room), and calls [`flush`](Wire::flush).
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::{fmt, io};
+
+use async_trait::async_trait;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use pingora::protocols::raw_connect::ProxyDigest;
+use pingora::protocols::{
+    GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream,
+    TimingDigest, UniqueID, UniqueIDType,
+};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+
+use crate::net::Socket;
+
+const QUEUE_BYTES: usize = 32 * 1024;
+/// What a connection may keep of its queue's memory between calls.
+const KEPT_BYTES: usize = 4 * 1024;
+
+/// The lock is never contended: only one task holds the clones.
+#[derive(Clone)]
+pub struct Wire(Arc<Mutex<Inner>>);
+
+struct Inner {
+    socket: Socket,
+    queue: Vec<u8>,
+    sent: usize,
+    needs_flush: bool,
+    write_failed: bool,
+    received: usize,
+    read_limit: usize,
+    reset_on_close: bool,
+}
+
+impl Wire {
+    pub fn new(socket: Socket) -> Self {
+        Self(Arc::new(Mutex::new(Inner {
+            socket,
+            queue: Vec::new(),
+            sent: 0,
+            needs_flush: false,
+            write_failed: false,
+            received: 0,
+            read_limit: usize::MAX,
+            reset_on_close: false,
+        })))
+    }
+
+    pub fn for_session(&self) -> Stream {
+        Box::new(self.clone())
+    }
+
+    pub fn has_room(&self) -> bool {
+        let inner = self.0.lock();
+        !inner.write_failed && inner.queue.len() < QUEUE_BYTES
+    }
+
+    pub fn needs_flush(&self) -> bool {
+        self.0.lock().needs_flush
+    }
+
+    pub fn write_failed(&self) -> bool {
+        self.0.lock().write_failed
+    }
+
+    /// Sends what is queued. Safe to cancel. After a failure, later writes are thrown away.
+    pub async fn flush(&self) -> io::Result<()> {
+        poll_fn(|cx| {
+            let mut inner = self.0.lock();
+            let flushed = ready!(inner.poll_send(cx));
+            inner.queue.clear();
+            (inner.sent, inner.needs_flush) = (0, false);
+            inner.write_failed |= flushed.is_err();
+            Poll::Ready(flushed)
+        })
+        .await
+    }
+
+    pub fn release_memory(&self) {
+        let mut inner = self.0.lock();
+        if inner.queue.capacity() > KEPT_BYTES && inner.queue.is_empty() {
+            inner.queue = Vec::new();
+        }
+    }
+
+    /// Counts bytes read from here on, and fails any read that starts past `limit`.
+    pub fn limit_reads(&self, limit: usize) {
+        let mut inner = self.0.lock();
+        (inner.received, inner.read_limit) = (0, limit);
+    }
+
+    pub fn received(&self) -> usize {
+        self.0.lock().received
+    }
+
+    /// Whether the peer has neither closed nor spoken, as far as is known without waiting.
+    pub fn is_quiet(&self) -> bool {
+        let (mut inner, mut byte) = (self.0.lock(), [0]);
+        tokio::task::unconstrained(inner.socket.read(&mut byte))
+            .now_or_never()
+            .is_none()
+    }
+
+    /// For a body that ends by closing, where only a reset shows that it was cut.
+    pub fn set_reset_on_close(&self, reset: bool) {
+        self.0.lock().reset_on_close = reset;
+    }
+
+    /// Tells the peer that nothing more comes, unless a reset is to tell it.
+    pub async fn close_write(&self) -> io::Result<()> {
+        self.flush().await?;
+        poll_fn(|cx| match &mut *self.0.lock() {
+            inner if inner.reset_on_close => {
+                Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
+            }
+            inner => Pin::new(&mut inner.socket).poll_shutdown(cx),
+        })
+        .await
+    }
+}
+
+impl Inner {
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.sent < self.queue.len() {
+            match ready!(Pin::new(&mut self.socket).poll_write(cx, &self.queue[self.sent..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => self.sent += count,
+            }
+        }
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        if self.reset_on_close {
+            self.socket.reset_on_close();
+        }
+    }
+}
+
+impl AsyncRead for Wire {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let mut inner = self.0.lock();
+        if inner.received > inner.read_limit {
+            return Poll::Ready(Err(io::ErrorKind::QuotaExceeded.into()));
+        }
+        let before = buf.filled().len();
+        ready!(Pin::new(&mut inner.socket).poll_read(cx, buf))?;
+        inner.received = inner.received.saturating_add(buf.filled().len() - before);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Wire {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let mut inner = self.0.lock();
+        if inner.write_failed {
+            return Poll::Ready(Ok(buf.len()));
+        }
+        inner.needs_flush = true;
+        // A large piece gains nothing from the queue, so spare it the copy. A failure here comes
+        // again in `flush`, which reports it.
+        if buf.len() >= QUEUE_BYTES
+            && inner.queue.is_empty()
+            && let Poll::Ready(Ok(count @ 1..)) = Pin::new(&mut inner.socket).poll_write(cx, buf)
+        {
+            return Poll::Ready(Ok(count));
+        }
+        inner.queue.extend_from_slice(buf);
+        Poll::Ready(Ok(buf.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+// The rest is what pingora asks of every stream, and the proxy has no use for.
+
+impl fmt::Debug for Wire {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Wire")
+    }
+}
+
+#[async_trait]
+impl Shutdown for Wire {
+    async fn shutdown(&mut self) {}
+}
+
+impl UniqueID for Wire {
+    fn id(&self) -> UniqueIDType {
+        0
+    }
+}
+
+impl GetTimingDigest for Wire {
+    fn get_timing_digest(&self) -> Vec<Option<TimingDigest>> {
+        Vec::new()
+    }
+}
+
+impl GetProxyDigest for Wire {
+    fn get_proxy_digest(&self) -> Option<Arc<ProxyDigest>> {
+        None
+    }
+}
+
+impl GetSocketDigest for Wire {
+    fn get_socket_digest(&self) -> Option<Arc<SocketDigest>> {
+        None
+    }
+}
+
+impl Ssl for Wire {}
+impl Peek for Wire {}

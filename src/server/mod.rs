@@ -1,0 +1,215 @@
+//! Wires the parts together, listens, and drains.
+
+mod listener;
+mod ports;
+mod signals;
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::task::{JoinHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use listener::Listener;
+pub use ports::raise_descriptor_limit;
+pub use signals::Signals;
+
+use crate::admin::Admin;
+use crate::audit::Audit;
+use crate::config::{ConfigError, Listen, Settings, UsersMode};
+use crate::exchange::{Exchanger, Recorders};
+use crate::net::Net;
+use crate::policy::Policy;
+use crate::proxy::Proxy;
+use crate::source::{self, Supply};
+use crate::telemetry::{Metrics, Tracer};
+use crate::token::{Federation, Tokens, Users, Workload};
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Settings(#[from] ConfigError),
+    #[error("{0}")]
+    Bind(String),
+}
+
+/// A running proxy.
+pub struct Server {
+    /// Where the app calls, with the real port in place of 0.
+    pub address: Listen,
+    admin: Arc<Admin>,
+    recorders: Recorders,
+    stopping: CancellationToken,
+    accepting: JoinHandle<JoinSet<()>>,
+    /// Renewal, the admin port and upkeep, which end with the server.
+    _background: JoinSet<()>,
+    drain_delay: Duration,
+    drain_timeout: Duration,
+}
+
+impl Server {
+    /// Listens at once. The first token is fetched in the background.
+    pub fn start(settings: &Settings) -> Result<Self, StartError> {
+        let policy = Policy::read(&settings.layers)?;
+        let net = Net::new(settings)?;
+        let metrics = Arc::new(Metrics::new());
+        let recorders = Recorders {
+            audit: Audit::open(settings, metrics.audit_dropped.clone())?,
+            tracer: settings
+                .export_traces
+                .then(|| Tracer::start(&net))
+                .transpose()?,
+            metrics: metrics.clone(),
+        };
+        let rule_warnings = policy.iter().flat_map(Policy::warnings);
+        for warning in settings
+            .layers
+            .warnings
+            .iter()
+            .cloned()
+            .chain(rule_warnings)
+        {
+            tracing::warn!("{warning}");
+        }
+
+        let (listener, address) = bind(&settings.listen, "listen")?;
+        let admin_port = settings
+            .admin_listen
+            .as_ref()
+            .map(|at| bind(at, "admin.listen"))
+            .transpose()?;
+        let limit = ports::connection_limit(settings.max_connections);
+        tracing::info!(
+            proxy = %address,
+            admin = admin_port.as_ref().map(|(_, address)| address.to_string()),
+            upstream = %settings.upstream.origin,
+            max_connections = limit,
+            version = env!("CARGO_PKG_VERSION"),
+            "listening"
+        );
+
+        let mut background = JoinSet::new();
+        let tokens = Arc::new(start_tokens(settings, &net, &recorders, &mut background));
+        let admin = Arc::new(Admin {
+            tokens: tokens.clone(),
+            metrics,
+            users_mode: settings.users.mode,
+            draining: false.into(),
+        });
+        if let Some((listener, _)) = admin_port {
+            background.spawn(ports::serve_admin(listener, admin.clone()));
+        }
+        let stopping = CancellationToken::new();
+        let proxy = Arc::new(Proxy::new(
+            settings,
+            policy,
+            tokens,
+            net,
+            recorders.clone(),
+            stopping.clone(),
+        ));
+        let accepting = tokio::spawn(ports::serve_proxy(
+            listener,
+            proxy.clone(),
+            limit,
+            stopping.clone(),
+        ));
+        background.spawn(async move { proxy.retire_idle_connections().await });
+
+        Ok(Self {
+            address,
+            admin,
+            recorders,
+            stopping,
+            accepting,
+            _background: background,
+            drain_delay: settings.drain_delay,
+            drain_timeout: settings.drain_timeout,
+        })
+    }
+
+    /// Returns as soon as the last call has ended. `hurry` cuts the waiting short.
+    pub async fn drain(self, hurry: impl Future<Output = ()>) {
+        self.admin.draining.store(true, Ordering::Relaxed);
+        tracing::info!(
+            calls = self.recorders.metrics.requests_in_flight.get(),
+            "draining"
+        );
+        let mut open = JoinSet::new();
+        let in_time = async {
+            if !self.drain_delay.is_zero() {
+                sleep(self.drain_delay).await;
+            }
+            self.stopping.cancel();
+            open = self.accepting.await.unwrap_or_default();
+            _ = timeout(self.drain_timeout, async {
+                while open.join_next().await.is_some() {}
+            })
+            .await;
+        };
+        tokio::select! {
+            () = in_time => {}
+            () = hurry => {}
+        }
+        let calls = self.recorders.metrics.requests_in_flight.get();
+        if calls > 0 {
+            tracing::warn!(
+                calls,
+                "cutting calls that are still open; drain_timeout sets how long they get"
+            );
+        }
+        open.shutdown().await;
+
+        if let Some(audit) = &self.recorders.audit {
+            audit.flush();
+        }
+        if let Some(tracer) = self.recorders.tracer {
+            tracer.shut_down().await;
+        }
+    }
+}
+
+fn start_tokens(
+    settings: &Settings,
+    net: &Net,
+    recorders: &Recorders,
+    background: &mut JoinSet<()>,
+) -> Tokens {
+    let exchanger = Arc::new(Exchanger::new(&settings.exchange, net, recorders.clone()));
+    let workload = settings.source.as_ref().map(|source| {
+        let supply = Supply::new(
+            source::open(source, net),
+            source.audience.clone(),
+            recorders.metrics.clone(),
+        );
+        let issuer = Federation {
+            supply,
+            exchanger: exchanger.clone(),
+        };
+        let workload = Arc::new(Workload::new(
+            settings.exchange.timeout,
+            settings.exchange.idle_after,
+        ));
+        let renewed = workload.clone();
+        background.spawn(async move { renewed.keep_fresh(issuer, fastrand::Rng::new()).await });
+        workload
+    });
+    let users =
+        (settings.users.mode != UsersMode::Off).then(|| Users::new(&settings.users, exchanger));
+    Tokens { workload, users }
+}
+
+fn bind(listen: &Listen, key: &str) -> Result<(Listener, Listen), StartError> {
+    let bound = Listener::bind(listen).and_then(|listener| Ok((listener.address()?, listener)));
+    let (address, listener) = bound.map_err(|error| {
+        let fix = match error.kind() {
+            ErrorKind::AddrInUse => format!("Stop what is using it, or choose another with {key}"),
+            _ => format!("Set {key} to an address of this machine that this user may use"),
+        };
+        StartError::Bind(format!("Cannot listen on {listen}: {error}. {fix}."))
+    })?;
+    Ok((listener, address))
+}

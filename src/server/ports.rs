@@ -1,0 +1,130 @@
+//! The two accept loops, and what each does when it has no room.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::unix::net::UnixDatagram;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use http::StatusCode;
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::listener::Listener;
+use crate::admin::Admin;
+use crate::net::Socket;
+use crate::problem::{Code, Problem};
+use crate::proxy::{Proxy, answer_once};
+
+/// Descriptors that calls may not take, so that renewal and the admin port go on in a flood.
+const RESERVED_DESCRIPTORS: u64 = 256;
+const MAX_BRIEF_CONNECTIONS: usize = 32;
+/// A failed accept fails again at once, so without a pause the loop would spin.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
+
+/// Soft limits are often 1,024, which is too few for `max_connections`.
+pub fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// `wanted`, or as many as the descriptor limit allows at two for each.
+pub fn connection_limit(wanted: usize) -> usize {
+    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let for_calls = descriptors - RESERVED_DESCRIPTORS.min(descriptors / 2);
+    wanted
+        .min(usize::try_from(for_calls / 2).unwrap_or(usize::MAX))
+        .max(1)
+}
+
+/// Accepts until `stopping`, then returns the connections that are still open.
+pub async fn serve_proxy(
+    listener: Listener,
+    proxy: Arc<Proxy>,
+    limit: usize,
+    stopping: CancellationToken,
+) -> JoinSet<()> {
+    let (mut open, mut turned_away) = (JoinSet::new(), Brief::default());
+    let serve = |open: &mut JoinSet<()>, socket: Socket| {
+        let proxy = proxy.clone();
+        open.spawn(async move { proxy.serve(socket).await });
+    };
+    let mut spare = None;
+    loop {
+        // Given up when descriptors run out, so that a caller is refused and not left waiting.
+        spare = spare.or_else(|| UnixDatagram::unbound().ok());
+        let accepted = tokio::select! {
+            biased;
+            Some(_) = open.join_next() => continue,
+            () = stopping.cancelled() => return open,
+            accepted = listener.accept() => accepted,
+        };
+        match accepted {
+            Ok((socket, _)) if open.len() < limit => serve(&mut open, socket),
+            Ok((socket, _)) => {
+                let cause = format!("The proxy is at its limit of {limit} connections");
+                let (proxy, problem) = (proxy.clone(), overloaded(cause));
+                turned_away
+                    .spawn(async move { proxy.turn_away(socket, &problem).await })
+                    .await;
+            }
+            Err(error) if is_out_of_descriptors(&error) && spare.take().is_some() => {
+                if let Some(Ok((socket, _))) = listener.accept().now_or_never() {
+                    let problem = overloaded("The proxy is out of file descriptors".to_owned());
+                    _ = timeout(PAUSE_AFTER_ERROR / 10, proxy.turn_away(socket, &problem)).await;
+                }
+            }
+            Err(_) => sleep(PAUSE_AFTER_ERROR).await,
+        }
+    }
+}
+
+pub async fn serve_admin(listener: Listener, admin: Arc<Admin>) {
+    let mut open = Brief::default();
+    loop {
+        let Ok((socket, peer)) = listener.accept().await else {
+            sleep(PAUSE_AFTER_ERROR).await;
+            continue;
+        };
+        let admin = admin.clone();
+        let answer = async move |request: &http::request::Parts| admin.answer(request, peer).await;
+        open.spawn(answer_once(socket, answer)).await;
+    }
+}
+
+fn overloaded(cause: String) -> Problem {
+    let fix = "Reuse or close connections, or raise max_connections and the limit on open files";
+    Code::RequestRefused
+        .because(cause, fix)
+        .with_status(StatusCode::SERVICE_UNAVAILABLE)
+}
+
+fn is_out_of_descriptors(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::MFILE | Errno::NFILE)
+    )
+}
+
+/// Connections that get one quick answer. The oldest makes way, so idle ones can't shut out a probe.
+#[derive(Default)]
+struct Brief(VecDeque<AbortHandle>);
+
+impl Brief {
+    async fn spawn(&mut self, connection: impl Future<Output = ()> + Send + 'static) {
+        self.0.retain(|task| !task.is_finished());
+        if self.0.len() == MAX_BRIEF_CONNECTIONS
+            && let Some(oldest) = self.0.pop_front()
+        {
+            oldest.abort();
+        }
+        self.0.push_back(tokio::spawn(connection).abort_handle());
+        // Each gets its turn to answer before a flood can push it out.
+        tokio::task::yield_now().await;
+    }
+}

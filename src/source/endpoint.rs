@@ -1,0 +1,175 @@
+//! The `http` source: a JWT from one request. The other network sources are built on it.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, Method};
+use serde_json::Value;
+use tokio::time::Instant;
+use url::Url;
+
+use super::Source;
+use crate::net::{self, Reply, display_url};
+use crate::problem::{Code, Problem};
+use crate::secret::Secret;
+use crate::{jwt, text};
+
+/// Within one attempt, so that a call that waits for it need not fail.
+const RETRY_DELAYS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs(2)];
+
+#[derive(Clone)]
+pub struct Endpoint {
+    pub client: reqwest::Client,
+    pub name: &'static str,
+    pub url: Url,
+    pub method: Method,
+    pub headers: HeaderMap,
+    pub body: Option<Secret>,
+    /// Unset, the reply is the bare JWT.
+    pub json_field: Option<String>,
+    /// The statuses that the provider says to retry.
+    pub is_transient: fn(u16) -> bool,
+    /// What to do about a refusal.
+    pub fix: &'static str,
+}
+
+impl Endpoint {
+    pub fn get(client: &reqwest::Client, url: Url) -> Self {
+        Self {
+            client: client.clone(),
+            name: "the JWT source",
+            url,
+            method: Method::GET,
+            headers: HeaderMap::new(),
+            body: None,
+            json_field: None,
+            is_transient: |_| false,
+            fix: "Check source.url, source.method and source.headers",
+        }
+    }
+
+    pub fn posting(self, json: &Value) -> Self {
+        Self {
+            method: Method::POST,
+            body: Some(Secret::new(json.to_string())),
+            ..self
+        }
+    }
+
+    /// The endpoint's last answer, whatever its status.
+    pub async fn call(&self, deadline: Instant) -> Result<Reply, Problem> {
+        let mut delays = RETRY_DELAYS.into_iter();
+        loop {
+            let reply = net::fetch(self.request(), deadline)
+                .await
+                .map_err(|error| {
+                    error.problem(Code::SourceUnavailable, &self.describe(), "source.url")
+                })?;
+            let delay = delays
+                .next()
+                .map(|delay| delay.max(reply.retry_after.unwrap_or_default()));
+            match delay.filter(|_| (self.is_transient)(reply.status.as_u16())) {
+                // Only with as long again left for the retry and the exchange.
+                Some(delay) if Instant::now() + delay * 2 < deadline => {
+                    tokio::time::sleep(delay).await
+                }
+                _ => return Ok(reply),
+            }
+        }
+    }
+
+    pub fn read_jwt(&self, reply: &Reply) -> Result<Secret, Problem> {
+        let failed = |answer: String, fix| {
+            let cause = format!("Got no JWT from {}: it answered {answer}", self.describe());
+            Code::SourceUnavailable
+                .because(cause, fix)
+                .with_retry_after(reply.retry_after)
+        };
+        if !reply.status.is_success() {
+            let sent = self.secrets();
+            return Err(failed(
+                reply.summary(&sent.iter().collect::<Vec<_>>()),
+                self.fix,
+            ));
+        }
+        let json = reply.json();
+        match &self.json_field {
+            Some(field) => find_field(&json, field).map(Secret::new).ok_or_else(|| {
+                let answer = format!("with no text in the field {}", text::quote(field));
+                failed(answer, "Check source.url and source.json_field")
+            }),
+            None if json.is_object() => {
+                let fix = "Set source.json_field to the field that holds the JWT";
+                Err(failed("with a JSON object".to_owned(), fix))
+            }
+            None => Ok(reply.body.clone()),
+        }
+    }
+
+    fn request(&self) -> reqwest::RequestBuilder {
+        let request = self.client.request(self.method.clone(), self.url.clone());
+        let Some(body) = self.body.as_ref().map(Secret::expose) else {
+            return request.headers(self.headers.clone());
+        };
+        let content_type = match body.trim_start().starts_with(['{', '[']) {
+            true => "application/json",
+            false => "application/x-www-form-urlencoded",
+        };
+        request
+            .header(CONTENT_TYPE, content_type)
+            .headers(self.headers.clone())
+            .body(body.to_owned())
+    }
+
+    /// Whatever in the request may be a credential, in case the answer repeats it.
+    fn secrets(&self) -> Vec<Secret> {
+        let body = self.body.as_ref().map_or("", Secret::expose);
+        let headers = self.headers.values().filter(|value| value.is_sensitive());
+        let headers = headers.filter_map(|value| value.to_str().ok());
+        let mut secrets: Vec<Secret> = headers
+            .map(|value| Secret::new(jwt::strip_bearer(value).unwrap_or(value)))
+            .collect();
+        match serde_json::from_str(body) {
+            Ok(Value::Object(fields)) => {
+                secrets.extend(fields.values().filter_map(Value::as_str).map(Secret::new));
+            }
+            _ => {
+                let fields = url::form_urlencoded::parse(body.as_bytes());
+                secrets.extend(
+                    fields
+                        .map(|(_, value)| Secret::new(value))
+                        .chain([Secret::new(body)]),
+                );
+            }
+        }
+        let query = self.url.query_pairs().map(|(_, value)| value);
+        secrets.extend(query.filter(|value| value.len() >= 16).map(Secret::new));
+        // Blanking a value such as `true` or `jwt` would only garble the explanation.
+        secrets.retain(|secret| secret.expose().len() > 4);
+        secrets
+    }
+
+    fn describe(&self) -> String {
+        format!("{} at {}", self.name, display_url(&self.url))
+    }
+}
+
+#[async_trait]
+impl Source for Endpoint {
+    async fn fetch(&mut self, deadline: Instant) -> Result<Secret, Problem> {
+        self.read_jwt(&self.call(deadline).await?)
+    }
+}
+
+/// A dotted path through objects and lists.
+fn find_field<'a>(json: &'a Value, path: &str) -> Option<&'a str> {
+    let step = |value: &'a Value, name: &str| {
+        value
+            .get(name)
+            .or_else(|| value.get(name.parse::<usize>().ok()?))
+    };
+    json.get(path)
+        .or_else(|| path.split('.').try_fold(json, step))?
+        .as_str()
+}

@@ -1,0 +1,190 @@
+//! Decides when the JWT at hand will do and when to fetch another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Cost, Source};
+use crate::budget::Budget;
+use crate::clock::{self, Moment};
+use crate::jwt::Jwt;
+use crate::problem::{Code, Problem};
+use crate::telemetry::Metrics;
+
+/// A JWT is replaced this long before it expires, or in its last tenth if that is less.
+const MARGIN: Duration = Duration::from_secs(60);
+/// How long a JWT with no `exp` is taken to live.
+const ASSUMED_LIFE: Duration = Duration::from_secs(3600);
+/// A wrong set-up retries for ever, and must not run up a bill: it gets three JWTs to throw
+/// away, then two an hour.
+const WASTE_BURST: u32 = 3;
+const WASTE_INTERVAL: Duration = Duration::from_secs(1800);
+
+pub struct Supply {
+    source: Box<dyn Source>,
+    audience: Option<String>,
+    held: Option<Held>,
+    waste: Budget,
+    metrics: Arc<Metrics>,
+}
+
+struct Held {
+    jwt: Result<Arc<Jwt>, Problem>,
+    fetched: Moment,
+    reuse_for: Duration,
+    refused: bool,
+}
+
+pub struct Supplied {
+    pub jwt: Arc<Jwt>,
+    /// Whether the source may have a different one by now.
+    pub may_be_stale: bool,
+}
+
+impl Supply {
+    pub fn new(source: Box<dyn Source>, audience: Option<String>, metrics: Arc<Metrics>) -> Self {
+        let waste = Budget::new(WASTE_BURST, WASTE_INTERVAL);
+        Self {
+            source,
+            audience,
+            held: None,
+            waste,
+            metrics,
+        }
+    }
+
+    pub async fn jwt(&mut self, deadline: Instant) -> Result<Supplied, Problem> {
+        let cost = self.source.cost();
+        if let Some(held) = self.held.as_ref().filter(|_| cost != Cost::Nothing) {
+            let keep = match held.refused || held.jwt.is_err() {
+                true => cost == Cost::Money && !self.waste.try_spend(),
+                false => held.fetched.age() < held.reuse_for,
+            };
+            if keep {
+                return Ok(Supplied {
+                    jwt: held.jwt.clone()?,
+                    may_be_stale: true,
+                });
+            }
+        }
+        match self.fetch(deadline).await {
+            Ok(jwt) => Ok(Supplied {
+                jwt,
+                may_be_stale: cost == Cost::Nothing,
+            }),
+            // The last minute of the old one is better than nothing, unless the source said to wait.
+            Err(problem) if cost != Cost::Nothing && problem.retry_after.is_none() => {
+                let held = self.held.as_ref().filter(|held| !held.refused);
+                let jwt = held.and_then(|held| held.jwt.clone().ok());
+                let jwt = jwt.filter(|jwt| jwt.check(None).is_ok()).ok_or(problem)?;
+                Ok(Supplied {
+                    jwt,
+                    may_be_stale: false,
+                })
+            }
+            Err(problem) => Err(problem),
+        }
+    }
+
+    /// Tells whether the token endpoint refused the JWT that was last supplied.
+    pub fn set_refused(&mut self, refused: bool) {
+        if let Some(held) = &mut self.held {
+            held.refused = refused;
+        }
+    }
+
+    pub async fn changed(&self) {
+        self.source.changed().await;
+    }
+
+    async fn fetch(&mut self, deadline: Instant) -> Result<Arc<Jwt>, Problem> {
+        let jwt = self
+            .source
+            .fetch(deadline)
+            .await
+            .and_then(|text| self.hold(text.expose()));
+        let result = if jwt.is_ok() { "ok" } else { "error" };
+        self.metrics
+            .source_fetches
+            .with_label_values(&[result])
+            .inc();
+        jwt
+    }
+
+    fn hold(&mut self, text: &str) -> Result<Arc<Jwt>, Problem> {
+        let parsed = Jwt::parse(text);
+        let expiry = parsed.as_ref().ok().and_then(Jwt::expires_at);
+        if parsed.is_ok() {
+            let expiry = expiry.map_or(0, clock::to_unix);
+            self.metrics.subject_token_expiry.set(expiry.cast_signed());
+        }
+        let jwt = parsed
+            .and_then(|jwt| jwt.check(self.audience.as_deref()).map(|()| Arc::new(jwt)))
+            .map_err(|flaw| flaw.problem(Code::SourceUnavailable, "The workload's JWT"));
+        let fetched = Moment::now();
+        let life = expiry.map_or(ASSUMED_LIFE, |at| {
+            at.duration_since(fetched.wall).unwrap_or_default()
+        });
+        let reuse_for = life - MARGIN.min(life / 10);
+        self.held = Some(Held {
+            jwt: jwt.clone(),
+            fetched,
+            reuse_for,
+            refused: false,
+        });
+        jwt
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use async_trait::async_trait;
+    use serde_json::json;
+
+    use super::*;
+    use crate::secret::Secret;
+
+    /// Mints a JWT that lives an hour.
+    struct Billed;
+
+    #[async_trait]
+    impl Source for Billed {
+        async fn fetch(&mut self, _: Instant) -> Result<Secret, Problem> {
+            let claims = json!({"aud": "swirls", "exp": clock::to_unix(clock::wall()) + 3600});
+            Ok(Secret::new(crate::jwt::tests::with_claims(claims)))
+        }
+
+        fn cost(&self) -> Cost {
+            Cost::Money
+        }
+    }
+
+    async fn minted_in_a_day(audience: &str, seconds_between_uses: u64, refused: bool) -> u64 {
+        let metrics = Arc::new(Metrics::new());
+        let mut supply = Supply::new(Box::new(Billed), Some(audience.into()), metrics.clone());
+        for _ in 0..86_400 / seconds_between_uses {
+            if let Ok(supplied) = supply.jwt(Instant::now()).await {
+                assert_eq!(supplied.jwt.check(None), Ok(()));
+                supply.set_refused(refused);
+            }
+            tokio::time::advance(Duration::from_secs(seconds_between_uses)).await;
+        }
+        let count = |result| metrics.source_fetches.with_label_values(&[result]).get();
+        count("ok") + count("error")
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_day_of_renewals_mints_about_one_jwt_an_hour() {
+        for renewal in [360, 382, 405] {
+            let minted = minted_in_a_day("swirls", renewal, false).await;
+            assert!((22..=25).contains(&minted), "{minted}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_day_of_a_wrong_set_up_runs_up_no_bill() {
+        assert_eq!(minted_in_a_day("swirls", 30, true).await, 51);
+        assert_eq!(minted_in_a_day("another", 30, false).await, 51);
+    }
+}

@@ -1,0 +1,213 @@
+//! The design's timings, one scenario each, on a paused clock.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep};
+
+use super::*;
+use crate::audit::Id;
+use crate::clock::Moment;
+use crate::secret::{Bearer, Secret};
+
+pub const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+pub fn issued(born: Moment, life: Duration) -> Issued {
+    let bearer = Bearer::new(&Secret::new("token")).unwrap();
+    let jwt = Jwt::parse(&crate::jwt::tests::with_claims(serde_json::json!({}))).unwrap();
+    let token = AccessToken {
+        bearer,
+        born,
+        life,
+        exchange_id: Id::next(),
+        subject: None,
+    };
+    Issued {
+        token,
+        jwt: Arc::new(jwt),
+    }
+}
+
+pub fn outage(retry_after: Option<Duration>) -> Problem {
+    Code::ExchangeUnavailable
+        .because("Down", "Wait")
+        .with_retry_after(retry_after)
+}
+
+pub fn route(path: &str) -> Route {
+    Route::new(&http::Method::POST, path)
+}
+
+/// Answers at once, with a 15-minute token or with `failure`.
+#[derive(Default)]
+struct Endpoint {
+    failure: Mutex<Option<Problem>>,
+    attempts: Mutex<usize>,
+    file_changed: Notify,
+}
+
+impl Issuer for Arc<Endpoint> {
+    async fn issue(&mut self, _: Instant) -> Result<Issued, Problem> {
+        *self.attempts.lock() += 1;
+        self.failure
+            .lock()
+            .clone()
+            .map_or_else(|| Ok(issued(Moment::now(), seconds(900))), Err)
+    }
+
+    async fn changed(&self) {
+        self.file_changed.notified().await;
+    }
+}
+
+impl Endpoint {
+    fn attempts(&self) -> usize {
+        *self.attempts.lock()
+    }
+}
+
+async fn start(idle_after: Option<Duration>) -> (Arc<Workload>, Arc<Endpoint>) {
+    let (workload, endpoint) = (
+        Arc::new(Workload::new(TIMEOUT, idle_after)),
+        Arc::<Endpoint>::default(),
+    );
+    let (renewed, issuer) = (workload.clone(), endpoint.clone());
+    tokio::spawn(async move {
+        renewed
+            .keep_fresh(issuer, fastrand::Rng::with_seed(1))
+            .await
+    });
+    workload.token().await.unwrap();
+    (workload, endpoint)
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outage_of_seven_minutes_goes_unseen_whenever_it_starts() {
+    for outage_start in (0..450).step_by(15) {
+        let (workload, endpoint) = start(None).await;
+        for second in 0..1200 {
+            let is_down = (outage_start..outage_start + 420).contains(&second);
+            *endpoint.failure.lock() = is_down.then(|| outage(None));
+            assert!(
+                workload.usable().is_some(),
+                "outage from {outage_start}, second {second}"
+            );
+            sleep(seconds(1)).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_changed_file_ends_backoff_but_not_retry_after() {
+    let (workload, endpoint) = start(None).await;
+    *endpoint.failure.lock() = Some(outage(None));
+    sleep(seconds(1000)).await;
+    let before = endpoint.attempts();
+    *endpoint.failure.lock() = Some(outage(Some(seconds(120))));
+    endpoint.file_changed.notify_one();
+    sleep(Duration::from_millis(1)).await;
+    assert_eq!(endpoint.attempts(), before + 1);
+
+    *endpoint.failure.lock() = None;
+    endpoint.file_changed.notify_one();
+    sleep(seconds(119)).await;
+    assert!(workload.token().await.unwrap_err().retry_after <= Some(seconds(1)));
+    assert_eq!(endpoint.attempts(), before + 1);
+    sleep(seconds(1)).await;
+    assert!(workload.usable().is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn renewal_pauses_when_idle_and_the_next_call_resumes_it() {
+    let (workload, endpoint) = start(Some(seconds(60))).await;
+    sleep(seconds(500)).await;
+    assert!(workload.status().idle);
+    let old = workload.token().await.unwrap();
+    assert_eq!(
+        endpoint.attempts(),
+        1,
+        "a call with a usable token must not wait for the renewal"
+    );
+    sleep(seconds(1)).await;
+    assert_ne!(workload.usable().unwrap().exchange_id, old.exchange_id);
+
+    sleep(seconds(86_400)).await;
+    assert_eq!(endpoint.attempts(), 2);
+    assert!(workload.token().await.unwrap().is_usable());
+    assert_eq!(endpoint.attempts(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_suspended_machine_renews_by_the_wall_clock() {
+    let (workload, endpoint) = start(None).await;
+    clock::suspend(seconds(600));
+    workload.token().await.unwrap();
+    sleep(seconds(1)).await;
+    assert_eq!(endpoint.attempts(), 2);
+    clock::suspend(seconds(870));
+    assert_eq!(workload.token().await.unwrap().born.age(), Duration::ZERO);
+}
+
+#[tokio::test(start_paused = true)]
+async fn renewals_after_a_401_are_three_at_once_then_one_in_twenty_seconds() {
+    let (workload, _) = start(None).await;
+    for (wait, renewed) in [
+        (0, true),
+        (0, true),
+        (0, true),
+        (0, false),
+        (19, false),
+        (1, true),
+    ] {
+        sleep(seconds(wait)).await;
+        let token = workload.token().await.unwrap();
+        assert_eq!(
+            workload.replacement(&token, route("/a")).await.is_some(),
+            renewed
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_route_whose_replay_got_a_401_renews_nothing_for_a_minute() {
+    let (workload, _) = start(None).await;
+    workload.mute(route("/a"));
+    for (wait, path, renewed) in [(59, "/a", false), (0, "/b", true), (1, "/a", true)] {
+        sleep(seconds(wait)).await;
+        let token = workload.token().await.unwrap();
+        assert_eq!(
+            workload.replacement(&token, route(path)).await.is_some(),
+            renewed
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_route_that_always_says_401_leaves_budget_for_a_revocation() {
+    let (workload, endpoint) = start(None).await;
+    let token = workload.token().await.unwrap();
+    *endpoint.failure.lock() = Some(outage(None));
+    for _ in 0..1000 {
+        assert!(
+            workload
+                .replacement(&token, route("/broken"))
+                .await
+                .is_none()
+        );
+        sleep(Duration::from_millis(10)).await;
+    }
+    assert_eq!(endpoint.attempts(), 6);
+    *endpoint.failure.lock() = None;
+    assert!(
+        workload
+            .replacement(&token, route("/revoked"))
+            .await
+            .is_some()
+    );
+}
