@@ -108,7 +108,7 @@ def test_upgrade_and_uninstall_leave_running_pods_working(sandbox, helm):
     with injected_namespace(sandbox.values, helm) as space:
         space.secret("swirls-proxy", token=sandbox.jwt("steady"))
         script = f"trap exit TERM; while true; do {curl()}; sleep 0.2; done"
-        app = space.start(pod(containers=[container(script=script)]))
+        app = space.start(pod("steady", containers=[container(script=script)]))
         assert app.first_call() == "steady"
 
         install_injector(

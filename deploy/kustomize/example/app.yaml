@@ -12,6 +12,7 @@ spec:
     metadata:
       labels: {app: reporter}
     spec:
+      automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
         runAsUser: 1000
