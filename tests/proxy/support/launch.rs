@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::{Arc, LazyLock};
 
+use rustix::process::{Resource, getrlimit, setrlimit};
 use tempfile::TempDir;
 use tokio::net::TcpSocket;
 use tokio::process::Command;
@@ -45,6 +46,11 @@ pub struct Launch {
 impl Default for Launch {
     /// An empty environment but for free ports, and an upstream and issuer that lead nowhere.
     fn default() -> Self {
+        // Some tests hold more connections than the usual soft limit allows.
+        let mut files = getrlimit(Resource::Nofile);
+        files.current = files.maximum;
+        let _ = setrlimit(Resource::Nofile, files);
+
         let launch = Self {
             dir: Arc::new(TempDir::new().unwrap()),
             program: vec![BINARY.into()],

@@ -10,6 +10,7 @@ pub mod process;
 pub mod server;
 pub mod tls;
 pub mod token_endpoint;
+pub mod tunnel;
 pub mod upstream;
 pub mod wait;
 pub mod world;
@@ -24,3 +25,10 @@ pub use token_endpoint::{Exchange, TokenEndpoint};
 pub use upstream::{Call, Upstream};
 pub use wait::{Gate, eventually, within};
 pub use world::World;
+
+/// Arbitrary bytes, the same for the same length.
+pub fn noise(length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+    bytes
+}

@@ -141,6 +141,11 @@ impl Proxy {
             .sum()
     }
 
+    pub async fn until_metric(&self, name: &str, labels: &[(&str, &str)], value: f64) {
+        let what = format!("{name} {labels:?} to be {value}");
+        eventually(&what, async || self.metric(name, labels).await == value).await;
+    }
+
     /// Sends SIGTERM and waits for the exit, after which the output is complete.
     pub async fn stop(&mut self) -> Output {
         self.process.signal(Signal::TERM);

@@ -47,8 +47,10 @@ pub fn hang_up() -> Response {
     builder.body(Body::empty()).unwrap()
 }
 
-/// A body that is fed piece by piece. Dropping the sender ends it; an error cuts the connection.
-pub fn streamed() -> (mpsc::Sender<io::Result<Bytes>>, Body) {
+/// Sends a body piece by piece. Dropping it ends the body; an error cuts the connection.
+pub type Feed = mpsc::Sender<io::Result<Bytes>>;
+
+pub fn streamed() -> (Feed, Body) {
     let (sender, mut receiver) = mpsc::channel(1);
     let pieces = futures_util::stream::poll_fn(move |context| receiver.poll_recv(context));
     (sender, Body::from_stream(pieces))

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio_rustls::TlsAcceptor;
 
-use super::server::{ConnectionId, Script, Server, hang_up, reply, script};
+use super::server::{ConnectionId, Feed, Script, Server, hang_up, reply, script, streamed};
 use super::token_endpoint::{Tokens, json_reply};
 
 /// One request that reached the upstream, accepted or not.
@@ -81,6 +81,16 @@ impl Upstream {
     {
         let route = Route::AfterHead(script(move |(call, request)| run(call, request)));
         self.state.lock().routes.insert(path.into(), route);
+    }
+
+    /// Answers one call to `path` with a body that the test feeds.
+    pub fn stream(&self, path: &str, headers: &[(&str, &str)]) -> Feed {
+        let (feed, body) = streamed();
+        let response = Mutex::new(Some(reply(200, headers, body)));
+        self.on(path, move |_| {
+            std::future::ready(response.lock().take().unwrap_or_else(hang_up))
+        });
+        feed
     }
 
     pub fn calls(&self) -> Vec<Call> {

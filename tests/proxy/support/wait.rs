@@ -37,4 +37,13 @@ impl Gate {
     pub fn opened(&self) -> impl Future<Output = ()> + Send + use<> {
         self.0.clone().cancelled_owned()
     }
+
+    /// Gives `value` once the gate is open.
+    pub fn then<T: Send>(&self, value: T) -> impl Future<Output = T> + Send + use<T> {
+        let opened = self.opened();
+        async {
+            opened.await;
+            value
+        }
+    }
 }
