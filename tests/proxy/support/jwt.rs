@@ -10,7 +10,11 @@ use serde_json::{Value, json};
 pub const ISSUER: &str = "https://idp.test";
 pub const AUDIENCE: &str = "swirls:aud:test";
 
-static KEY: LazyLock<KeyPair> = LazyLock::new(|| KeyPair::generate().unwrap());
+static KEY: LazyLock<KeyPair> = LazyLock::new(new_key);
+
+fn new_key() -> KeyPair {
+    KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
+}
 
 /// Seconds since the epoch.
 pub fn now() -> i64 {
@@ -30,7 +34,7 @@ pub fn mint(changes: Value) -> String {
 
 /// Like [`mint`], under a key that the token endpoint doesn't know.
 pub fn forge(changes: Value) -> String {
-    sign(&claims(changes), &KeyPair::generate().unwrap())
+    sign(&claims(changes), &new_key())
 }
 
 pub fn claims(changes: Value) -> Value {
