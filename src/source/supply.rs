@@ -33,7 +33,17 @@ struct Held {
     jwt: Result<Arc<Jwt>, Problem>,
     fetched: Moment,
     reuse_for: Duration,
-    refused: bool,
+    standing: Standing,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standing {
+    Untried,
+    Accepted,
+    /// To be replaced, and no sign of a wrong set-up: a server may take each JWT only once.
+    Spent,
+    /// Refused, or flawed, without ever having been accepted.
+    Wasted,
 }
 
 pub struct Supplied {
@@ -56,10 +66,15 @@ impl Supply {
 
     pub async fn jwt(&mut self, deadline: Instant) -> Result<Supplied, Problem> {
         let cost = self.source.cost();
-        if let Some(held) = self.held.as_ref().filter(|_| cost != Cost::Nothing) {
-            let keep = match held.refused || held.jwt.is_err() {
-                true => cost == Cost::Money && !self.waste.try_spend(),
-                false => held.fetched.age() < held.reuse_for,
+        if let Some(held) = self.held.as_mut().filter(|_| cost != Cost::Nothing) {
+            if held.standing == Standing::Wasted && (cost != Cost::Money || self.waste.try_spend())
+            {
+                held.standing = Standing::Spent;
+            }
+            let keep = match held.standing {
+                Standing::Untried | Standing::Accepted => held.fetched.age() < held.reuse_for,
+                Standing::Spent => false,
+                Standing::Wasted => true,
             };
             if keep {
                 return Ok(Supplied {
@@ -75,7 +90,10 @@ impl Supply {
             }),
             // The last minute of the old one is better than nothing, unless the source said to wait.
             Err(problem) if cost != Cost::Nothing && problem.retry_after.is_none() => {
-                let held = self.held.as_ref().filter(|held| !held.refused);
+                let held = self
+                    .held
+                    .as_ref()
+                    .filter(|held| held.standing != Standing::Spent);
                 let jwt = held.and_then(|held| held.jwt.clone().ok());
                 let jwt = jwt.filter(|jwt| jwt.check(None).is_ok()).ok_or(problem)?;
                 Ok(Supplied {
@@ -87,10 +105,20 @@ impl Supply {
         }
     }
 
-    /// Tells whether the token endpoint refused the JWT that was last supplied.
-    pub fn set_refused(&mut self, refused: bool) {
+    /// The token endpoint took the JWT that was last supplied.
+    pub fn accepted(&mut self) {
         if let Some(held) = &mut self.held {
-            held.refused = refused;
+            held.standing = Standing::Accepted;
+        }
+    }
+
+    /// The token endpoint refused the JWT that was last supplied.
+    pub fn refused(&mut self) {
+        if let Some(held) = &mut self.held {
+            held.standing = match held.standing {
+                Standing::Accepted | Standing::Spent => Standing::Spent,
+                Standing::Untried | Standing::Wasted => Standing::Wasted,
+            };
         }
     }
 
@@ -131,7 +159,11 @@ impl Supply {
             jwt: jwt.clone(),
             fetched,
             reuse_for,
-            refused: false,
+            standing: if jwt.is_ok() {
+                Standing::Untried
+            } else {
+                Standing::Wasted
+            },
         });
         jwt
     }
@@ -166,7 +198,11 @@ mod tests {
         for _ in 0..86_400 / seconds_between_uses {
             if let Ok(supplied) = supply.jwt(Instant::now()).await {
                 assert_eq!(supplied.jwt.check(None), Ok(()));
-                supply.set_refused(refused);
+                if refused {
+                    supply.refused()
+                } else {
+                    supply.accepted()
+                }
             }
             tokio::time::advance(Duration::from_secs(seconds_between_uses)).await;
         }
@@ -179,6 +215,17 @@ mod tests {
         for renewal in [360, 382, 405] {
             let minted = minted_in_a_day("swirls", renewal, false).await;
             assert!((22..=25).contains(&minted), "{minted}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_server_that_takes_each_jwt_once_always_gets_a_new_one() {
+        let mut supply = Supply::new(Box::new(Billed), None, Arc::new(Metrics::new()));
+        for _ in 0..20 {
+            assert!(!supply.jwt(Instant::now()).await.unwrap().may_be_stale);
+            supply.accepted();
+            assert!(supply.jwt(Instant::now()).await.unwrap().may_be_stale);
+            supply.refused();
         }
     }
 

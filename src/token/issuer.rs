@@ -33,11 +33,11 @@ impl Federation {
             .exchanger
             .exchange(&jwt, Identity::Workload, deadline)
             .await;
-        self.supply.set_refused(
-            outcome
-                .as_ref()
-                .is_err_and(|p| p.code == Code::ExchangeRejected),
-        );
+        match &outcome {
+            Ok(_) => self.supply.accepted(),
+            Err(problem) if problem.code == Code::ExchangeRejected => self.supply.refused(),
+            Err(_) => {}
+        }
         Ok(Issued {
             token: outcome?,
             jwt,
@@ -58,7 +58,7 @@ impl Issuer for Federation {
         // The server may take each JWT only once, or the file was caught half written.
         let second = self.supply.jwt(deadline).await?;
         if second.jwt.secret() == first.jwt.secret() {
-            self.supply.set_refused(true);
+            self.supply.refused();
             return Err(refusal);
         }
         self.exchange(second.jwt, deadline).await
