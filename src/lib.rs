@@ -35,3 +35,6 @@ mod seeded;
 mod text;
 
 pub use cli::run;
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub use proxy::bench;

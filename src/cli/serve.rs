@@ -12,8 +12,13 @@ pub async fn run(inputs: Inputs) -> Result<ExitCode, Fatal> {
     let _logs = Logs::start(&settings.log)?;
     let mut signals = Signals::listen()?;
     server::raise_descriptor_limit();
-    let server = Server::start(&settings)?;
-    signals.stop().await;
+    let mut server = Server::start(&settings)?;
+    tokio::select! {
+        () = signals.stop() => {}
+        () = server.broken() => {
+            return Err(Fatal::runtime("An internal task failed. Restart, and report this as a bug."));
+        }
+    }
     // A second signal means that someone is tired of waiting.
     server.drain(signals.stop()).await;
     Ok(ExitCode::SUCCESS)

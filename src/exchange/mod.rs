@@ -4,7 +4,6 @@ mod access_token;
 mod discovery;
 mod reply;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use opentelemetry::trace::SpanContext;
@@ -15,14 +14,14 @@ pub use access_token::AccessToken;
 use discovery::Discovery;
 pub use discovery::{fetch_metadata, same_issuer};
 
-use crate::audit::{Audit, Event, Id, Time};
+use crate::audit::{Event, Id, Time};
 use crate::clock::{self, Moment};
 use crate::config::ExchangeSettings;
 use crate::jwt::Jwt;
 use crate::net::{self, Net, display_url};
 use crate::problem::{Code, Problem};
 use crate::secret::Secret;
-use crate::telemetry::{Metrics, Tracer};
+use crate::telemetry::Recorders;
 use crate::text;
 
 const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
@@ -32,24 +31,6 @@ pub enum Identity {
     Workload,
     /// With the span of the call that waits for it.
     User(Option<SpanContext>),
-}
-
-/// Where calls and exchanges are recorded.
-#[derive(Clone)]
-pub struct Recorders {
-    pub metrics: Arc<Metrics>,
-    pub audit: Option<Audit>,
-    pub tracer: Option<Tracer>,
-}
-
-impl Recorders {
-    pub fn metrics_only() -> Self {
-        Self {
-            metrics: Arc::new(Metrics::new()),
-            audit: None,
-            tracer: None,
-        }
-    }
 }
 
 pub struct Exchanger {

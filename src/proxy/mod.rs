@@ -1,6 +1,8 @@
 //! The port that the app calls. `call` has the steps, and `relay` the loop that moves the bytes.
 
 mod app;
+#[cfg(feature = "bench")]
+pub mod bench;
 mod call;
 mod connection;
 mod errors;
@@ -26,9 +28,9 @@ use upload::KeptBytes;
 
 use crate::budget::Budget;
 use crate::config::{Listen, Settings, UpstreamSettings};
-use crate::exchange::Recorders;
 use crate::net::Net;
 use crate::policy::Policy;
+use crate::telemetry::Recorders;
 use crate::token::Tokens;
 
 /// Failed calls that are logged at once, and then each second. The metrics count them all.

@@ -20,12 +20,12 @@ pub use signals::Signals;
 use crate::admin::Admin;
 use crate::audit::Audit;
 use crate::config::{ConfigError, Listen, Settings, UsersMode};
-use crate::exchange::{Exchanger, Recorders};
+use crate::exchange::Exchanger;
 use crate::net::Net;
 use crate::policy::Policy;
 use crate::proxy::Proxy;
 use crate::source::{self, Supply};
-use crate::telemetry::{Metrics, Tracer};
+use crate::telemetry::{Metrics, Recorders, Tracer};
 use crate::token::{Federation, Tokens, Users, Workload};
 
 #[derive(Debug, thiserror::Error)]
@@ -45,7 +45,7 @@ pub struct Server {
     stopping: CancellationToken,
     accepting: JoinHandle<JoinSet<()>>,
     /// Renewal, the admin port and upkeep, which end with the server.
-    _background: JoinSet<()>,
+    background: JoinSet<()>,
     drain_delay: Duration,
     drain_timeout: Duration,
 }
@@ -125,10 +125,18 @@ impl Server {
             recorders,
             stopping,
             accepting,
-            _background: background,
+            background,
             drain_delay: settings.drain_delay,
             drain_timeout: settings.drain_timeout,
         })
+    }
+
+    /// Returns only if a task that should run for ever has died, which leaves the proxy useless.
+    pub async fn broken(&mut self) {
+        tokio::select! {
+            _ = self.background.join_next() => {}
+            _ = &mut self.accepting => {}
+        }
     }
 
     /// Returns as soon as the last call has ended. `hurry` cuts the waiting short.

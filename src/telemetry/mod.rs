@@ -4,5 +4,27 @@ pub mod logs;
 mod metrics;
 mod traces;
 
+use std::sync::Arc;
+
 pub use metrics::Metrics;
 pub use traces::{CallSpan, Tracer};
+
+use crate::audit::Audit;
+
+/// Where calls and exchanges are recorded.
+#[derive(Clone)]
+pub struct Recorders {
+    pub metrics: Arc<Metrics>,
+    pub audit: Option<Audit>,
+    pub tracer: Option<Tracer>,
+}
+
+impl Recorders {
+    pub fn metrics_only() -> Self {
+        Self {
+            metrics: Arc::new(Metrics::new()),
+            audit: None,
+            tracer: None,
+        }
+    }
+}

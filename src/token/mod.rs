@@ -14,6 +14,8 @@ use http::header::{AUTHORIZATION, HeaderName};
 use opentelemetry::trace::SpanContext;
 
 pub use issuer::Federation;
+#[cfg(feature = "bench")]
+pub use issuer::{Issued, Issuer};
 pub use rejections::Route;
 use users::User;
 pub use users::{Users, check_issuer};

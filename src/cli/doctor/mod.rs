@@ -15,12 +15,13 @@ use report::{Finding, Report};
 
 use super::{Fatal, Flags, print};
 use crate::config::{ConfigError, Inputs, Settings};
-use crate::exchange::{AccessToken, Exchanger, Identity, Recorders};
+use crate::exchange::{AccessToken, Exchanger, Identity};
 use crate::jwt::{Jwt, MAX_JWT_BYTES};
 use crate::net::{self, Net, display_url};
 use crate::policy::Policy;
 use crate::problem::Code;
 use crate::secret::Secret;
+use crate::telemetry::Recorders;
 use crate::{clock, source, text};
 
 /// A call that only reads.
