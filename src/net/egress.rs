@@ -28,7 +28,10 @@ pub struct Route {
 
 impl Egress {
     pub fn new(net: &NetSettings) -> Result<Self, ConfigError> {
-        let proxy = net.https_proxy.as_ref().map(normalise).transpose()?;
+        // The matcher takes `*` for every name, but for no IP address.
+        let exempts_all = net.no_proxy.split(',').any(|entry| entry.trim() == "*");
+        let proxy = net.https_proxy.as_ref().filter(|_| !exempts_all);
+        let proxy = proxy.map(normalise).transpose()?;
         let matcher = Matcher::builder()
             .https(proxy.as_ref().map_or("", Secret::expose))
             .no(net.no_proxy.as_str())
