@@ -1,5 +1,7 @@
 //! The command line: a file for each command.
 
+#[cfg(feature = "sandbox")]
+mod demo;
 mod doctor;
 mod exec;
 mod flags;
@@ -49,7 +51,10 @@ struct Cli {
 enum Command {
     /// Run the proxy (the default)
     Serve(Flags),
-    /// Run a local stand-in for Swirls and an identity provider, for your own tests
+    /// See it work against a local stand-in for Swirls, with no account or network
+    #[cfg(feature = "sandbox")]
+    Demo(demo::Args),
+    /// Run that stand-in alone, for your own tests
     #[cfg(feature = "sandbox")]
     Sandbox(sandbox::Args),
     /// Check each step from the settings to a first call, and say how to mend what fails
@@ -127,6 +132,8 @@ fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
         Some(Command::Probe(args)) => {
             block_on(probe::run(Flags::inputs(&[&flags, &args.flags])?, args))
         }
+        #[cfg(feature = "sandbox")]
+        Some(Command::Demo(args)) => block_on(demo::run(args)),
         #[cfg(feature = "sandbox")]
         Some(Command::Sandbox(args)) => block_on(sandbox::run(args)),
     }

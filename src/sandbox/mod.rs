@@ -26,6 +26,8 @@ use axum::routing::{any, get, post};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 
+pub(crate) use trail::Entry;
+
 pub(crate) const DEFAULT_AUDIENCE: &str = "swirls:aud:sandbox";
 pub(crate) const DEFAULT_CLERK_SECRET: &str = "ak_sandbox";
 /// The subject of the JWT in the file, and of one asked for without `sub`.
