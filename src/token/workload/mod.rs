@@ -245,6 +245,9 @@ impl Workload {
     }
 
     fn back_off(&self, problem: Problem, failures: u32, jitter: f64) -> (Instant, Instant) {
+        // Read first: a later reading would put the last try after the token's end, and calls in
+        // that gap would fail.
+        let now = Instant::now();
         let usable_for = self
             .usable()
             .map(|token| token.usable_for())
@@ -257,7 +260,7 @@ impl Workload {
             token_usable_for = clock::span(usable_for),
             "{problem}"
         );
-        let (until, firm_until) = (Instant::now() + delay, Instant::now() + firm);
+        let (until, firm_until) = (now + delay, now + firm);
         self.state.send_modify(|state| {
             state.phase = Phase::Backoff { until, firm_until };
             state.attempts_finished += 1;
