@@ -1,0 +1,148 @@
+"""How nginx and HAProxy are set up: each as one process, and as well as we know how."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from compare import api
+from kit.credentials import Certificates
+from kit.process import LOOPBACK
+
+# The proxy's default. All three get the same.
+MAX_CONNECTIONS = 4096
+CIPHER = "TLS_AES_128_GCM_SHA256"
+
+
+@dataclass(frozen=True)
+class Upstream:
+    port: int
+    # None for plain HTTP.
+    ca: Path | None
+
+    @property
+    def url(self) -> str:
+        return f"https://localhost:{self.port}" if self.ca else f"http://{LOOPBACK}:{self.port}"
+
+    def __str__(self) -> str:
+        return "TLS upstream" if self.ca else "plain upstream"
+
+
+def _nginx(http: str) -> str:
+    # With no master, so that memory and start-up count one process, as for the others.
+    return f"""
+        daemon off;
+        master_process off;
+        pid nginx.pid;
+        error_log stderr warn;
+        events {{ worker_connections {2 * MAX_CONNECTIONS}; }}
+        http {{
+            access_log off;
+            keepalive_requests 1000000000;
+            keepalive_timeout 1h;
+            client_body_temp_path temp;
+            proxy_temp_path temp;
+            fastcgi_temp_path temp;
+            scgi_temp_path temp;
+            uwsgi_temp_path temp;
+            {http}
+        }}
+    """
+
+
+def upstream(plain: Upstream, tls: Upstream, certificates: Certificates, bodies: Path) -> str:
+    refuse = "if ($token_seen = no) { return 401; }"
+    return _nginx(f"""
+        map_hash_bucket_size 128;
+        map $http_authorization $token_seen {{ "Bearer {api.TOKEN}" yes; default no; }}
+        server {{
+            listen {LOOPBACK}:{plain.port} backlog=4096;
+            listen {LOOPBACK}:{tls.port} backlog=4096 ssl;
+            ssl_certificate {certificates.certificate};
+            ssl_certificate_key {certificates.key};
+            # One choice of each, so that no contender can agree on a cheaper one.
+            ssl_protocols TLSv1.3;
+            ssl_conf_command Ciphersuites {CIPHER};
+            ssl_ecdh_curve X25519;
+            default_type application/json;
+            add_header {api.PROOF} $token_seen;
+            location /api/rpc/ {{ {refuse} return 200 '{api.REPLY}'; }}
+            location = {api.UNCHECKED_PATH} {{ return 200 '{api.REPLY}'; }}
+            location = {api.DOWNLOAD_PATH} {{ {refuse} alias {bodies}/download; sendfile on; }}
+            location = {api.STREAM_PATH} {{
+                {refuse}
+                alias {bodies}/stream;
+                default_type text/event-stream;
+                # Only to make the reply chunked.
+                ssi on;
+                ssi_types text/event-stream;
+                limit_rate_after 512;
+                limit_rate 64;
+            }}
+        }}
+    """)
+
+
+def nginx(port: int, upstream: Upstream) -> str:
+    verify = f"""
+        proxy_ssl_verify on;
+        proxy_ssl_trusted_certificate {upstream.ca};
+        proxy_ssl_protocols TLSv1.3;
+        proxy_ssl_name localhost;
+        proxy_ssl_server_name on;
+    """
+    forward = f"proxy_pass {'https' if upstream.ca else 'http'}://api;"
+    return _nginx(f"""
+        upstream api {{
+            server {LOOPBACK}:{upstream.port};
+            keepalive 1024;
+            keepalive_requests 1000000000;
+        }}
+        proxy_http_version 1.1;
+        proxy_set_header Connection "";
+        proxy_set_header Host localhost;
+        proxy_set_header Authorization "Bearer {api.TOKEN}";
+        {verify if upstream.ca else ""}
+        server {{
+            listen {LOOPBACK}:{port} backlog=4096;
+            location / {{ {forward} }}
+            location /chat/ {{ {forward} proxy_buffering off; }}
+            location = {api.DOWNLOAD_PATH} {{
+                {forward}
+                proxy_buffering off;
+                proxy_buffer_size 64k;
+                proxy_buffers 4 64k;
+            }}
+        }}
+    """)
+
+
+def _haproxy(port: int, upstream: Upstream, mode: str) -> str:
+    verify = f"ssl verify required ca-file {upstream.ca} sni str(localhost)"
+    return f"""
+        global
+            nbthread 1
+            maxconn {MAX_CONNECTIONS}
+            # Its own HTTP client, unused here, would load every system root at start.
+            httpclient.ssl.verify none
+        listen api
+            bind {LOOPBACK}:{port}
+            timeout connect 10s
+            timeout client 1h
+            timeout server 1h
+            {mode}
+            server api {LOOPBACK}:{upstream.port} {verify if upstream.ca else ""}
+    """.rstrip(" ")
+
+
+def haproxy(port: int, upstream: Upstream) -> str:
+    mode = f"""
+        mode http
+        http-reuse always
+        option splice-auto
+        http-request set-header Host localhost
+        http-request set-header Authorization "Bearer {api.TOKEN}"
+    """
+    return _haproxy(port, upstream, mode)
+
+
+def relay(port: int, upstream: Upstream) -> str:
+    return _haproxy(port, upstream, "mode tcp")

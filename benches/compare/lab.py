@@ -1,0 +1,125 @@
+"""The upstream, the two cores, and the contenders that run between them."""
+
+import os
+import resource
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from compare import api, configs, tools
+from compare.configs import Upstream
+from compare.token_endpoint import TokenEndpoint
+from kit.command import Failure
+from kit.credentials import Certificates, jwt
+from kit.messages import PLACEHOLDER
+from kit.process import Process, reserve_port
+from kit.proxy import Proxy, Settings
+
+DIRECT, RELAY, NGINX, HAPROXY = "Direct", "TCP relay", "nginx", "HAProxy"
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where load is sent."""
+
+    name: str
+    port: int
+    bearer: str
+    # None for a direct call.
+    process: Process | None
+    # Set where the load itself speaks TLS.
+    ca: Path | None = None
+
+
+class Lab:
+    def __init__(self, stack: ExitStack, builds: dict[str, Path], rounds: int) -> None:
+        self.builds, self.rounds = builds, rounds
+        self.proxies = [RELAY, NGINX, HAPROXY, *builds]
+        self.load_core, self.proxy_core = _two_cores()
+        os.sched_setaffinity(0, {self.load_core})
+        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+        self._root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="compare-")))
+        self._certificates = Certificates(self._root)
+        self._jwt_file = self._root / "jwt"
+        self._jwt_file.write_text(jwt("workload", life=86400))
+        self._token_endpoint = TokenEndpoint(stack)
+        self.plain = Upstream(reserve_port(stack), None)
+        self.tls = Upstream(reserve_port(stack), self._certificates.ca)
+        api.write_bodies(self._root)
+        config = configs.upstream(self.plain, self.tls, self._certificates, self._root)
+        self._nginx(stack, config, self.load_core).await_port(self.tls.port)
+
+    def folder(self, name: str) -> Path:
+        return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self._root))
+
+    def start_all(self, stack: ExitStack, upstream: Upstream) -> list[Target]:
+        return [self.start(stack, name, upstream) for name in [DIRECT, *self.proxies]]
+
+    def start(self, stack: ExitStack, name: str, upstream: Upstream) -> Target:
+        """Returns as soon as it listens."""
+        if name == DIRECT:
+            return Target(name, upstream.port, api.TOKEN, None, upstream.ca)
+        if name in self.builds:
+            proxy = self.start_build(stack, name, upstream, {})
+            return Target(name, proxy.port, PLACEHOLDER, proxy)
+        rivals: dict[str, tuple[Callable[[str], Process], Callable[[int, Upstream], str]]] = {
+            RELAY: (partial(self._haproxy, stack), configs.relay),
+            NGINX: (partial(self._nginx, stack, core=self.proxy_core), configs.nginx),
+            HAPROXY: (partial(self._haproxy, stack), configs.haproxy),
+        }
+        launch, config = rivals[name]
+        port = reserve_port(stack)
+        process = launch(config(port, upstream))
+        process.await_port(port)
+        return Target(name, port, api.TOKEN if name == RELAY else PLACEHOLDER, process)
+
+    def start_build(
+        self,
+        stack: ExitStack,
+        name: str,
+        upstream: Upstream,
+        settings: Settings,
+        token_endpoint: TokenEndpoint | None = None,
+    ) -> Proxy:
+        return Proxy(
+            stack,
+            self.builds[name],
+            self.folder("swirls-proxy"),
+            upstream=upstream.url,
+            issuer=(token_endpoint or self._token_endpoint).url,
+            settings={
+                "source.path": self._jwt_file,
+                "tls.ca_file": self._certificates.ca,
+                **settings,
+            },
+            core=self.proxy_core,
+        )
+
+    def _nginx(self, stack: ExitStack, config: str, core: int) -> Process:
+        folder = self.folder("nginx")
+        (folder / "config").write_text(config)
+        command = [str(tools.NGINX), "-e", "stderr", "-p", str(folder), "-c", "config"]
+        return Process(stack, command, folder / "log", tools.environment(), core)
+
+    def _haproxy(self, stack: ExitStack, config: str) -> Process:
+        folder = self.folder("haproxy")
+        (folder / "config").write_text(config)
+        command = [str(tools.HAPROXY), "-db", "-f", str(folder / "config")]
+        return Process(stack, command, folder / "log", tools.environment(), self.proxy_core)
+
+
+def _two_cores() -> tuple[int, int]:
+    """Two hardware threads of one core would slow each other, so those are the last resort."""
+    first, *others = sorted(os.sched_getaffinity(0))
+    if not others:
+        raise Failure("the benchmark needs two cores")
+
+    def siblings(core: int) -> str:
+        return Path(f"/sys/devices/system/cpu/cpu{core}/topology/thread_siblings").read_text()
+
+    return first, min(others, key=lambda core: siblings(core) == siblings(first))

@@ -1,0 +1,88 @@
+"""What it costs to have the proxy there at all, beside the other contenders."""
+
+import time
+from collections import defaultdict
+from contextlib import ExitStack
+
+from compare.client import Client
+from compare.lab import NGINX, Lab, Target
+from compare.load import Sample
+from compare.report import Goal, Report, excess
+from compare.wrk import Wrk
+from kit.process import Process
+
+# Memory hardly varies, and its rounds are slow.
+MEMORY_ROUNDS = 3
+STARTS_A_ROUND = 3
+
+
+def memory(lab: Lab, report: Report) -> None:
+    """Resident memory: idle, on 32 busy connections, and with 1,000 open streams."""
+    for case, limit, measure in (
+        ("idle", 10, _idle_mb),
+        ("32 connections", 12, _busy_mb),
+        ("1,000 open streams", 48, _streaming_mb),
+    ):
+        resident = defaultdict(list)
+        for name in lab.proxies * min(lab.rounds, MEMORY_ROUNDS):
+            with ExitStack() as stack:
+                resident[name].append(measure(stack, lab, *_start_and_call(stack, lab, name)))
+        report.detail(f"Resident MB, {case}, {lab.tls}", resident)
+        report.target(f"Resident memory, {case}", Goal(limit, "MB"), resident)
+
+
+def startup(lab: Lab, report: Report) -> None:
+    """From exec to the first answered call, with discovery and the exchange."""
+    milliseconds = defaultdict(list)
+    for name in lab.proxies * lab.rounds * STARTS_A_ROUND:
+        with ExitStack() as stack:
+            _, process = _start_and_call(stack, lab, name)
+            milliseconds[name].append((time.perf_counter() - process.started) * 1e3)
+    figure = "Exec to first answered call"
+    report.detail(f"{figure}, ms, {lab.tls}", milliseconds)
+    report.target(f"{figure}, less nginx's", Goal(10, "ms"), excess(milliseconds, NGINX))
+
+
+def idle(lab: Lab, report: Report) -> None:
+    """CPU in the minute after one call."""
+    with ExitStack() as stack:
+        processes = {name: _start_and_call(stack, lab, name)[1] for name in lab.proxies}
+        before = {name: process.cpu_seconds() for name, process in processes.items()}
+        time.sleep(60)
+        used = {name: [(p.cpu_seconds() - before[name]) * 1e3] for name, p in processes.items()}
+    report.detail("Idle CPU, ms a minute", used)
+    report.target("Idle CPU in a minute", Goal(10, "ms"), used)
+
+
+def _start_and_call(stack: ExitStack, lab: Lab, name: str) -> tuple[Target, Process]:
+    target = lab.start(stack, name, lab.tls)
+    Client(stack, target).post()
+    assert target.process
+    return target, target.process
+
+
+def _idle_mb(stack: ExitStack, lab: Lab, target: Target, process: Process) -> float:
+    time.sleep(0.2)
+    return process.resident_mb()
+
+
+def _busy_mb(stack: ExitStack, lab: Lab, target: Target, process: Process) -> float:
+    Wrk(stack, lab, target, connections=32).turn(0.5, Sample())
+    return process.resident_mb()
+
+
+def _streaming_mb(stack: ExitStack, lab: Lab, target: Target, process: Process) -> float:
+    streams = []
+    # Not one by one, since HAProxy holds back a partly filled packet for 200 ms.
+    for _ in range(10):
+        batch = [Client(stack, target) for _ in range(100)]
+        for stream in batch:
+            stream.request_stream()
+        for stream in batch:
+            stream.await_stream()
+        streams += batch
+    time.sleep(1.5)
+    resident = process.resident_mb()
+    for stream in streams:
+        stream.check_stream()
+    return resident
