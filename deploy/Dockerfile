@@ -21,8 +21,9 @@ FROM scratch AS prebuilt
 ARG TARGETARCH
 COPY dist/${TARGETARCH}/swirls-proxy dist/ca-certificates.crt /out/
 
+# The default is repeated because buildah 1.28 overlooks an ARG's when it picks the stages to build.
 # hadolint ignore=DL3006
-FROM ${BINARY} AS binary
+FROM ${BINARY:-source} AS binary
 
 FROM scratch
 LABEL org.opencontainers.image.title="swirls-proxy" \

@@ -13,10 +13,9 @@ BINARY = "usr/local/bin/swirls-proxy"
 ROOTS = "etc/ssl/certs/ca-certificates.crt"
 
 
-@pytest.fixture(scope="module")
-def image():
+def unpack(path):
     """The image's config, and each entry of its layers with its content."""
-    with tarfile.open(os.environ["SWIRLS_IMAGE_ARCHIVE"]) as archive:
+    with tarfile.open(path) as archive:
         (manifest,) = json.load(archive.extractfile("manifest.json"))
         entries = {}
         for name in manifest["Layers"]:
@@ -25,6 +24,11 @@ def image():
                     content = layer.extractfile(entry).read() if entry.isfile() else b""
                     entries[entry.name] = entry, content
         return json.load(archive.extractfile(manifest["Config"]))["config"], entries
+
+
+@pytest.fixture(scope="module")
+def image():
+    return unpack(os.environ["SWIRLS_IMAGE_ARCHIVE"])
 
 
 @pytest.fixture(scope="module")
@@ -71,3 +75,10 @@ def test_the_binary_is_static(binary):
 def test_the_binary_has_doctor_but_no_sandbox(binary):
     assert attempt(binary, "doctor", "--help").returncode == 0
     assert attempt(binary, "sandbox", "--help").returncode != 0
+
+
+def test_the_source_stage_leads_to_the_same_image(image):
+    def summary(config, entries):
+        return config, {name: (entry.mode, hash(data)) for name, (entry, data) in entries.items()}
+
+    assert summary(*unpack(os.environ["SWIRLS_SOURCE_ARCHIVE"])) == summary(*image)
