@@ -108,6 +108,8 @@ fn legal(mut plan: Plan) -> Plan {
     }
     // A server that closes on an unread upload may reset the connection and lose its own reply.
     plan.reply.close &= plan.timing != Timing::Early;
+    // Nor will it end a reply by closing while the upload is still open.
+    plan.reply.chunked &= !(plan.http_1_0 && plan.timing == Timing::Early);
     plan
 }
 

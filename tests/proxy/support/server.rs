@@ -23,6 +23,8 @@ use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use super::wait::{Gate, eventually};
+
 /// A test's own answer to something.
 pub type Script<In, Out> = Arc<dyn Fn(In) -> BoxFuture<'static, Out> + Send + Sync>;
 
@@ -36,7 +38,7 @@ where
 pub fn reply(status: u16, headers: &[(&str, &str)], body: impl Into<Body>) -> Response {
     let mut builder = Response::builder().status(status);
     for &(name, value) in headers {
-        builder = builder.header(name, value);
+        builder = builder.header(name, value.as_bytes());
     }
     builder.body(body.into()).unwrap()
 }
@@ -80,7 +82,10 @@ struct Shared {
 enum Port {
     /// Bound, so that no other test gets it, but refusing connections.
     Reserved(TcpSocket),
-    Listening(AbortOnDropHandle<()>),
+    Listening {
+        task: AbortOnDropHandle<()>,
+        stop: Gate,
+    },
 }
 
 impl Server {
@@ -91,7 +96,7 @@ impl Server {
     where
         F: Future<Output = Response> + Send + 'static,
     {
-        let socket = reserve(([127, 0, 0, 1], 0).into());
+        let socket = reserve(([127, 0, 0, 1], 0).into()).unwrap();
         let server = Self {
             address: socket.local_addr().unwrap(),
             shared: Arc::new(Shared {
@@ -124,14 +129,18 @@ impl Server {
 
     /// Closes every connection and refuses new ones.
     pub async fn go_down(&self) {
-        let Some(Port::Listening(task)) = self.port.lock().take() else {
+        let Some(Port::Listening { task, stop }) = self.port.lock().take() else {
             panic!("the server is already down");
         };
-        task.abort();
-        let _ = task.await;
-        *self.port.lock() = Some(Port::Reserved(reserve(self.address)));
-        self.shared.open.close();
-        self.shared.open.wait().await;
+        stop.open();
+        task.await.unwrap();
+        // A child that another test is just starting holds copies of the sockets for a moment.
+        eventually("the port to be free", async || {
+            let mut port = self.port.lock();
+            *port = reserve(self.address).ok().map(Port::Reserved);
+            port.is_some()
+        })
+        .await;
     }
 
     pub fn come_up(&self) {
@@ -139,22 +148,27 @@ impl Server {
         let Some(Port::Reserved(socket)) = port.take() else {
             panic!("the server is already up");
         };
-        let task = tokio::spawn(accept(socket.listen(4096).unwrap(), self.shared.clone()));
-        *port = Some(Port::Listening(AbortOnDropHandle::new(task)));
+        let (listener, stop) = (socket.listen(4096).unwrap(), Gate::default());
+        let task = tokio::spawn(accept(listener, self.shared.clone(), stop.clone()));
+        let task = AbortOnDropHandle::new(task);
+        *port = Some(Port::Listening { task, stop });
     }
 }
 
-fn reserve(address: SocketAddr) -> TcpSocket {
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.set_reuseaddr(true).unwrap();
-    socket.bind(address).unwrap();
-    socket
+fn reserve(address: SocketAddr) -> io::Result<TcpSocket> {
+    let socket = TcpSocket::new_v4()?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket)
 }
 
-async fn accept(listener: TcpListener, shared: Arc<Shared>) {
+async fn accept(listener: TcpListener, shared: Arc<Shared>, stop: Gate) {
     let mut connections = JoinSet::new();
     loop {
-        let (stream, _) = listener.accept().await.unwrap();
+        let (stream, _) = tokio::select! {
+            accepted = listener.accept() => accepted.unwrap(),
+            () = stop.opened() => return connections.shutdown().await,
+        };
         let _ = stream.set_nodelay(true);
         let id = ConnectionId(shared.accepted.fetch_add(1, SeqCst));
         let (tls, handler) = (shared.tls.clone(), shared.handler.clone());
