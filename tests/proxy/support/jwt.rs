@@ -3,6 +3,8 @@
 use std::sync::LazyLock;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use rcgen::KeyPair;
 use serde_json::{Value, json};
@@ -61,6 +63,13 @@ pub fn verify(jwt: &str) -> Option<Value> {
     let key = DecodingKey::from_ec_der(KEY.public_key_raw());
     let decoded = jsonwebtoken::decode::<Value>(jwt, &key, &validation);
     Some(decoded.ok()?.claims)
+}
+
+/// The key set that verifies the JWTs from [`mint`].
+pub fn jwks() -> Value {
+    let (x, y) = KEY.public_key_raw()[1..].split_at(32);
+    let [x, y] = [x, y].map(|half| URL_SAFE_NO_PAD.encode(half));
+    json!({ "keys": [{ "kty": "EC", "crv": "P-256", "alg": "ES256", "x": x, "y": y }] })
 }
 
 fn sign(claims: &Value, key: &KeyPair) -> String {

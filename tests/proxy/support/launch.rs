@@ -41,6 +41,7 @@ pub struct Launch {
     args: Vec<String>,
     env: BTreeMap<String, String>,
     stdin: Vec<u8>,
+    background: bool,
 }
 
 impl Default for Launch {
@@ -57,6 +58,7 @@ impl Default for Launch {
             args: Vec::new(),
             env: BTreeMap::new(),
             stdin: Vec::new(),
+            background: false,
         };
         launch
             .set("listen", "127.0.0.1:0")
@@ -92,6 +94,12 @@ impl Launch {
         self
     }
 
+    /// Gives the binary a process group of its own.
+    pub fn in_background(mut self) -> Self {
+        self.background = true;
+        self
+    }
+
     /// Has `sh` run `prelude` (a `ulimit`, a redirection) and then become the binary.
     pub fn after_shell(mut self, prelude: &str) -> Self {
         let script = format!("{prelude} && exec \"$0\" \"$@\"");
@@ -124,6 +132,9 @@ impl Launch {
         command.env_clear().envs(&self.env);
         command.current_dir(self.dir.path());
         command.stdin(Stdio::null()).kill_on_drop(true);
+        if self.background {
+            command.process_group(0);
+        }
         command
     }
 

@@ -3,6 +3,7 @@
 // Whatever includes this module uses only a part of it.
 #![allow(dead_code, unused_imports)]
 
+pub mod check;
 pub mod client;
 pub mod jwt;
 pub mod launch;
