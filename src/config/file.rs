@@ -3,10 +3,10 @@
 use std::fs::File;
 use std::path::Path;
 
-use figment::providers::{Format, Toml, Yaml};
+use figment::providers::{Format, Toml};
 use figment::value::{Dict, Value};
 
-use super::{ConfigError, keys, layers};
+use super::{ConfigError, keys, layers, yaml};
 use crate::text;
 
 const MAX_CONFIG_BYTES: usize = 1024 * 1024;
@@ -51,10 +51,9 @@ fn parse_toml(text: &str) -> Result<Dict, String> {
 
 fn parse_yaml(text: &str) -> Result<Dict, String> {
     let invalid = |error| format!("it is not valid YAML: {error}{}", lookalike_hint(text));
-    // Only YAML's own value type notices a repeated key, which would silently drop the first.
-    match Yaml::from_str(text).map_err(invalid)? {
-        serde_yaml::Value::Null => Ok(Dict::new()),
-        tree @ serde_yaml::Value::Mapping(_) => serde_yaml::from_value(tree).map_err(invalid),
+    match yaml::parse(text).map_err(invalid)? {
+        Value::Empty(..) => Ok(Dict::new()),
+        Value::Dict(_, tree) => Ok(tree),
         _ => Err(format!(
             "it is not a YAML map of `key: value` lines{}",
             lookalike_hint(text)
@@ -62,7 +61,7 @@ fn parse_yaml(text: &str) -> Result<Dict, String> {
     }
 }
 
-/// Names a character that an editor put in and that is hard to see.
+/// Names a likely cause that a parser's message hides.
 fn lookalike_hint(text: &str) -> String {
     let hint = text.lines().zip(1..).find_map(|(line, number)| {
         let found = match line.split('#').next()? {
@@ -71,6 +70,13 @@ fn lookalike_hint(text: &str) -> String {
             }
             code if code.contains('\u{a0}') => "a no-break space; use a plain one",
             code if code.starts_with('\t') && code.contains(": ") => "a tab; indent with spaces",
+            code if code.starts_with("```") => "a Markdown fence; remove it",
+            code if ["- * ", ": * ", ": [* "]
+                .iter()
+                .any(|bare| code.contains(bare)) =>
+            {
+                "a rule that starts with `*`; put the rule in quotes"
+            }
             _ => return None,
         };
         Some(format!(" (line {number} has {found})"))

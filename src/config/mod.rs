@@ -10,6 +10,7 @@ mod source;
 #[cfg(test)]
 pub mod tests;
 pub mod values;
+mod yaml;
 
 use std::path::PathBuf;
 use std::time::Duration;

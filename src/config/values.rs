@@ -115,8 +115,9 @@ pub fn body(value: &Value) -> Parsed<String> {
     scalar(value).or_else(|_| serde_json::to_string(value).map_err(|error| error.to_string()))
 }
 
+/// A no-break space comes from copying a web page, and would make two scopes one.
 pub fn text(value: &str) -> Parsed<String> {
-    Ok(value.to_owned())
+    Ok(value.replace('\u{a0}', " "))
 }
 
 pub fn header_name(value: &str) -> Parsed<HeaderName> {
