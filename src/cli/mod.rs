@@ -19,6 +19,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use flags::Flags;
 
 use crate::config::ConfigError;
+use crate::secret::looks_like_credential;
 use crate::server::StartError;
 
 /// Threads for file reads and name lookups. Calls never need one.
@@ -111,12 +112,26 @@ impl From<io::Error> for Fatal {
 /// Runs the command that the process's arguments name, and returns its exit status.
 pub fn run() -> ExitCode {
     let help = format!("{EXAMPLES}\n\n{}", flags::settings_help());
-    let arguments = Cli::command().after_long_help(help).get_matches();
+    let arguments = Cli::command().after_long_help(help).try_get_matches();
+    let arguments = arguments.unwrap_or_else(|error| without_credential(error).exit());
     let cli = Cli::from_arg_matches(&arguments).unwrap_or_else(|error| error.exit());
     dispatch(cli).unwrap_or_else(|fatal| {
         _ = writeln!(io::stderr(), "swirls-proxy: {}", fatal.message);
         fatal.status.into()
     })
+}
+
+/// clap repeats an argument that it can't place, and a CI job would keep that in its log.
+fn without_credential(error: clap::Error) -> clap::Error {
+    if !error
+        .context()
+        .any(|(_, value)| looks_like_credential(&value.to_string()))
+    {
+        return error;
+    }
+    let message = "an argument looks like a credential. Put it in a file and give the path, \
+                   or pipe a user's JWT to `doctor --user-jwt`\n";
+    clap::Error::raw(error.kind(), message)
 }
 
 fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
