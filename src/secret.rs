@@ -86,7 +86,13 @@ impl fmt::Debug for Bearer {
 pub fn redact(text: &str, secrets: &[&Secret]) -> String {
     let mut text = text.to_owned();
     for secret in secrets.iter().filter(|secret| !secret.expose().is_empty()) {
-        text = text.replace(secret.expose(), REDACTED);
+        // A server that repeats the request's body repeats it as it was encoded.
+        let plain = secret.expose();
+        let json = serde_json::Value::from(plain).to_string();
+        let form = String::from_iter(url::form_urlencoded::byte_serialize(plain.as_bytes()));
+        for spelling in [&json[1..json.len() - 1], &form, plain] {
+            text = text.replace(spelling, REDACTED);
+        }
     }
     let leaks = |word: &str| {
         let mut runs = word.as_bytes().windows(TELLING_RUN);

@@ -6,6 +6,8 @@ mod reply;
 
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use opentelemetry::trace::SpanContext;
 use tokio::time::Instant;
 use url::{Url, form_urlencoded};
@@ -113,7 +115,13 @@ impl Exchanger {
     async fn request(&self, jwt: &Jwt, id: Id, deadline: Instant) -> Result<AccessToken, Problem> {
         let endpoint = self.endpoint(deadline).await?;
         let client_secret = self.client_secret().await?;
-        let request = self.build(endpoint.clone(), jwt, client_secret.as_ref());
+        let client = self
+            .settings
+            .client_id
+            .as_deref()
+            .zip(client_secret.as_ref());
+        let basic = client.map(|(id, secret)| basic_credentials(id, secret));
+        let request = self.build(endpoint.clone(), jwt, basic.as_ref());
 
         let born = Moment::now();
         let answer = net::fetch(request, deadline).await.map_err(|error| {
@@ -129,7 +137,11 @@ impl Exchanger {
             self.discovery.doubt();
         }
 
-        let secrets: Vec<&Secret> = [jwt.secret()].into_iter().chain(&client_secret).collect();
+        let secrets: Vec<&Secret> = [jwt.secret()]
+            .into_iter()
+            .chain(&client_secret)
+            .chain(&basic)
+            .collect();
         let (bearer, life) = reply::read(&answer, jwt, &secrets)?;
         let subject = jwt.claim(&self.settings.subject_claim);
         let token = AccessToken {
@@ -145,7 +157,7 @@ impl Exchanger {
         }
     }
 
-    fn build(&self, endpoint: Url, jwt: &Jwt, secret: Option<&Secret>) -> reqwest::RequestBuilder {
+    fn build(&self, endpoint: Url, jwt: &Jwt, basic: Option<&Secret>) -> reqwest::RequestBuilder {
         let mut request = self
             .client
             .post(endpoint)
@@ -160,16 +172,14 @@ impl Exchanger {
                 .iter()
                 .map(|(name, value)| (*name, value.as_str())),
         );
-        match (&self.settings.client_id, secret) {
-            (Some(id), Some(secret)) => {
-                // RFC 6749 has both halves form-encoded before they are joined.
-                let encode = |half: &str| {
-                    String::from_iter(form_urlencoded::byte_serialize(half.as_bytes()))
-                };
-                request = request.basic_auth(encode(id), Some(encode(secret.expose())));
-            }
-            (Some(id), None) => form.push(("client_id", id)),
-            (None, _) => {}
+        match basic.and_then(|basic| basic.header("Basic ")) {
+            Some(header) => request = request.header(http::header::AUTHORIZATION, header),
+            None => form.extend(
+                self.settings
+                    .client_id
+                    .as_deref()
+                    .map(|id| ("client_id", id)),
+            ),
         }
         request.form(&form)
     }
@@ -188,4 +198,10 @@ impl Exchanger {
             )
         })
     }
+}
+
+/// RFC 6749 has both halves form-encoded before they are joined.
+fn basic_credentials(id: &str, secret: &Secret) -> Secret {
+    let encode = |half: &str| String::from_iter(form_urlencoded::byte_serialize(half.as_bytes()));
+    Secret::new(STANDARD.encode(format!("{}:{}", encode(id), encode(secret.expose()))))
 }

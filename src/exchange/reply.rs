@@ -8,6 +8,7 @@ use crate::jwt::{Jwt, MAX_JWT_BYTES};
 use crate::net::Reply;
 use crate::problem::{Code, Problem};
 use crate::secret::{Bearer, Secret};
+use crate::text::quote;
 
 const DEFAULT_LIFE: Duration = Duration::from_secs(300);
 const MAX_LIFE: Duration = Duration::from_secs(24 * 3600);
@@ -25,7 +26,7 @@ pub fn read(reply: &Reply, jwt: &Jwt, secrets: &[&Secret]) -> Result<(Bearer, Du
     );
     let summary = || reply.summary(&[secrets, &[&token]].concat());
     let failure = match reply.status.as_u16() {
-        400 | 401 | 403 if json["error"].is_string() => refusal(&summary(), jwt),
+        400 | 401 | 403 if json["error"].is_string() => refusal(&json["error"], &summary(), jwt),
         200..300 if json["error"].as_str().is_none_or(str::is_empty) => {
             return grant(&json, &token).map_err(unusable);
         }
@@ -51,13 +52,21 @@ pub fn unusable(why: &str) -> Problem {
     )
 }
 
-fn refusal(summary: &str, jwt: &Jwt) -> Problem {
-    let fix = if jwt.is_symmetric() {
+fn refusal(error: &Value, summary: &str, jwt: &Jwt) -> Problem {
+    let fix = if error == "invalid_client" {
+        "Check exchange.client_id and exchange.client_secret_file, which Swirls does not need"
+            .to_owned()
+    } else if jwt.is_symmetric() {
         "The likely cause is that it is signed with a shared secret, as in HS256. \
          Switch your identity provider to RS256 or ES256"
+            .to_owned()
     } else {
-        "Check that its issuer and audience are those registered in the Swirls Portal, under \
-         Auth; `swirls-proxy doctor` shows them"
+        format!(
+            "Check that the Swirls Portal, under Auth, has a provider with the JWT's issuer ({}) \
+             and audience ({})",
+            jwt.issuer().map_or("missing".to_owned(), quote),
+            jwt.describe_audience()
+        )
     };
     Code::ExchangeRejected.because(
         format!("The token endpoint refused the JWT with {summary}"),
