@@ -4,6 +4,7 @@ mod rotating_file;
 
 use std::fmt;
 use std::fs::File;
+use std::io::{self, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
@@ -60,25 +61,58 @@ impl Audit {
             AuditOutput::File(path) => RotatingFile::open(path)
                 .and_then(|file| LineWriter::spawn("audit", file, count_lost)),
         };
-        writer.map(|writer| Some(Self(writer))).map_err(|error| {
-            let fix = "Choose stdout, or a file in a folder that exists and is writable";
-            settings.layers.invalid(
-                "audit.output",
-                format!("cannot write there: {error}. {fix}"),
-            )
-        })
+        writer
+            .map(|writer| Some(Self(writer)))
+            .map_err(|error| unwritable(settings, &error))
+    }
+
+    /// Whether `open` would work. It creates nothing, since the proxy may run as another user.
+    pub fn check(settings: &Settings) -> Result<(), ConfigError> {
+        let AuditOutput::File(path) = &settings.audit else {
+            return Ok(());
+        };
+        RotatingFile::check(path).map_err(|error| unwritable(settings, &error))
     }
 
     pub fn record(&self, event: &Event<'_>) {
         self.0.push(|queue| {
             // Writing these types to memory can't fail.
-            _ = serde_json::to_writer(&mut *queue, event);
+            _ = event.serialize(&mut serde_json::Serializer::with_formatter(
+                &mut *queue,
+                OneLine,
+            ));
             queue.push(b'\n');
         });
     }
 
     pub fn flush(&self) {
         self.0.flush();
+    }
+}
+
+fn unwritable(settings: &Settings, error: &io::Error) -> ConfigError {
+    let fix = "Choose stdout, or a file in a folder that exists and is writable";
+    settings.layers.invalid(
+        "audit.output",
+        format!("cannot write there: {error}. {fix}"),
+    )
+}
+
+/// Also escapes what JSON allows, but a terminal obeys or a log shipper takes for a line end.
+struct OneLine;
+
+impl serde_json::ser::Formatter for OneLine {
+    fn write_string_fragment<W: Write + ?Sized>(
+        &mut self,
+        out: &mut W,
+        mut text: &str,
+    ) -> io::Result<()> {
+        let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
+        while let Some((at, c)) = text.char_indices().find(|(_, c)| is_unsafe(*c)) {
+            write!(out, "{}\\u{:04x}", &text[..at], u32::from(c))?;
+            text = &text[at + c.len_utf8()..];
+        }
+        out.write_all(text.as_bytes())
     }
 }
 

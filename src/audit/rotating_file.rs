@@ -25,6 +25,15 @@ impl RotatingFile {
         })
     }
 
+    pub fn check(path: &Path) -> io::Result<()> {
+        if path.is_dir() {
+            return Err(io::ErrorKind::IsADirectory.into());
+        }
+        let folder = path.with_file_name(".");
+        let target = if path.exists() { path } else { &folder };
+        Ok(rustix::fs::access(target, rustix::fs::Access::WRITE_OK)?)
+    }
+
     fn was_rotated(&self) -> bool {
         let identity =
             |found: io::Result<Metadata>| found.map(|file| (file.dev(), file.ino())).ok();

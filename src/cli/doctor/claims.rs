@@ -56,10 +56,13 @@ pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
     };
     let algorithm = jwt.header().map(|header| header.alg);
     let named = algorithm.map_or("an unusual algorithm".to_owned(), |alg| format!("{alg:?}"));
+    let (mut causes, mut fixes) = (Vec::new(), Vec::new());
     if !matches!(algorithm, Some(Algorithm::RS256 | Algorithm::ES256)) {
-        return against_swirls_rules(
-            format!("The JWT is signed with {named}, and Swirls takes only RS256 and ES256"),
-            "Switch the provider to one of those. In Supabase, move from the legacy JWT secret \
+        causes.push(format!(
+            "The JWT is signed with {named}, and Swirls takes only RS256 and ES256"
+        ));
+        fixes.push(
+            "Switch the provider to RS256 or ES256. In Supabase, move from the legacy JWT secret \
              to signing keys; in a Clerk JWT template, turn the custom signing key off",
         );
     }
@@ -68,14 +71,17 @@ pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
             .audiences()
             .any(|audience| audience.starts_with(SWIRLS_AUDIENCE))
     {
-        return against_swirls_rules(
-            format!(
-                "The JWT has no Swirls audience: its `aud` is {}",
-                jwt.describe_audience()
-            ),
+        causes.push(format!(
+            "The JWT has no Swirls audience: its `aud` is {}",
+            jwt.describe_audience()
+        ));
+        fixes.push(
             "Put the Audience that the Swirls Portal shows under Auth (swirls:aud:…) in `aud`: \
              with a JWT template in Clerk, or a custom access token hook in Supabase",
         );
+    }
+    if !causes.is_empty() {
+        return against_swirls_rules(causes.join(". "), fixes.join(". "));
     }
 
     let shown = |claim: &str| {
@@ -89,4 +95,34 @@ pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
         jwt.describe_audience(),
         jwt.expires_at().map_or("never".to_owned(), clock::rfc3339),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::config::Inputs;
+    use crate::config::keys::variable;
+
+    #[test]
+    fn a_missing_audience_fails_only_where_swirls_is_the_token_endpoint() {
+        let jwt = Jwt::parse(&crate::jwt::tests::with_claims(json!({}))).unwrap();
+        for (key, value, status) in [
+            ("exchange.issuer", DEFAULT_ISSUER, "failed"),
+            ("exchange.issuer", "https://other.test", "warning"),
+            ("exchange.token_url", "https://other.test/token", "warning"),
+        ] {
+            let variables = [("users.mode", "required"), (key, value)];
+            let variables = variables
+                .map(|(key, value)| (variable(key), value.into()))
+                .into();
+            let settings = Settings::load(&Inputs {
+                variables,
+                ..Inputs::default()
+            })
+            .unwrap();
+            assert_eq!(json!(examine(&jwt, true, &settings))["status"], status);
+        }
+    }
 }

@@ -14,7 +14,8 @@ use tokio::time::Instant;
 use report::{Finding, Report};
 
 use super::{Fatal, Flags, print};
-use crate::config::{ConfigError, Inputs, Settings};
+use crate::audit::Audit;
+use crate::config::{ConfigError, Inputs, Settings, SourceKind};
 use crate::exchange::{AccessToken, Exchanger, Identity};
 use crate::jwt::{Jwt, MAX_JWT_BYTES};
 use crate::net::{self, Net, display_url};
@@ -77,6 +78,7 @@ impl Doctor {
     fn new(inputs: &Inputs, report: &mut Report) -> Result<Self, ConfigError> {
         let settings = Settings::load(inputs)?;
         let (policy, net) = (Policy::read(&settings.layers)?, Net::new(&settings)?);
+        Audit::check(&settings)?;
         let mut warnings = settings.layers.warnings.clone();
         warnings.extend(policy.iter().flat_map(Policy::warnings));
         let finding = match warnings.is_empty() {
@@ -140,7 +142,7 @@ impl Doctor {
     async fn obtain(&self, is_user: bool, report: &mut Report) -> Option<Secret> {
         if is_user {
             return report.take("source", read_stdin(), |_| {
-                Finding::ok("Read a user's JWT from standard input")
+                Finding::ok("Read standard input. Calls can bring such a JWT if users.mode is optional or required")
             });
         }
         let Some(settings) = &self.settings.source else {
@@ -151,7 +153,12 @@ impl Doctor {
         let fetched = source::open(settings, &self.net)
             .fetch(self.deadline())
             .await;
-        report.take("source", fetched, |_| Finding::ok("The source answered"))
+        report.take("source", fetched, |_| match &settings.kind {
+            SourceKind::File { path } => {
+                Finding::ok(format!("Read {}", text::quote(&path.to_string_lossy())))
+            }
+            _ => Finding::ok("The source answered"),
+        })
     }
 
     async fn call_upstream(&self, token: Option<&AccessToken>) -> Finding {
@@ -210,12 +217,15 @@ fn read_stdin() -> Result<Secret, Finding> {
             "Paste the user's JWT, then press Enter and Ctrl-D."
         );
     }
-    text::read(std::io::stdin(), MAX_JWT_BYTES * 4)
-        .map(Secret::new)
-        .map_err(|error| {
-            Finding::failed(
-                format!("Cannot read standard input: {error}"),
-                "Pipe one JWT to this command",
-            )
-        })
+    let fix = "Pipe one JWT to this command; in a pod, that takes `kubectl exec -i`";
+    match text::read(std::io::stdin(), MAX_JWT_BYTES * 4) {
+        Ok(text) if text.trim().is_empty() => {
+            Err(Finding::failed("Nothing came on standard input", fix))
+        }
+        Ok(text) => Ok(Secret::new(text)),
+        Err(error) => Err(Finding::failed(
+            format!("Cannot read standard input: {error}"),
+            fix,
+        )),
+    }
 }

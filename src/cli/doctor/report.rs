@@ -89,7 +89,7 @@ impl Report {
     pub fn new() -> Self {
         let unreached = |step| Step {
             step,
-            finding: Finding::skipped("It needs an earlier step"),
+            finding: Finding::skipped("Not tried, since a step above failed or was skipped"),
         };
         Self {
             ok: true,
