@@ -1,10 +1,14 @@
 //! Black-box tests: the real binary, over real sockets, between stand-ins on loopback.
 
 mod admin;
+mod audit;
+mod client_auth;
 mod differential;
 mod discovery;
+mod doctor;
 mod egress;
 mod exchange;
+mod exec;
 mod forwarding;
 mod guard;
 mod jwt_fetch;
@@ -12,11 +16,16 @@ mod jwt_file;
 mod leaks;
 mod limits;
 mod listeners;
+mod policy;
 mod renewal;
 mod replay;
+mod settings;
 mod shutdown;
+mod sources;
 mod streaming;
 mod support;
 mod surroundings;
 mod tls;
+mod traces;
 mod upstream_faults;
+mod users;

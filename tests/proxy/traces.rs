@@ -1,0 +1,246 @@
+//! OpenTelemetry spans, decoded as a collector gets them.
+
+use std::sync::Arc;
+
+use axum::extract::Request;
+use bytes::Bytes;
+use http::HeaderMap;
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::common::v1::KeyValue;
+use opentelemetry_proto::tonic::common::v1::any_value::Value;
+use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
+use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, Span};
+use parking_lot::Mutex;
+use prost::Message;
+use serde_json::json;
+
+use crate::support::check::{assert_hides, assert_mentions};
+use crate::support::launch::NOWHERE;
+use crate::support::{Launch, Server, World, eventually, jwt, reply};
+
+const ENDPOINT: &str = "OTEL_EXPORTER_OTLP_ENDPOINT";
+const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
+const PARENT: &str = "b7ad6b7169203331";
+
+fn traceparent(span: &str, flags: &str) -> String {
+    format!("00-{TRACE}-{span}-{flags}")
+}
+
+struct Collector {
+    server: Server,
+    exports: Arc<Mutex<Vec<(HeaderMap, Bytes)>>>,
+}
+
+impl Collector {
+    fn start() -> Self {
+        let exports = Arc::<Mutex<Vec<_>>>::default();
+        let shared = exports.clone();
+        let server = Server::start(None, move |request: Request| {
+            let exports = shared.clone();
+            async move {
+                let (head, body) = request.into_parts();
+                if head.uri != "/v1/traces"
+                    || head.headers["content-type"] != "application/x-protobuf"
+                {
+                    return reply(404, &[], "");
+                }
+                let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+                exports.lock().push((head.headers, body));
+                reply(200, &[], "")
+            }
+        });
+        Self { server, exports }
+    }
+
+    fn watching(&self, world: &World) -> Launch {
+        let launch = world.proxy().set("users.mode", "optional");
+        launch.env(ENDPOINT, self.server.url())
+    }
+
+    fn batches(&self) -> Vec<ResourceSpans> {
+        let exports = self.exports.lock();
+        let decode = |(_, body): &(_, Bytes)| ExportTraceServiceRequest::decode(&body[..]).unwrap();
+        let requests = exports.iter().map(decode);
+        requests
+            .flat_map(|request| request.resource_spans)
+            .collect()
+    }
+
+    fn spans(&self, name: &str) -> Vec<Span> {
+        let scopes = self
+            .batches()
+            .into_iter()
+            .flat_map(|batch| batch.scope_spans);
+        let spans = scopes.flat_map(|scope| scope.spans);
+        spans.filter(|span| span.name == name).collect()
+    }
+
+    fn resource(&self, key: &str) -> Option<String> {
+        attribute(&self.batches().pop()?.resource?.attributes, key)
+    }
+}
+
+fn attribute(attributes: &[KeyValue], key: &str) -> Option<String> {
+    let found = attributes.iter().find(|attribute| attribute.key == key)?;
+    match found.value.clone()?.value? {
+        Value::StringValue(text) => Some(text),
+        Value::IntValue(number) => Some(number.to_string()),
+        _ => None,
+    }
+}
+
+fn hex(id: &[u8]) -> String {
+    id.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn failed(span: &Span) -> bool {
+    (span.status.as_ref()).is_some_and(|status| status.code() == StatusCode::Error)
+}
+
+#[tokio::test]
+async fn a_call_and_its_exchange_join_the_apps_trace() {
+    let (world, collector) = (World::start(), Collector::start());
+    let mut proxy = collector.watching(&world).ready().await;
+    let headers = [
+        ("traceparent", &*traceparent(PARENT, "01")),
+        ("tracestate", "vendor=1"),
+        ("Swirls-Subject-Token", &jwt::for_subject("alice")),
+    ];
+    let reply = proxy.call("POST", "/run?a=1", &headers, "{}").await;
+    assert_eq!(reply.subject(), "alice");
+    proxy.stop().await;
+
+    let [call] = &collector.spans("POST")[..] else {
+        panic!("not one span: {:?}", collector.batches());
+    };
+    assert_eq!(
+        [hex(&call.trace_id), hex(&call.parent_span_id)],
+        [TRACE, PARENT]
+    );
+    assert_eq!(attribute(&call.attributes, "url.path").unwrap(), "/run");
+    let status = attribute(&call.attributes, "http.response.status_code");
+    assert_eq!(status.unwrap(), "200");
+    assert!(!failed(call));
+
+    let forwarded = world.upstream.last_call();
+    let parents = forwarded.headers.get_all("traceparent");
+    let ours = traceparent(&hex(&call.span_id), "01");
+    assert_eq!(parents.iter().collect::<Vec<_>>(), [&ours]);
+    assert_eq!(forwarded.header("tracestate"), Some("vendor=1"));
+
+    let [workloads, users] = &collector.spans("exchange")[..] else {
+        panic!("not two exchanges: {:?}", collector.batches());
+    };
+    assert!(workloads.parent_span_id.is_empty());
+    assert_eq!(users.trace_id, call.trace_id);
+    assert_eq!(users.parent_span_id, call.span_id);
+    assert_eq!(collector.resource("service.name").unwrap(), "swirls-proxy");
+}
+
+#[tokio::test]
+async fn an_unsampled_call_has_no_span_and_a_broken_parent_starts_a_trace() {
+    let (world, collector) = (World::start(), Collector::start());
+    let mut proxy = collector.watching(&world).ready().await;
+    let unsampled = [("traceparent", &*traceparent(PARENT, "00"))];
+    proxy.call("GET", "/", &unsampled, "").await;
+    let forwarded = world.upstream.last_call();
+    let forwarded = forwarded.header("traceparent").unwrap();
+    assert!(forwarded.contains(TRACE) && forwarded.ends_with("-00"));
+
+    let broken = [("traceparent", "00-zz-1")];
+    proxy.call("PUT", "/", &broken, "").await.assert_status(200);
+    proxy.stop().await;
+    assert!(collector.spans("GET").is_empty());
+    assert!(collector.spans("PUT")[0].parent_span_id.is_empty());
+}
+
+#[tokio::test]
+async fn failures_are_marked_and_no_span_holds_a_credential_or_a_query() {
+    let (world, collector) = (World::start(), Collector::start());
+    let launch = collector.watching(&world).set("policy.deny", "PUT /no");
+    let mut proxy = launch.ready().await;
+    let (alice, forged) = (jwt::for_subject("alice"), jwt::forge(json!({})));
+    for (method, target, jwt) in [
+        ("GET", "/", &alice),
+        ("PUT", "/no", &alice),
+        ("POST", "/", &forged),
+    ] {
+        let headers = [("Authorization", &*format!("Bearer {jwt}"))];
+        let target = format!("{target}?apiKey=in-the-query");
+        proxy.call(method, &target, &headers, "in-the-body").await;
+    }
+    proxy.stop().await;
+
+    for (name, code) in [("PUT", "POLICY_DENIED"), ("POST", "USER_TOKEN_REJECTED")] {
+        let span = &collector.spans(name)[0];
+        assert!(failed(span));
+        assert_eq!(attribute(&span.attributes, "error.type").unwrap(), code);
+    }
+    let exchanges: Vec<_> = collector.spans("exchange").iter().map(failed).collect();
+    assert_eq!(exchanges, [false, false, true]);
+    let exported = format!("{:?}", collector.batches());
+    assert_hides(
+        &exported,
+        &[&alice, &forged, &world.jwt, "in-the-query", "in-the-body"],
+    );
+    assert_hides(&exported, &world.auth.tokens.all());
+}
+
+#[tokio::test]
+async fn the_usual_variables_apply_and_spans_go_out_while_it_runs() {
+    let (world, collector) = (World::start(), Collector::start());
+    let url = format!("{}/v1/traces", collector.server.url());
+    let launch = (world.proxy().env("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", url))
+        .env("OTEL_EXPORTER_OTLP_HEADERS", "x-team-key=collector-secret")
+        .env("OTEL_SERVICE_NAME", "agent-sidecar")
+        .env("OTEL_RESOURCE_ATTRIBUTES", "k8s.pod.name=agent-0")
+        .env("OTEL_BSP_SCHEDULE_DELAY", 50);
+    let mut proxy = launch.set("log.level", "trace").ready().await;
+    proxy.get("/").await.assert_status(200);
+    eventually("a span", async || !collector.spans("GET").is_empty()).await;
+    assert_eq!(collector.resource("service.name").unwrap(), "agent-sidecar");
+    assert_eq!(collector.resource("k8s.pod.name").unwrap(), "agent-0");
+    assert_eq!(
+        collector.exports.lock()[0].0["x-team-key"],
+        "collector-secret"
+    );
+    assert_hides(&proxy.stop().await.stderr, &["collector-secret"]);
+}
+
+#[tokio::test]
+async fn with_traces_off_the_apps_traceparent_passes_through() {
+    let (world, collector) = (World::start(), Collector::start());
+    for (name, value) in [
+        (ENDPOINT, ""),
+        ("OTEL_SDK_DISABLED", "true"),
+        ("OTEL_TRACES_EXPORTER", "none"),
+        ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc"),
+    ] {
+        let mut proxy = collector.watching(&world).env(name, value).ready().await;
+        let own = traceparent(PARENT, "01");
+        proxy.call("GET", "/", &[("traceparent", &own)], "").await;
+        assert_eq!(world.upstream.last_call().headers["traceparent"], own);
+        proxy.get("/").await;
+        assert_eq!(world.upstream.last_call().header("traceparent"), None);
+        proxy.stop().await;
+    }
+    assert_eq!(collector.server.connections_accepted(), 0);
+}
+
+#[tokio::test]
+async fn a_collector_that_is_down_or_mute_holds_no_call_and_no_exit() {
+    let world = World::start();
+    let mute = Server::start(None, |_| std::future::pending());
+    let eager = world.proxy().env("OTEL_BSP_SCHEDULE_DELAY", 10);
+
+    let mut proxy = eager.clone().env(ENDPOINT, mute.url()).ready().await;
+    eventually("an export", async || mute.connections_accepted() > 0).await;
+    assert_eq!(proxy.get("/").await.subject(), "workload");
+    assert_eq!(proxy.stop().await.code, Some(0));
+
+    let mut proxy = eager.env(ENDPOINT, NOWHERE).ready().await;
+    assert_eq!(proxy.get("/").await.subject(), "workload");
+    let output = proxy.stop().await;
+    assert_eq!(output.code, Some(0));
+    assert_mentions(&output.stderr, &[ENDPOINT]);
+}
