@@ -9,6 +9,7 @@ from kit.process import LOOPBACK
 
 # The proxy's default. All three get the same.
 MAX_CONNECTIONS = 4096
+LARGE_BUFFER = 256 * 1024
 CIPHER = "TLS_AES_128_GCM_SHA256"
 
 
@@ -17,6 +18,8 @@ class Upstream:
     port: int
     # None for plain HTTP.
     ca: Path | None
+    # Larger buffers are then worth their memory. HAProxy has one size for all its connections.
+    has_large_bodies: bool = False
 
     @property
     def url(self) -> str:
@@ -108,8 +111,8 @@ def nginx(port: int, upstream: Upstream) -> str:
             location = {api.DOWNLOAD_PATH} {{
                 {forward}
                 proxy_buffering off;
-                proxy_buffer_size 64k;
-                proxy_buffers 4 64k;
+                proxy_buffer_size {LARGE_BUFFER};
+                proxy_buffers 4 {LARGE_BUFFER};
             }}
         }}
     """)
@@ -121,6 +124,7 @@ def _haproxy(port: int, upstream: Upstream, mode: str) -> str:
         global
             nbthread 1
             maxconn {MAX_CONNECTIONS}
+            tune.bufsize {LARGE_BUFFER if upstream.has_large_bodies else 16384}
             # Its own HTTP client, unused here, would load every system root at start.
             httpclient.ssl.verify none
         listen api

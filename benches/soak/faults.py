@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 from random import Random
 
+from kit.command import progress
 from kit.proxy import Proxy
 from soak.app import App
 from soak.source import Source, SourceFault
@@ -23,6 +24,7 @@ KINDS = [
 # Ages of a 2 s token, which the proxy renews at 0.8 to 0.9 s and stops using at 1.8 s.
 OUTAGE_STARTS = 0.6
 OUTAGE_ENDS = (1.05, 1.7)
+TOO_LATE = 1.75
 REVOKED_AT = (0.1, 0.6)
 # The budget for renewals after a 401 is one in 20 s.
 REVOKE_EVERY = 21
@@ -69,6 +71,8 @@ class Faults:
             self.tokens.fault, self.tokens.fault_ends = fault, ends
         await _sleep_until(ends)
         self.source.mend()
+        if isinstance(fault, SourceFault) and (age := time.monotonic() - token.born) > TOO_LATE:
+            progress(f"{fault.value}, mended only at {age:.2f} s: too late to hold the proxy to it")
         self.hits[fault.value] += await self._spoiled_attempts() > before
 
     async def _spoiled_attempts(self) -> float:

@@ -1,6 +1,7 @@
 """What a call costs, beside the other contenders."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 from compare import api
 from compare.client import Client
@@ -46,9 +47,8 @@ def download(lab: Lab, report: Report) -> None:
     megabytes = api.DOWNLOAD_BYTES / 1e6
     for upstream in lab.tls, lab.plain:
         with ExitStack() as stack:
-            loads = {
-                target.name: Client(stack, target) for target in lab.start_all(stack, upstream)
-            }
+            targets = lab.start_all(stack, replace(upstream, has_large_bodies=True))
+            loads = {target.name: Client(stack, target) for target in targets}
             samples = take_turns(loads, lab.rounds, turns=6)
         case = f"16 MiB downloads, {upstream}"
         speed = figures(samples, lambda sample: sample.rate() * megabytes)
