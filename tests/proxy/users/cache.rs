@@ -6,18 +6,16 @@ use futures_util::future::join_all;
 use serde_json::json;
 use tokio::time::sleep;
 
-use super::{call_as, exchanges_of, optional, required};
+use super::{call_as, exchanges_of, hold_users, optional, required};
 use crate::support::client::request;
 use crate::support::upstream::unauthorized;
-use crate::support::{Gate, World, eventually, jwt, reply};
+use crate::support::{World, eventually, jwt, reply};
 
 #[tokio::test]
 async fn concurrent_calls_of_one_user_share_one_exchange() {
     let world = World::start();
     let proxy = required(&world).ready().await;
-    let gate = Gate::default();
-    let held = gate.clone();
-    world.auth.on_exchange(move |_| held.then(None));
+    let gate = hold_users(&world);
     let alice = jwt::for_subject("alice");
 
     let calls = join_all((0..100).map(|_| call_as(&proxy, &alice)));
@@ -36,9 +34,7 @@ async fn concurrent_calls_of_one_user_share_one_exchange() {
 async fn a_shared_exchange_outlives_the_call_that_began_it() {
     let world = World::start();
     let proxy = required(&world).ready().await;
-    let gate = Gate::default();
-    let held = gate.clone();
-    world.auth.on_exchange(move |_| held.then(None));
+    let gate = hold_users(&world);
     let alice = jwt::for_subject("alice");
 
     let mut first = proxy.connect().await;

@@ -4,29 +4,13 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
-use super::{call_as, exchanges_of, optional, required};
+use super::{call_as, exchanges_of, hold_users, optional, required};
 use crate::support::client::request;
-use crate::support::{Gate, World, eventually, jwt};
+use crate::support::{World, eventually, jwt};
 
 fn users(count: usize) -> Vec<(String, String)> {
     let names = (0..count).map(|n| format!("user-{n}"));
     names.map(|name| (jwt::for_subject(&name), name)).collect()
-}
-
-/// Holds every exchange but the workload's until the gate opens.
-fn hold_users(world: &World) -> Gate {
-    let gate = Gate::default();
-    let (held, workload) = (gate.clone(), world.jwt.clone());
-    world.auth.on_exchange(move |sent| {
-        let (opened, is_user) = (held.opened(), sent.jwt != workload);
-        async move {
-            if is_user {
-                opened.await;
-            }
-            None
-        }
-    });
-    gate
 }
 
 #[tokio::test]

@@ -4,7 +4,7 @@ mod cache;
 mod crowds;
 mod modes;
 
-use crate::support::{Client, Launch, Reply, World};
+use crate::support::{Client, Gate, Launch, Reply, World};
 
 fn optional(world: &World) -> Launch {
     world.proxy().set("users.mode", "optional")
@@ -24,4 +24,20 @@ pub async fn call_as(proxy: &Client, jwt: &str) -> Reply {
 fn exchanges_of(world: &World, jwt: &str) -> usize {
     let exchanges = world.auth.exchanges();
     exchanges.iter().filter(|sent| sent.jwt == jwt).count()
+}
+
+/// Holds every exchange but the workload's until the gate opens.
+fn hold_users(world: &World) -> Gate {
+    let gate = Gate::default();
+    let (held, workload) = (gate.clone(), world.jwt.clone());
+    world.auth.on_exchange(move |sent| {
+        let (opened, is_user) = (held.opened(), sent.jwt != workload);
+        async move {
+            if is_user {
+                opened.await;
+            }
+            None
+        }
+    });
+    gate
 }
