@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
@@ -230,6 +231,48 @@ async fn a_cut_upload_never_looks_complete() {
         assert!(matches!(within("the cut", body.next()).await, Some(Err(_))));
     }))
     .await;
+}
+
+#[tokio::test]
+async fn an_upstream_that_accepts_early_still_gets_the_whole_upload() {
+    let world = World::start();
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let proxy = world.proxy().set("upstream.url", url).ready().await;
+    let mut app = proxy.connect().await;
+    app.send(head("POST", "/upload", &[("Content-Length", "7")]) + "one ")
+        .await;
+    let (socket, _) = within("the call", listener.accept()).await.unwrap();
+    let mut upstream = Connection::over(socket);
+    let mut seen = Vec::new();
+    while !seen.ends_with(b"\r\n\r\none ") {
+        seen.extend(upstream.exactly(1).await.unwrap());
+    }
+    upstream
+        .send("HTTP/1.1 202 Accepted\r\nContent-Length: 2\r\n\r\nok")
+        .await;
+    app.reply().await.assert_status(202);
+
+    app.send("two").await;
+    assert_eq!(upstream.exactly(3).await.unwrap(), b"two");
+}
+
+#[tokio::test]
+async fn the_next_call_does_not_become_the_rest_of_a_refused_upload() {
+    let world = World::start();
+    world.upstream.on_head("/upload", |_, request| {
+        // Reading on keeps the connection open.
+        tokio::spawn(axum::body::to_bytes(request.into_body(), usize::MAX));
+        ready(reply(413, &[], ""))
+    });
+    let proxy = world
+        .proxy()
+        .set("upstream.idle_timeout", "1m")
+        .ready()
+        .await;
+    let unfinished = head("POST", "/upload", &[("Content-Length", "9000")]) + "part";
+    proxy.raw(unfinished).await.assert_status(413);
+    assert_eq!(proxy.post("/run", "{}").await.subject(), "workload");
 }
 
 #[tokio::test]
