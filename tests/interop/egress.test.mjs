@@ -132,7 +132,7 @@ test('tinyproxy: a wrong password is named as the cause, and nothing goes round 
     const proxy = await startProxy(t, settings, { env: { HTTPS_PROXY: egress(password) } })
     const error = await call(proxy).catch((error) => error)
     assert.equal(error.code, code)
-    assert.match(error.message, /proxy|tunnel/i)
+    assert.match(error.message, /HTTPS_PROXY, its credentials/)
     assertNoPassword(error.message + proxy.printed(), password)
   }
   assert.deepEqual([auth.seen, api.seen], [[], []])
