@@ -13,13 +13,14 @@ pub fn renewal_age(life: Duration, jitter: f64) -> Duration {
     life.mul_f64(0.40 + 0.05 * jitter)
 }
 
-/// The pause after `failures` in a row, when the token at hand stays usable for `usable_for`.
-pub fn retry_delay(failures: u32, usable_for: Duration, jitter: f64) -> Duration {
+/// The pause after `failures` in a row. `usable_for` is what is now left of the token, if there
+/// was a usable one when the attempt began.
+pub fn retry_delay(failures: u32, usable_for: Option<Duration>, jitter: f64) -> Duration {
     let doubled = FIRST_RETRY.saturating_mul(2u32.saturating_pow(failures.saturating_sub(1)));
     let backoff = doubled.min(LONGEST_RETRY).mul_f64(1.0 + 0.25 * jitter);
-    if usable_for.is_zero() {
+    let Some(usable_for) = usable_for else {
         return backoff;
-    }
+    };
     // Close in on the token's end, with a last try right at it: a fault that is over by then
     // must fail no call just because the backoff is long.
     backoff
@@ -43,7 +44,7 @@ mod tests {
 
     #[test]
     fn backoff_doubles_from_half_a_second_to_thirty() {
-        let delay = |failures, jitter| retry_delay(failures, Duration::ZERO, jitter).as_secs_f64();
+        let delay = |failures, jitter| retry_delay(failures, None, jitter).as_secs_f64();
         assert_eq!(
             [1, 2, 3, 6, 7].map(|n| delay(n, 0.0)),
             [0.5, 1.0, 2.0, 16.0, 24.0]
@@ -53,10 +54,10 @@ mod tests {
 
     #[test]
     fn no_retry_is_later_than_the_tokens_end() {
-        let delay = |left| retry_delay(9, Duration::from_secs_f64(left), 0.0).as_secs_f64();
+        let delay = |left| retry_delay(9, Some(Duration::from_secs_f64(left)), 0.0).as_secs_f64();
         assert_eq!(
-            [400.0, 20.0, 0.75, 0.25].map(delay),
-            [24.0, 10.0, 0.5, 0.25]
+            [400.0, 20.0, 0.75, 0.25, 0.0].map(delay),
+            [24.0, 10.0, 0.5, 0.25, 0.0]
         );
     }
 }

@@ -173,9 +173,12 @@ impl Workload {
             }
             let state = self.state.borrow();
             let problem = match state.last_error.clone() {
+                // The attempt outlasted the old token and gets a last try, or it worked and a
+                // freeze has used its token up.
+                _ if in_time && backoff_left(&state).is_zero() && Instant::now() < deadline => {
+                    continue;
+                }
                 Some(problem) => problem,
-                // The attempt worked, but a freeze since then used its token up.
-                None if in_time => continue,
                 None => super::timed_out(self.timeout),
             };
             let wait =
@@ -204,6 +207,7 @@ impl Workload {
     pub async fn keep_fresh(&self, mut issuer: impl Issuer, mut random: fastrand::Rng) {
         let mut failures = 0u32;
         loop {
+            let held = self.usable();
             match issuer.issue(Instant::now() + self.timeout).await {
                 Ok(issued) => {
                     let due = self.accept(issued, std::mem::take(&mut failures), random.f64());
@@ -211,7 +215,7 @@ impl Workload {
                 }
                 Err(problem) => {
                     failures = failures.saturating_add(1);
-                    let (until, firm_until) = self.back_off(problem, failures, random.f64());
+                    let (until, firm_until) = self.back_off(problem, held, failures, random.f64());
                     let changed = async {
                         sleep_until(firm_until).await;
                         issuer.changed().await;
@@ -244,20 +248,23 @@ impl Workload {
         due
     }
 
-    fn back_off(&self, problem: Problem, failures: u32, jitter: f64) -> (Instant, Instant) {
+    fn back_off(
+        &self,
+        problem: Problem,
+        held: Option<Arc<AccessToken>>,
+        failures: u32,
+        jitter: f64,
+    ) -> (Instant, Instant) {
         // Read first: a later reading would put the last try after the token's end, and calls in
         // that gap would fail.
         let now = Instant::now();
-        let usable_for = self
-            .usable()
-            .map(|token| token.usable_for())
-            .unwrap_or_default();
+        let usable_for = held.map(|token| token.usable_for());
         let firm = problem.retry_after.unwrap_or_default();
         let delay = schedule::retry_delay(failures, usable_for, jitter).max(firm);
         tracing::warn!(
             code = problem.code.name(),
             retry_in = clock::span(delay),
-            token_usable_for = clock::span(usable_for),
+            token_usable_for = clock::span(usable_for.unwrap_or_default()),
             "{problem}"
         );
         let (until, firm_until) = (now + delay, now + firm);

@@ -44,10 +44,11 @@ pub fn route(path: &str) -> Route {
     Route::new(&http::Method::POST, path)
 }
 
-/// Answers at once, with a 15-minute token or with `failure`.
+/// Answers with a 15-minute token or with `failure`.
 #[derive(Default)]
 struct Endpoint {
     failure: Mutex<Option<Problem>>,
+    slow_until: Mutex<Option<Instant>>,
     attempts: Mutex<usize>,
     file_changed: Notify,
 }
@@ -55,10 +56,11 @@ struct Endpoint {
 impl Issuer for Arc<Endpoint> {
     async fn issue(&mut self, _: Instant) -> Result<Issued, Problem> {
         *self.attempts.lock() += 1;
-        self.failure
-            .lock()
-            .clone()
-            .map_or_else(|| Ok(issued(Moment::now(), seconds(900))), Err)
+        let (failure, slow_until) = (self.failure.lock().clone(), self.slow_until.lock().take());
+        if let Some(until) = slow_until {
+            tokio::time::sleep_until(until).await;
+        }
+        failure.map_or_else(|| Ok(issued(Moment::now(), seconds(900))), Err)
     }
 
     async fn changed(&self) {
@@ -210,4 +212,17 @@ async fn a_route_that_always_says_401_leaves_budget_for_a_revocation() {
             .await
             .is_some()
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_attempt_that_fails_just_after_the_tokens_end_fails_no_call() {
+    let (workload, endpoint) = start(None).await;
+    let end = Instant::now() + seconds(870);
+    *endpoint.failure.lock() = Some(outage(None));
+    sleep(seconds(864)).await;
+    *endpoint.slow_until.lock() = Some(end + seconds(1));
+    tokio::time::sleep_until(end).await;
+    assert!(workload.usable().is_none() && endpoint.slow_until.lock().is_none());
+    *endpoint.failure.lock() = None;
+    assert!(workload.token().await.is_ok());
 }
