@@ -49,11 +49,22 @@ pub fn for_each_step(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
     measure("user's cache key", &mut || {
         black_box(plain.tokens.caller(&users_request.headers, None).unwrap());
     });
+    let mut fields = Vec::new();
     measure("request head", &mut || {
-        black_box(plain.heads.request(&request, &token.bearer, None));
+        fields.clear();
+        black_box(
+            plain
+                .heads
+                .request(&request, &token.bearer, None, &mut fields),
+        );
     });
     measure("reply head", &mut || {
-        black_box(plain.heads.reply(&reply, &request, &token.bearer));
+        fields.clear();
+        black_box(
+            plain
+                .heads
+                .reply(&reply, &request, &token.bearer, &mut fields),
+        );
     });
     for (name, proxy) in [("metrics", &plain), ("metrics and audit", &audited)] {
         measure(name, &mut || {

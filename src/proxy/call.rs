@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::{Method, StatusCode, Version};
+use pingora::http::ResponseHeader;
 
 use super::app::App;
 use super::record::Record;
@@ -112,10 +113,12 @@ impl Call<'_> {
                     connection
                 }
             };
-            let head =
+            let (request, traceparent) = (self.app.session.req_header(), self.record.traceparent());
+            let head = connection.wire.with_fields(|fields| {
                 proxy
                     .heads
-                    .request(self.app.request(), &token.bearer, self.record.traceparent());
+                    .request(request, &token.bearer, traceparent, fields)
+            });
             let mut relay = Relay::start(connection, head, self.app, &self.upload).await?;
             let final_head = self.await_final_head(&mut relay, &token);
             let outcome = match proxy.upstream.response_timeout {
@@ -147,10 +150,7 @@ impl Call<'_> {
             let is_repeat =
                 status == StatusCode::CONTINUE && std::mem::replace(&mut self.sent_continue, true);
             if !is_repeat && self.app.request().version == Version::HTTP_11 {
-                let head = self
-                    .proxy
-                    .heads
-                    .reply(relay.head(), self.app.request(), &token.bearer);
+                let head = self.reply_head(relay, token);
                 // Pingora would take an interim head for an early reply, and close afterwards.
                 let session = &mut self.app.session;
                 session.set_close_on_response_before_downstream_finish(false);
@@ -189,7 +189,7 @@ impl Call<'_> {
     async fn reply(&mut self, Answered { relay, token }: Answered) -> Result<(), Failure> {
         self.upload.let_go();
         let request = self.app.request();
-        let head = self.proxy.heads.reply(relay.head(), request, &token.bearer);
+        let head = self.reply_head(&relay, &token);
         let ends_by_closing = request.version == Version::HTTP_10
             && heads::ends_by_closing(head.status, &head.headers, request);
         if self.proxy.stopping.is_cancelled() {
@@ -212,6 +212,14 @@ impl Call<'_> {
             self.app.wire.set_reset_on_close(false);
         }
         Ok(())
+    }
+
+    /// It must be written next, since the wire holds most of its fields.
+    fn reply_head(&self, relay: &Relay, token: &AccessToken) -> Box<ResponseHeader> {
+        let (heads, request) = (&self.proxy.heads, self.app.request());
+        self.app
+            .wire
+            .with_fields(|fields| heads.reply(relay.head(), request, &token.bearer, fields))
     }
 
     /// The one place that answers a call's errors.

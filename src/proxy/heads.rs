@@ -1,7 +1,11 @@
 //! The only changes that the proxy makes to a message: all are in its head.
+//!
+//! Pingora is handed just the start line and the fields that it frames the body by. The others
+//! are written as text into `fields`, which the wire puts in place: copying them into a second
+//! header map took a sixth of a call's instructions.
 
 use http::header::{
-    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, HOST, LOCATION, PROXY_AUTHENTICATE,
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, COOKIE, DATE, HOST, LOCATION, PROXY_AUTHENTICATE,
     PROXY_AUTHORIZATION, SET_COOKIE, TE, TRAILER, TRANSFER_ENCODING, UPGRADE,
 };
 use http::request::Parts;
@@ -12,8 +16,6 @@ use url::{Position, Url};
 use super::errors::PROXY_ERROR;
 use crate::secret::Bearer;
 use crate::token::SUBJECT_TOKEN;
-
-const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
 pub struct Heads {
     origin: Url,
@@ -29,22 +31,29 @@ impl Heads {
 
     pub fn request(
         &self,
-        app: &Parts,
+        app: &RequestHeader,
         bearer: &Bearer,
         traceparent: Option<HeaderValue>,
+        fields: &mut Vec<u8>,
     ) -> Box<RequestHeader> {
         let (mut head, ()) = Request::new(()).into_parts();
         head.method = app.method.clone();
         head.uri = app.uri.clone();
-        head.headers = HeaderMap::with_capacity(app.headers.len() + 1);
-        head.headers.insert(HOST, self.host.clone());
-        copy_end_to_end(&app.headers, &mut head.headers, |name, _| {
-            matches!(*name, HOST | AUTHORIZATION | COOKIE) || name == SUBJECT_TOKEN
-        });
-        // Only after the copy, so that `Connection` can't name them away.
-        head.headers.insert(AUTHORIZATION, bearer.header().clone());
-        if let Some(traceparent) = traceparent {
-            head.headers.insert(TRACEPARENT, traceparent);
+        add(fields, b"Host", &self.host);
+        add(fields, b"Authorization", bearer.header());
+        if let Some(traceparent) = &traceparent {
+            add(fields, b"traceparent", traceparent);
+        }
+        let is_hop_by_hop = hop_by_hop(&app.headers);
+        for ((name, value), (spelling, _)) in app.headers.iter().zip(app.case_header_iter()) {
+            match *name {
+                // First, so that `Connection` can't name them away and move the body's end.
+                CONTENT_LENGTH | TRANSFER_ENCODING => _ = head.headers.append(name, value.clone()),
+                HOST | AUTHORIZATION | COOKIE => {}
+                _ if is_hop_by_hop(name) || name == SUBJECT_TOKEN => {}
+                _ if traceparent.is_some() && name == "traceparent" => {}
+                _ => add(fields, spelling.as_slice(), value),
+            }
         }
         if asks_for_websocket(app) {
             add_websocket_upgrade(&mut head.headers);
@@ -57,26 +66,35 @@ impl Heads {
         upstream: &ResponseHeader,
         app: &Parts,
         bearer: &Bearer,
+        fields: &mut Vec<u8>,
     ) -> Box<ResponseHeader> {
         let (mut head, ()) = Response::new(()).into_parts();
         head.status = upstream.status;
-        head.headers = HeaderMap::with_capacity(upstream.headers.len() + 1);
-        copy_end_to_end(&upstream.headers, &mut head.headers, |name, value| {
-            name == SET_COOKIE || name == PROXY_ERROR || bearer.is_echoed_in(value.as_bytes())
-        });
-        if head.status.is_redirection() || head.status == StatusCode::CREATED {
-            let location = head
-                .headers
-                .get(LOCATION)
-                .and_then(|to| self.through_proxy(to, app));
-            location.map(|location| head.headers.insert(LOCATION, location));
+        let is_hop_by_hop = hop_by_hop(&upstream.headers);
+        for ((name, value), (spelling, _)) in
+            upstream.headers.iter().zip(upstream.case_header_iter())
+        {
+            let spelling = spelling.as_slice();
+            match *name {
+                TRANSFER_ENCODING if app.version == Version::HTTP_10 => {}
+                CONTENT_LENGTH | TRANSFER_ENCODING => _ = head.headers.append(name, value.clone()),
+                // Pingora adds a date of its own.
+                SET_COOKIE | DATE => {}
+                _ if is_hop_by_hop(name) || name == PROXY_ERROR => {}
+                _ if bearer.is_echoed_in(value.as_bytes()) || bearer.is_echoed_in(spelling) => {}
+                LOCATION => add(
+                    fields,
+                    spelling,
+                    self.through_proxy(value, app).as_ref().unwrap_or(value),
+                ),
+                _ => add(fields, spelling, value),
+            }
         }
-
         if head.status == StatusCode::SWITCHING_PROTOCOLS {
             add_websocket_upgrade(&mut head.headers);
-        } else if app.version == Version::HTTP_10 {
-            head.headers.remove(TRANSFER_ENCODING);
-        } else if ends_by_closing(head.status, &head.headers, app) {
+        } else if app.version != Version::HTTP_10
+            && ends_by_closing(head.status, &head.headers, app)
+        {
             // Chunked, the app's connection outlives the reply, and a cut shows.
             head.headers
                 .append(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
@@ -124,33 +142,24 @@ pub fn ends_by_closing(status: StatusCode, headers: &HeaderMap, request: &Parts)
         || matches!(status.as_u16(), 100..200 | 204 | 304))
 }
 
-fn copy_end_to_end(
-    from: &HeaderMap,
-    to: &mut HeaderMap,
-    is_dropped: impl Fn(&HeaderName, &HeaderValue) -> bool,
-) {
-    let connection = from.get_all(CONNECTION);
-    let is_usual = |item: &[u8]| {
-        item.eq_ignore_ascii_case(b"keep-alive") || item.eq_ignore_ascii_case(b"close")
-    };
-    let names_others = connection.iter().any(|value| !is_usual(value.as_bytes()));
-    let is_named = |name: &HeaderName| {
-        names_others
-            && connection
-                .iter()
-                .flat_map(items)
-                .any(|item| item.eq_ignore_ascii_case(name.as_ref()))
-    };
-    for (name, value) in from {
-        let goes_on = match *name {
-            // Without these, the next hop would find the body's end elsewhere.
-            CONTENT_LENGTH | TRANSFER_ENCODING => true,
-            CONNECTION | UPGRADE | TE | TRAILER | PROXY_AUTHORIZATION | PROXY_AUTHENTICATE => false,
-            _ if matches!(name.as_str(), "keep-alive" | "proxy-connection") => false,
-            _ => !is_dropped(name, value) && !is_named(name),
-        };
-        if goes_on {
-            to.append(name, value.clone());
+/// Neither a parsed name nor a `HeaderValue` can hold a line break.
+fn add(fields: &mut Vec<u8>, name: &[u8], value: &HeaderValue) {
+    for part in [name, b": ", value.as_bytes(), b"\r\n"] {
+        fields.extend_from_slice(part);
+    }
+}
+
+/// Tells which of `headers` are meant for one connection only: the usual ones, and any that
+/// `Connection` names.
+fn hop_by_hop(headers: &HeaderMap) -> impl Fn(&HeaderName) -> bool {
+    let connection = headers.get_all(CONNECTION);
+    let names_others = connection.iter().any(|value| value != "keep-alive");
+    move |name| match *name {
+        CONNECTION | UPGRADE | TE | TRAILER | PROXY_AUTHORIZATION | PROXY_AUTHENTICATE => true,
+        _ if matches!(name.as_str(), "keep-alive" | "proxy-connection") => true,
+        _ => {
+            let mut named = connection.iter().flat_map(items);
+            names_others && named.any(|item| item.eq_ignore_ascii_case(name.as_ref()))
         }
     }
 }

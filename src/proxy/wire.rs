@@ -34,6 +34,8 @@ struct Inner {
     socket: Socket,
     queue: Vec<u8>,
     sent: usize,
+    /// Lines for the head that is written next.
+    fields: Vec<u8>,
     needs_flush: bool,
     write_failed: bool,
     received: usize,
@@ -47,6 +49,7 @@ impl Wire {
             socket,
             queue: Vec::new(),
             sent: 0,
+            fields: Vec::new(),
             needs_flush: false,
             write_failed: false,
             received: 0,
@@ -57,6 +60,11 @@ impl Wire {
 
     pub fn for_session(&self) -> Stream {
         Box::new(self.clone())
+    }
+
+    /// The header lines that `add` appends go behind the start line of the next head written.
+    pub fn with_fields<T>(&self, add: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        add(&mut self.0.lock().fields)
     }
 
     pub fn has_room(&self) -> bool {
@@ -87,9 +95,8 @@ impl Wire {
 
     pub fn release_memory(&self) {
         let mut inner = self.0.lock();
-        if inner.queue.capacity() > KEPT_BYTES && inner.queue.is_empty() {
-            inner.queue = Vec::new();
-        }
+        inner.queue.shrink_to(KEPT_BYTES);
+        inner.fields.shrink_to(KEPT_BYTES);
     }
 
     /// Counts bytes read from here on, and fails any read that starts past `limit`.
@@ -176,6 +183,16 @@ impl AsyncWrite for Wire {
             return Poll::Ready(Ok(buf.len()));
         }
         inner.needs_flush = true;
+        if !inner.fields.is_empty() {
+            let Inner { queue, fields, .. } = &mut *inner;
+            let (start_line, rest) =
+                buf.split_at(memchr::memchr(b'\n', buf).map_or(0, |at| at + 1));
+            for part in [start_line, fields, rest] {
+                queue.extend_from_slice(part);
+            }
+            fields.clear();
+            return Poll::Ready(Ok(buf.len()));
+        }
         // A large piece gains nothing from the queue, so spare it the copy. A failure here comes
         // again in `flush`, which reports it.
         if buf.len() >= QUEUE_BYTES
