@@ -19,10 +19,8 @@ Settings = Mapping[str, str | Path | list[str]]
 def release_binary() -> Path:
     if given := os.environ.get("SWIRLS_PROXY_BIN"):
         return Path(given).resolve()
-    # As deploy/Dockerfile builds it, since that is what runs in pods.
-    build = "cargo rustc --release --locked --no-default-features --bin swirls-proxy --"
-    static = "-C target-feature=+crt-static -C relocation-model=static"
-    if subprocess.run(f"{build} {static}".split(), cwd=ROOT).returncode != 0:
+    # The image's build, since that is what runs in pods.
+    if subprocess.run(["cargo", "build-static"], cwd=ROOT).returncode != 0:
         raise Failure("the release build failed")
     metadata = output_of("cargo", "metadata", "--no-deps", "--format-version=1", cwd=ROOT)
     return Path(json.loads(metadata)["target_directory"], "release", "swirls-proxy")
