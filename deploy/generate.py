@@ -47,8 +47,8 @@ def kustomize_template() -> dict[str, Any]:
     pod = example_pod()
     (sidecar,) = pod["initContainers"]
     sidecar["image"] = "swirls-proxy"
-    # The user's ConfigMap chooses the source, and `env` would beat it.
-    sidecar["env"] = [entry for entry in sidecar["env"] if "_SOURCE__" not in entry["name"]]
+    # The user's ConfigMap has the other settings, and `env` would beat it.
+    sidecar["env"] = [entry for entry in sidecar["env"] if "_ADMIN__" in entry["name"]]
     sidecar["envFrom"] = [{"configMapRef": {"name": "swirls-proxy"}}]
     # Some sources need no Secret.
     pod["volumes"][0]["secret"]["optional"] = True

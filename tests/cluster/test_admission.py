@@ -60,6 +60,7 @@ def test_a_pod_with_no_init_containers_volumes_env_or_annotations(space):
         "requests": {"cpu": "10m", "memory": "32Mi"},
         "limits": {"memory": "128Mi"},
     }
+    assert setting(spec, "MAX_CONNECTIONS") == "1024"
     assert [volume["secret"]["secretName"] for volume in spec["volumes"]] == ["swirls-proxy"]
     assert env_of(spec["containers"][0]) == APP_ENV
     assert "volumeMounts" not in spec["containers"][0]
@@ -159,6 +160,18 @@ def test_an_app_may_not_mount_a_token_for_the_same_audience(full):
 
     assert "could read the credential" in refusal(with_token("api"))
     assert with_token("vault").returncode == 0
+
+
+def test_an_app_may_mount_the_ca_bundle_but_no_extra_volume():
+    vault = {"name": "swirls-proxy-vault", "csi": {"driver": "secrets-store.csi.k8s.io"}}
+    values = {
+        "caBundle": {"configMapName": "company-ca"},
+        "extraVolumes": [vault],
+        "extraVolumeMounts": [{"name": vault["name"], "mountPath": "/vault"}],
+    }
+    with injected_namespace(merged(NOWHERE, values)) as space:
+        assert "app could read the credential" in refusal(space.submit(mounting(vault["name"])))
+        assert vault["name"] in named(space.admitted(mounting("swirls-proxy-ca"))["volumes"])
 
 
 def test_an_app_may_mount_another_secret(space):

@@ -143,7 +143,6 @@ def extra_env(name):
 BAD_SIDECAR = [
     ({"imagee": {}}, "imagee"),
     ({"image": {"repository": ""}}, "Set image.repository"),
-    ({"image": {"repository": "example.com/proxy:1.0"}}, "repository"),
     ({"image": {"digest": "abc"}}, "digest"),
     ({"resources": {"limit": {}}}, "limit"),
     ({"resources": {"limits": {"memory": "128MB"}}}, "memory"),

@@ -1,13 +1,14 @@
 {{/*
 CEL variables that find the containers which could read the sidecar's credential.
 Takes (list CONTAINERS SECRET_NAME TOKEN_AUDIENCE), each as CEL.
+Any of extraVolumes may hold it. They are known by their prefix, which holds for older pods too.
 */}}
 {{- define "swirls-proxy.exposure" -}}
 {{- $secret := index . 1 -}}
 - name: credentialVolumes
   expression: |-
     object.spec.?volumes.orValue([]).filter(v,
-      v.name in ['swirls-proxy-secret', 'swirls-proxy-token'] ||
+      v.name.startsWith('swirls-proxy-') && v.name != 'swirls-proxy-ca' ||
       v.?secret.secretName == optional.of({{ $secret }}) ||
       v.?projected.sources.orValue([]).exists(s,
         s.?secret.name == optional.of({{ $secret }}) ||

@@ -70,15 +70,13 @@ policy then refuses it with the message.
 - expression: variables.usersMode in {{ toJson $modes }}
   message: The annotation swirls-proxy/users-mode can only tighten the chart's mode, so it must be {{ join " or " $modes }}.
 
-{{- /* A little stricter than the proxy, so that no rule that passes here can stop its start. */}}
-{{- $word := `[-\w~*:@+=$()]+` }}
-{{- $rule := printf `([*]|(?i:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS)) +([*/]|/%s([./]%s)*/?)` $word $word }}
+{{- $rule := include "swirls-proxy.rulePattern" . }}
 {{- $plain := printf `[\s,]*%s([ \t\r]*[,\n][\s,]*%s)*[\s,]*` $rule $rule }}
 {{- $json := printf `\s*\[\s*"%s"(\s*,\s*"%s")*\s*\]\s*` $rule $rule }}
 {{- range list "policy-allow" "policy-deny" }}
 - expression: |-
     variables.annotations[?'swirls-proxy/{{ . }}'].orValue('* /').matches(r'^({{ $plain }}|{{ $json }})$') &&
-      !variables.annotations[?'swirls-proxy/{{ . }}'].orValue('').lowerAscii().contains('__batch__')
-  message: The annotation swirls-proxy/{{ . }} must be one or more rules such as "POST /api/rpc/workflows/*", with commas or newlines between them. A path has no query, escape or __batch__, and no wildcard but *.
+      !variables.annotations[?'swirls-proxy/{{ . }}'].orValue('').lowerAscii().contains('{{ include "swirls-proxy.batchSegment" $ }}')
+  message: The annotation swirls-proxy/{{ . }} must be one or more rules such as "POST /api/rpc/workflows/*", with commas or newlines between them. {{ include "swirls-proxy.ruleAdvice" $ }}
 {{- end }}
 {{- end }}

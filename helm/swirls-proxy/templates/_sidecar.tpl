@@ -37,7 +37,7 @@ A hole is the string "<pod.NAME>", which becomes the CEL variable NAME (see _var
 {{- $limits := dict "cpu" "<pod.cpuLimit>" "memory" "<pod.memoryLimit>" }}
 {{- $_ := set $values "resources" (mergeOverwrite ($values.resources | default dict) (dict "requests" $requests "limits" $limits)) }}
 
-{{- $context := dict "Values" $values "Chart" .Chart "secretOptional" "<pod.usersOnly>" }}
+{{- $context := dict "Values" $values "givenValues" .Values "Chart" .Chart "secretOptional" "<pod.usersOnly>" }}
 {{- $container := include "swirls-proxy.container" $context | fromYamlArray | first }}
 {{- $volumes := include "swirls-proxy.volumes" $context | fromYamlArray }}
 {{- toJson (dict "container" (set $container "image" "<pod.image>") "volumes" $volumes) }}

@@ -1,7 +1,7 @@
 # Written by deploy/generate.py from helm/swirls-proxy. Don't edit.
 
 image:
-  # Required. Where you pushed the image that deploy/Dockerfile builds.
+  # Required. Where you pushed the image that deploy/Dockerfile builds, with no tag.
   repository: ""
   # Empty means the chart's appVersion.
   tag: ""
@@ -26,7 +26,9 @@ resources:
 #   policy: {deny: ["* /api/rpc/secrets/*"]}
 #   audit: {output: stdout}
 # These become environment variables that anyone who can read the pod can see: no secrets here.
-config: {}
+config:
+  # What fits in the memory limit above. Raise the two together.
+  max_connections: 1024
 
 # Mounted in the sidecar alone.
 credential:
@@ -51,7 +53,8 @@ caBundle:
 # More variables for the sidecar, such as HTTPS_PROXY or OTEL_EXPORTER_OTLP_ENDPOINT.
 extraEnv: []
 
-# More volumes for the pod. Their names must start with "swirls-proxy-".
+# More volumes for the pod. Their names must start with "swirls-proxy-". They may hold a
+# credential, so the injector refuses a pod in which another container mounts one.
 extraVolumes: []
 
 # More mounts for the sidecar.

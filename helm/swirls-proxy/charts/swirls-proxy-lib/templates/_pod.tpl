@@ -5,6 +5,8 @@ The library's interface. Each template takes a context with the sidecar's .Value
 
 {{/* For initContainers. Put it first, so that other init containers can call Swirls too. */}}
 {{- define "swirls-proxy.container" -}}
+{{- /* The injector's .Values have holes in them, so it passes the user's too. */}}
+{{- include "swirls-proxy.checkValues" (.givenValues | default .Values) -}}
 - name: swirls-proxy
   image: {{ include "swirls-proxy.image" . | quote }}
   imagePullPolicy: {{ .Values.image.pullPolicy }}

@@ -1,0 +1,132 @@
+{{/*
+Stops the render on values that fit the schema but would stop every new pod from starting.
+Each template takes the values.
+*/}}
+{{- define "swirls-proxy.checkValues" -}}
+{{- range list "Image" "Resources" "Listen" "Urls" "Durations" "Rules" "Header" "Audit" }}
+  {{- include (print "swirls-proxy.check" .) $ }}
+{{- end }}
+{{- end }}
+
+{{/* Not empty if a switch is on, in config or through extraEnv. Takes (list VALUES SETTING). */}}
+{{- define "swirls-proxy.isOn" -}}
+{{- $setting := last . }}
+{{- if get (first .).config $setting }}true{{ end }}
+{{- range (first .).extraEnv }}
+  {{- $off := has (lower (.value | default "")) (list "" "false" "no" "off" "0") }}
+  {{- if and (eq .name (print "SWIRLS_PROXY_" (upper $setting))) (or .valueFrom (not $off)) }}true{{ end }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.loopbackPattern" -}}(localhost|127(\.\d+){3}|\[::1\]){{- end }}
+
+{{- define "swirls-proxy.checkImage" -}}
+{{- if not (regexMatch `^([a-zA-Z0-9.-]+(:\d+)?/)?[a-z0-9._/-]*$` (.image.repository | default "")) }}
+  {{- fail "image.repository must be a name alone, in lower case, such as registry.example.com/swirls-proxy. Put a tag in image.tag, and a digest in image.digest." }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkResources" -}}
+{{- $limits := (.resources).limits | default dict }}
+{{- range $name, $request := (.resources).requests }}
+  {{- $limit := get $limits $name }}
+  {{- if and $request $limit (gt (include "swirls-proxy.amount" $request | float64) (include "swirls-proxy.amount" $limit | float64)) }}
+    {{- fail (printf "resources.requests.%s (%v) is above resources.limits.%s (%v). Lower the request or raise the limit." $name $request $name $limit) }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkListen" -}}
+{{- $listen := .config.listen | default "localhost:8693" }}
+{{- $isLocal := regexMatch (printf "^%s:" (include "swirls-proxy.loopbackPattern" .)) $listen }}
+{{- if not (or $isLocal (include "swirls-proxy.isOn" (list . "allow_remote"))) }}
+  {{- fail (printf "config.listen is %s, and anyone who reaches that would act as the workload. Use localhost, or set config.allow_remote=true." $listen) }}
+{{- end }}
+{{- $port := splitList ":" $listen | last | int }}
+{{- $adminPort := include "swirls-proxy.adminAddress" (dict "Values" .) | splitList ":" | last | int }}
+{{- if eq $port $adminPort }}
+  {{- fail (printf "config.listen and config.admin.listen both have port %d. Move one of them." $port) }}
+{{- else if gt (max $port $adminPort) 65535 }}
+  {{- fail "The ports of config.listen and config.admin.listen can't be above 65535." }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkUrls" -}}
+{{- $protected := list "upstream.url" "exchange.issuer" "exchange.token_url" }}
+{{- /* The settings that must be an origin, each with the path that the proxy overlooks. */}}
+{{- $origins := dict "upstream.url" "/api" }}
+{{- $kind := include "swirls-proxy.sourceKind" (dict "Values" .) }}
+{{- if has $kind (list "clerk" "supabase" "github") }}{{ $protected = append $protected "source.url" }}{{ end }}
+{{- if not (has $kind (list "" "file" "http")) }}
+  {{- $_ := set $origins "source.url" (eq $kind "supabase" | ternary "/auth/v1" "") }}
+{{- end }}
+{{- $safe := printf `(?i)^(https:|http://%s(:\d+)?([/?]|$))` (include "swirls-proxy.loopbackPattern" .) }}
+
+{{- range $setting := append $protected "source.url" | uniq }}
+  {{- with include "swirls-proxy.setting" (list $ $setting) }}
+    {{- if regexMatch `^https?://[^/?]*@` . }}
+      {{- fail (printf "config.%s may not hold a user name or password. Take them out." $setting) }}
+    {{- end }}
+    {{- if and (hasKey $origins $setting) (not (regexMatch (printf `(?i)^https?://[^/?]+(%s)?/*$` (get $origins $setting)) .)) }}
+      {{- fail (printf "config.%s must be an origin, with no path or query. Write %s." $setting (regexFind `^https?://[^/?]*` .)) }}
+    {{- end }}
+    {{- if and (has $setting $protected) (not (regexMatch $safe .)) (not (include "swirls-proxy.isOn" (list $ "allow_insecure"))) }}
+      {{- fail (printf "config.%s would send a credential over plain HTTP. Use https, or set config.allow_insecure=true." $setting) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkDurations" -}}
+{{- $zeroAllowed := list "drain_delay" "drain_timeout" "upstream.idle_timeout" }}
+{{- $neverAllowed := list "upstream.response_timeout" "exchange.idle_after" }}
+{{- range $setting := concat $zeroAllowed $neverAllowed (list "upstream.connect_timeout" "exchange.timeout" "source.token_lifetime") }}
+  {{- $text := include "swirls-proxy.setting" (list $ $setting) }}
+  {{- if and $text (not (and (has $setting $neverAllowed) (has $text (list "never" "none")))) }}
+    {{- $seconds := include "swirls-proxy.seconds" $text }}
+    {{- if or (not $seconds) (gt (float64 $seconds) (mul 365 24 3600 | float64)) }}
+      {{- fail (printf "config.%s is not a duration. Write 30s, 5m, 1h or a number of seconds, up to a year." $setting) }}
+    {{- else if not (or (float64 $seconds) (has $setting $zeroAllowed)) }}
+      {{- fail (printf "config.%s must be longer than zero, such as 10s." $setting) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkRules" -}}
+{{- $policy := .config.policy | default dict }}
+{{- $lists := dict "allow" $policy.allow "deny" $policy.deny "narrow.allow" ($policy.narrow).allow "narrow.deny" ($policy.narrow).deny }}
+{{- range $name, $rules := $lists }}
+  {{- range $rules }}
+    {{- $fits := regexMatch (printf "^%s$" (include "swirls-proxy.rulePattern" $)) . }}
+    {{- if or (not $fits) (contains (include "swirls-proxy.batchSegment" $) (lower .)) }}
+      {{- fail (printf "config.policy.%s has %q, which is not a rule such as \"POST /api/rpc/workflows/*\". %s" $name . (include "swirls-proxy.ruleAdvice" $)) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkHeader" -}}
+{{- if not (regexMatch "^[-\\w!#$%&'*+.^`|~]*$" (include "swirls-proxy.setting" (list . "guard.required_header"))) }}
+  {{- fail "config.guard.required_header must be a header's name: one word, such as X-From-App, with no colon or value." }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkAudit" -}}
+{{- $output := include "swirls-proxy.setting" (list . "audit.output") }}
+{{- if not (has (lower $output) (list "" "off" "false" "no" "none" "stdout" "-")) }}
+  {{- $unwritable := list }}
+  {{- range .extraVolumes }}
+    {{- if pick . "secret" "configMap" "projected" "downwardAPI" }}{{ $unwritable = append $unwritable .name }}{{ end }}
+  {{- end }}
+  {{- $writable := false }}
+  {{- range .extraVolumeMounts }}
+    {{- $inside := hasPrefix (print (clean .mountPath) "/") (clean $output) }}
+    {{- $isMountedFile := and (or .subPath .subPathExpr) (eq .mountPath $output) }}
+    {{- if and (or $inside $isMountedFile) (not .readOnly) (not (has .name $unwritable)) }}{{ $writable = true }}{{ end }}
+  {{- end }}
+  {{- if not $writable }}
+    {{- fail "config.audit.output names a file on no writable volume, and the sidecar's own files are read-only. Write stdout, or mount a volume there with extraVolumes and extraVolumeMounts." }}
+  {{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,33 @@
+{{/* Reads values for _checks.tpl. */}}
+
+{{/* A setting as text, or nothing if it is unset. Takes (list VALUES DOTTED_NAME). */}}
+{{- define "swirls-proxy.setting" -}}
+{{- $value := (first .).config }}
+{{- range splitList "." (last .) }}{{ $value = get ($value | default dict) . }}{{ end }}
+{{- if not (kindIs "invalid" $value) }}{{ kindIs "string" $value | ternary $value (toJson $value) }}{{ end }}
+{{- end }}
+
+{{/* A Kubernetes quantity as a plain number. */}}
+{{- define "swirls-proxy.amount" -}}
+{{- $units := dict "" 1 "m" 0.001 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 }}
+{{- $unit := regexFind "[A-Za-z]*$" (toString .) }}
+{{- mulf (toString . | trimSuffix $unit) (get $units $unit) }}
+{{- end }}
+
+{{/* A duration's seconds, or nothing if the text isn't one. */}}
+{{- define "swirls-proxy.seconds" -}}
+{{- $units := dict
+      "ms|msec" 0.001 "s|secs?|seconds?" 1 "m|mins?|minutes?" 60 "h|hrs?|hours?" 3600 "d|days?" 86400 "w|weeks?" 604800 }}
+{{- $text := lower . }}
+{{- if regexMatch `^\d+(\.\d+)?$` $text }}
+  {{- $text }}
+{{- else if regexMatch (printf `^(\d+ ?(%s) ?)+$` (keys $units | join "|")) $text }}
+  {{- $total := 0 }}
+  {{- range $part := regexFindAll `\d+[a-z]+` (nospace $text) -1 }}
+    {{- range $unit, $seconds := $units }}
+      {{- if regexMatch (printf `\d(%s)$` $unit) $part }}{{ $total = mulf (regexFind `\d+` $part) $seconds | addf $total }}{{ end }}
+    {{- end }}
+  {{- end }}
+  {{- $total }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,128 @@
+"""Values that would stop every new pod fail the render; their near misses start the real binary."""
+
+import pytest
+
+from kit import env_of, merged, pod_spec, refusal, rendered, template
+from local import free_address, proxy
+
+
+def config(setting, value):
+    for key in reversed(["config", *setting.split(".")]):
+        value = {key: value}
+    return value
+
+
+def resources(name, request, limit):
+    return {"resources": {"requests": {name: request}, "limits": {name: limit}}}
+
+
+def audit(output, volume=None, **mount):
+    name = "swirls-proxy-audit"
+    return {
+        **config("audit.output", output),
+        "extraVolumes": [{"name": name, **(volume or {"emptyDir": {}})}],
+        "extraVolumeMounts": [{"name": name, "mountPath": "/audit", **mount}],
+    }
+
+
+def insecure_by_variable(value):
+    variable = {"name": "SWIRLS_PROXY_ALLOW_INSECURE", "value": value}
+    return {**config("upstream.url", "http://api.test"), "extraEnv": [variable]}
+
+
+PLAIN = "would send a credential over plain HTTP"
+NO_VOLUME = "config.audit.output names a file on no writable volume"
+CLERK = {"kind": "clerk", "audience": "a"}
+REFUSED = [
+    (config("listen", "0.0.0.0:8693"), "set config.allow_remote=true"),
+    (config("listen", "[::]:8693"), "set config.allow_remote=true"),
+    (config("listen", "localhost:9693"), "both have port 9693"),
+    (config("admin.listen", "0.0.0.0:8693"), "both have port 8693"),
+    (config("listen", "localhost:70000"), "above 65535"),
+    (config("upstream.url", "https://api.test/v1"), "no path or query. Write https://api.test."),
+    (config("upstream.url", "https://api.test?a=b"), "config.upstream.url must be an origin"),
+    (config("upstream.url", "https://a:b@api.test"), "may not hold a user name"),
+    (config("upstream.url", "http://api.test"), f"config.upstream.url {PLAIN}"),
+    (config("exchange.issuer", "http://localhost.test"), f"config.exchange.issuer {PLAIN}"),
+    (config("exchange.token_url", "http://auth.test/t"), f"config.exchange.token_url {PLAIN}"),
+    (config("source", {**CLERK, "url": "http://idp.test"}), f"config.source.url {PLAIN}"),
+    (config("source", {**CLERK, "url": "https://idp.test/v1"}), "source.url must be an origin"),
+    (insecure_by_variable("false"), PLAIN),
+    (config("policy.deny", ["* /api/../x"]), 'config.policy.deny has "* /api/../x"'),
+    (config("policy.deny", ["* /api/rpc/__batch__"]), "which is not a rule"),
+    (config("policy.allow", ["* /a", "* /api/rpc/__BATCH__"]), "config.policy.allow has"),
+    (config("policy.deny", ["* /a%2fb"]), "which is not a rule"),
+    (config("drain_timeout", "1fortnight"), "config.drain_timeout is not a duration"),
+    (config("drain_timeout", "never"), "config.drain_timeout is not a duration"),
+    (config("drain_delay", "52w 2d"), "up to a year"),
+    (config("exchange.timeout", 0), "config.exchange.timeout must be longer than zero"),
+    (config("upstream.response_timeout", "0s"), "must be longer than zero"),
+    (config("guard.required_header", "a b"), "must be a header's name"),
+    (config("audit.output", "/var/log/audit"), NO_VOLUME),
+    (audit("/auditing/log"), NO_VOLUME),
+    (audit("/audit/log", readOnly=True), NO_VOLUME),
+    (audit("/audit/log", {"configMap": {"name": "a"}}), NO_VOLUME),
+    ({"resources": {"requests": {"memory": "256Mi"}}}, "is above resources.limits.memory (128Mi)"),
+    (resources("memory", "1Gi", "1G"), "resources.requests.memory (1Gi) is above"),
+    (resources("cpu", 1, "500m"), "resources.requests.cpu (1) is above"),
+    ({"image": {"repository": "registry.test:5000/proxy:1.0"}}, "Put a tag in image.tag"),
+    ({"image": {"repository": "proxy:1"}}, "Put a tag in image.tag"),
+]
+ACCEPTED = [
+    {"config": {"listen": "0.0.0.0:8693", "allow_remote": True}},
+    {"config": {"upstream": {"url": "http://api.test"}, "allow_insecure": True}},
+    insecure_by_variable("true"),
+    config("listen", "[::1]:8693"),
+    config("source", {"kind": "supabase", "url": "https://idp.test/auth/v1"}),
+    config("source.url", "http://idp.test/mint?for=app"),
+    audit("/audit/log", mountPath="/audit/"),
+    audit("/audit", subPath="log"),
+    resources("memory", "1G", "1Gi"),
+    resources("memory", 134217728, "128Mi"),
+    resources("memory", "1Gi", None),
+    resources("cpu", "500m", 0.5),
+]
+
+
+@pytest.mark.parametrize(("values", "reason"), REFUSED)
+def test_both_charts_refuse_it_in_a_sentence(library, values, reason):
+    assert reason in refusal(library(values, "helm3"))
+    assert reason in refusal(template(values))
+
+
+def test_the_library_checks_the_narrow_rules_too(library):
+    assert "policy.narrow.deny has" in refusal(library(config("policy.narrow.deny", ["* /a//b"])))
+
+
+@pytest.mark.parametrize("values", ACCEPTED)
+def test_both_charts_take_a_near_miss(library, values):
+    assert rendered(library(values, "helm3"))
+    assert rendered(template(values))
+
+
+def test_the_binary_starts_with_the_unusual_spellings_that_the_chart_takes(library, sandbox):
+    settings = {
+        "listen": free_address(),
+        "admin": {"listen": free_address()},
+        "drain_delay": 0,
+        "drain_timeout": "1hour 2 mins 3secs 4ms",
+        "upstream": {"url": f"{sandbox}/api/", "response_timeout": "never", "idle_timeout": 0.5},
+        "exchange": {"issuer": sandbox, "idle_after": "52w1d", "timeout": "5M"},
+        "users": {"mode": "required"},
+        "policy": {"allow": ["* *", "get /", "POST /api/rpc/a.b/*/"]},
+        "guard": {"required_header": "X-From_App.1"},
+        "audit": {"output": "stdout"},
+    }
+    (sidecar,) = pod_spec(*rendered(library({"config": settings})))["initContainers"]
+    with proxy(env_of(sidecar)) as process:
+        assert process.poll() is None
+
+
+def test_connections_are_capped_to_fit_the_memory_limit_unless_raised(library):
+    def cap(values):
+        values = merged(config("users.mode", "optional"), values)
+        (sidecar,) = pod_spec(*rendered(library(values)))["initContainers"]
+        return env_of(sidecar)["SWIRLS_PROXY_MAX_CONNECTIONS"]
+
+    assert cap({}) == "1024"
+    assert cap(config("max_connections", 4096)) == "4096"
