@@ -94,6 +94,7 @@ def kustomize(overlay, files=None):
         copy = Path(shutil.copytree(ROOT / "deploy/kustomize", f"{folder}/kustomize"), "overlay")
         copy.mkdir()
         for name, content in {"kustomization.yaml": [overlay], **(files or {})}.items():
+            (copy / name).parent.mkdir(exist_ok=True)
             (copy / name).write_text(yaml.safe_dump_all(content))
         return documents(run("kubectl", "kustomize", copy))
 

@@ -1,10 +1,15 @@
 """The Kustomize component on every kind of workload."""
 
+import json
+
 import pytest
 
-from kit import env_of, kustomize, named, pod_spec, rendered
+from kit import env_of, kustomize, merged, named, pod_spec, rendered
 
 KINDS = ["Deployment", "StatefulSet", "DaemonSet", "ReplicaSet", "Job", "CronJob"]
+INJECT = {"swirls-proxy/inject": "true"}
+APP_ENV = {"SWIRLS_API_URL": "http://127.0.0.1:8693/api", "SWIRLS_API_KEY": "swirls-proxy"}
+WITH_COMPONENT = {"resources": ["apps.yaml"], "components": ["../component"]}
 POD = {
     "initContainers": [{"name": "migrate", "image": "app"}],
     "containers": [
@@ -15,8 +20,8 @@ POD = {
 }
 
 
-def workload(kind, name, labels):
-    spec = {"template": {"spec": POD}}
+def workload(kind, name, labels, pod=POD):
+    spec = {"template": {"spec": pod}}
     return {
         "apiVersion": "batch/v1" if kind.endswith("Job") else "apps/v1",
         "kind": kind,
@@ -28,9 +33,8 @@ def workload(kind, name, labels):
 @pytest.mark.parametrize("kind", KINDS)
 def test_only_the_labelled_workload_gets_the_sidecar(kind, library):
     plain = workload(kind, "plain", {"app": "plain"})
-    given = [workload(kind, "labelled", {"swirls-proxy/inject": "true"}), plain]
-    overlay = {"resources": ["apps.yaml"], "components": ["../component"]}
-    labelled, untouched = kustomize(overlay, {"apps.yaml": given})
+    given = [workload(kind, "labelled", INJECT), plain]
+    labelled, untouched = kustomize(WITH_COMPONENT, {"apps.yaml": given})
     assert untouched == plain
 
     pod = pod_spec(labelled)
@@ -39,3 +43,58 @@ def test_only_the_labelled_workload_gets_the_sidecar(kind, library):
     assert set(named(pod["volumes"])) == {"swirls-proxy-secret", "data"}
     variables = env_of(pod_spec(*rendered(library({})))["containers"][0])
     assert [env_of(app) for app in pod["containers"]] == [variables, {"OWN": "kept", **variables}]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_apps_own_variables_are_replaced_whole(kind):
+    from_secret = {"valueFrom": {"secretKeyRef": {"name": "app", "key": "k"}}}
+    url, key, own = ({"name": name, **from_secret} for name in (*APP_ENV, "OWN"))
+    literal = {"name": "SWIRLS_API_KEY", "value": "old"}
+    apps = [{"name": "one", "env": [url, own, key]}, {"name": "two", "env": [literal]}]
+    given = workload(kind, "app", INJECT, {"containers": apps})
+    (built,) = kustomize(WITH_COMPONENT, {"apps.yaml": [given]})
+    url, key = ({"name": name, "value": value} for name, value in APP_ENV.items())
+    assert [app["env"] for app in pod_spec(built)["containers"]] == [[url, own, key], [key, url]]
+
+
+UNLABELLED = workload("Deployment", "app", {"app": "app"})
+LABEL_PATCH = {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": "app"}}
+LABELLING = {
+    "labels": {"labels": [{"pairs": INJECT}]},
+    "patches": {
+        "patches": [{"patch": json.dumps(merged(LABEL_PATCH, {"metadata": {"labels": INJECT}}))}]
+    },
+}
+
+
+def has_sidecar(overlay, files):
+    (built,) = kustomize(overlay, files)
+    assert built["metadata"]["labels"]["swirls-proxy/inject"] == "true"
+    return "swirls-proxy" in named(pod_spec(built)["initContainers"])
+
+
+@pytest.mark.parametrize("way", LABELLING)
+def test_a_label_that_a_base_adds_counts(way):
+    base = {"resources": ["apps.yaml"], **LABELLING[way]}
+    files = {"base/kustomization.yaml": [base], "base/apps.yaml": [UNLABELLED]}
+    assert has_sidecar({**WITH_COMPONENT, "resources": ["base"]}, files)
+
+
+@pytest.mark.parametrize("way", LABELLING)
+def test_a_label_that_an_earlier_component_adds_counts(way):
+    label = {"apiVersion": "kustomize.config.k8s.io/v1alpha1", "kind": "Component"}
+    files = {"label/kustomization.yaml": [{**label, **LABELLING[way]}], "apps.yaml": [UNLABELLED]}
+    assert has_sidecar({**WITH_COMPONENT, "components": ["label", "../component"]}, files)
+
+
+@pytest.mark.parametrize("way", LABELLING)
+def test_a_label_added_beside_the_component_comes_too_late_as_the_docs_warn(way):
+    assert not has_sidecar({**WITH_COMPONENT, **LABELLING[way]}, {"apps.yaml": [UNLABELLED]})
+
+
+def test_the_example_caps_connections_as_the_chart_does_and_can_be_overridden(library):
+    name = "SWIRLS_PROXY_MAX_CONNECTIONS"
+    built = {item["kind"]: item for item in kustomize({"resources": ["../example"]})}
+    (charts,) = pod_spec(*rendered(library({})))["initContainers"]
+    assert built["ConfigMap"]["data"][name] == env_of(charts)[name]
+    assert name not in env_of(pod_spec(built["Deployment"])["initContainers"][0])
