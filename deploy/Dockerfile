@@ -12,8 +12,7 @@ COPY Cargo.toml Cargo.lock ./
 COPY .cargo .cargo
 COPY benches benches
 COPY src src
-RUN cargo rustc --release --locked --no-default-features --bin swirls-proxy -- \
-        -C target-feature=+crt-static -C relocation-model=static \
+RUN cargo build-static \
     && mkdir /out \
     && cp target/release/swirls-proxy /etc/ssl/certs/ca-certificates.crt /out
 

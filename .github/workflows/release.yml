@@ -27,6 +27,10 @@ jobs:
             expect "version: $version" "$chart/Chart.yaml"
             expect "appVersion: $version" "$chart/Chart.yaml"
           done
+          # The library's version, where these two depend on it.
+          for chart in helm/swirls-proxy helm/example-app; do
+            expect "    version: $version" "$chart/Chart.yaml"
+          done
 
   binaries:
     needs: versions
@@ -44,15 +48,12 @@ jobs:
       - run: rustup toolchain install "$RUSTUP_TOOLCHAIN" --profile minimal
       - name: Build the download, which has the demo, and the image's binary, which doesn't
         run: |
-          build() {
-            cargo rustc --release --locked --bin swirls-proxy "$@" -- \
-              -C target-feature=+crt-static -C relocation-model=static
-          }
           mkdir -p "dist/$ARCH"
-          build
+          cargo rustc --release --locked --bin swirls-proxy -- \
+            -C target-feature=+crt-static -C relocation-model=static
           target/release/swirls-proxy demo
           tar -czf "dist/swirls-proxy-$GITHUB_REF_NAME-linux-$ARCH.tar.gz" LICENSE -C target/release swirls-proxy
-          build --no-default-features
+          cargo build-static
           cp target/release/swirls-proxy "dist/$ARCH/"
       - uses: actions/upload-artifact@v4
         with:

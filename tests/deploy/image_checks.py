@@ -77,7 +77,9 @@ def test_the_binary_has_doctor_but_no_sandbox(binary):
     assert attempt(binary, "sandbox", "--help").returncode != 0
 
 
-def test_the_source_stage_leads_to_the_same_image(image):
+def test_the_source_stage_packs_a_given_binary_as_the_prebuilt_stage_does(image):
+    """Nothing is compiled: ./image gives that stage the binary, and a cargo that does nothing."""
+
     def summary(config, entries):
         return config, {name: (entry.mode, hash(data)) for name, (entry, data) in entries.items()}
 

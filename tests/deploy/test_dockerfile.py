@@ -17,6 +17,8 @@ def test_cargo_accepts_what_the_source_stage_copies(tmp_path):
     tree = run("cargo", "tree", "--locked", "--no-default-features", "--edges=normal", cwd=tmp_path)
     assert tree.startswith("swirls-proxy ")
     assert "axum" not in tree
+    assert "RUN cargo build-static " in stage
+    assert "build-static" in run("cargo", "--list", cwd=tmp_path).split()
 
 
 def test_images_and_workflows_use_the_crates_rust_version():

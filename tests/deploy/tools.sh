@@ -6,6 +6,10 @@ root=$(readlink -f "$(dirname "${BASH_SOURCE[0]}")/../..")
 tools=$(readlink -m "${SWIRLS_TEST_TOOLS:-$root/target/tools}")
 
 from_conda() { # FOLDER PACKAGE...
+  command -v micromamba >/dev/null || {
+    echo "micromamba is missing, and installs these tests' tools. Put it on PATH: https://mamba.readthedocs.io" >&2
+    exit 2
+  }
   micromamba create --quiet --yes --prefix "$tools/$1" --channel conda-forge "${@:2}"
 }
 
