@@ -3,10 +3,9 @@
 use std::fs::File;
 use std::path::Path;
 
-use figment::providers::{Format, Toml};
 use figment::value::{Dict, Value};
 
-use super::{ConfigError, keys, layers, yaml};
+use super::{ConfigError, keys, layers, toml, yaml};
 use crate::text;
 
 const MAX_CONFIG_BYTES: usize = 1024 * 1024;
@@ -34,19 +33,8 @@ pub fn read(path: &Path, origin: &str) -> Result<Vec<(String, Value)>, ConfigErr
 }
 
 fn parse_toml(text: &str) -> Result<Dict, String> {
-    Toml::from_str(text).map_err(|error| {
-        // The parser's own message quotes the line, which may hold a credential.
-        let before = error
-            .span()
-            .and_then(|span| text.get(..span.start))
-            .unwrap_or_default();
-        let line = before.matches('\n').count() + 1;
-        let cause = error.message().trim().replace('\n', ", ");
-        format!(
-            "it is not valid TOML at line {line}: {cause}{}",
-            lookalike_hint(text)
-        )
-    })
+    toml::parse(text)
+        .map_err(|error| format!("it is not valid TOML: {error}{}", lookalike_hint(text)))
 }
 
 fn parse_yaml(text: &str) -> Result<Dict, String> {

@@ -9,6 +9,7 @@ mod listen;
 mod source;
 #[cfg(test)]
 pub mod tests;
+mod toml;
 pub mod values;
 mod yaml;
 
@@ -123,6 +124,17 @@ impl Settings {
         let mut layers = Layers::stack(inputs)?;
         let allow_insecure = layers.required("allow_insecure", boolean)?;
         let users = UsersSettings::read(&layers)?;
+        if users.mode != UsersMode::Off && users.issuers.is_empty() {
+            let warning = "users.issuers is not set, so a JWT from a stranger's Swirls \
+                           organisation would be exchanged too. Set it to your provider's issuer.";
+            layers.warnings.push(warning.to_owned());
+        }
+        if layers.is_set("policy.allow") && layers.list("policy.allow", text)?.is_empty() {
+            let problem = "an empty list restricts nothing. To deny every call, deny `* *`";
+            layers
+                .warnings
+                .push(layers.invalid("policy.allow", problem).to_string());
+        }
         Ok(Self {
             listen: read_listen(&layers)?,
             admin_listen: Some(layers.required("admin.listen", Listen::parse)?),

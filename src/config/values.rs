@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use figment::value::{Num, Value};
+use figment::value::Value;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
@@ -66,7 +66,6 @@ fn scalar(value: &Value) -> Parsed<String> {
         Value::String(_, text) => Ok(text.clone()),
         Value::Char(_, c) => Ok(c.to_string()),
         Value::Bool(_, flag) => Ok(flag.to_string()),
-        Value::Num(_, Num::F64(number)) => Ok(format!("{number:?}")),
         Value::Num(..) => serde_json::to_string(value).map_err(|error| error.to_string()),
         _ => Err("it takes one value, not a list, a map or nothing".to_owned()),
     }
@@ -148,7 +147,7 @@ pub fn count(value: &str) -> Parsed<usize> {
 }
 
 pub fn duration(value: &str) -> Parsed<Duration> {
-    let duration = match value.parse() {
+    let duration = match value.replace('_', "").parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         // In lower case, `5M` is minutes, as its writer meant, and not months.
         Err(_) => humantime::parse_duration(&value.to_lowercase()).ok(),

@@ -84,7 +84,13 @@ async fn bad_settings_are_a_finding_like_any_other() {
 async fn with_users_required_it_says_how_to_check_one() {
     let clinic = Clinic::start();
     let launch = clinic.world.proxy().unset("source.path");
-    let report = clinic.examine(launch.set("users.mode", "required")).await;
+    let report = clinic
+        .examine(
+            launch
+                .set("users.issuers", "https://idp.example")
+                .set("users.mode", "required"),
+        )
+        .await;
     report.assert_step("source", "skipped", &["--user-jwt"], &[]);
     assert_eq!(
         report.with_status("ok"),

@@ -146,6 +146,19 @@ async fn text_that_looks_like_a_number_arrives_as_it_was_written() {
 }
 
 #[tokio::test]
+async fn a_toml_number_given_as_text_arrives_as_it_was_written() {
+    let world = World::start();
+    for text in ["12345", "1.10", "1e5", "0x1F"] {
+        let in_toml = format!("drain_timeout = 1_000\nexchange = {{ client_id = {text} }}\n");
+        with_config(world.proxy(), "a.toml", in_toml).ready().await;
+        assert_eq!(
+            world.auth.exchanges().pop().unwrap().form["client_id"],
+            text
+        );
+    }
+}
+
+#[tokio::test]
 async fn a_space_copied_from_a_web_page_still_separates_scopes() {
     let world = World::start();
     world

@@ -1,8 +1,5 @@
 //! The launcher, the client and the stand-ins. Most tests begin with [`World::start`].
 
-// Whatever includes this module uses only a part of it.
-#![allow(dead_code, unused_imports)]
-
 pub mod check;
 pub mod client;
 pub mod jwt;
@@ -18,12 +15,12 @@ pub mod world;
 
 pub use client::{Client, Connection, Reply};
 pub use launch::Launch;
-pub use process::{Output, Process, Proxy};
+pub use process::{Process, Proxy};
 pub use rustix::process::Signal;
 pub use server::{Server, hang_up, reply, streamed};
 pub use tls::Ca;
-pub use token_endpoint::{Exchange, TokenEndpoint};
-pub use upstream::{Call, Upstream};
+pub use token_endpoint::TokenEndpoint;
+pub use upstream::Upstream;
 pub use wait::{Gate, eventually, within};
 pub use world::World;
 
