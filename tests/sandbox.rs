@@ -445,6 +445,13 @@ async fn a_bad_start_names_its_cause() {
     }
 }
 
+#[tokio::test]
+async fn the_proxys_flags_are_not_silently_ignored() {
+    let output = finish(&mut command(&["--listen", "127.0.0.1:0", "demo"])).await;
+    assert_eq!(output.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("after its name"));
+}
+
 /// The rows of the demo's last table, as `who what`.
 fn who_did_what(stdout: &str) -> Vec<String> {
     let table = stdout.lines().skip_while(|line| !line.contains("WHO"));

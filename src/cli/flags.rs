@@ -7,7 +7,7 @@ use super::Fatal;
 use crate::config::keys::{KEYS, VARIABLE_PREFIX};
 use crate::config::{Flag, Inputs};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default, PartialEq)]
 #[command(next_help_heading = "Settings", args_override_self = true)]
 pub struct Flags {
     /// A TOML or YAML file of settings [also SWIRLS_PROXY_CONFIG]

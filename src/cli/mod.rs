@@ -148,6 +148,12 @@ fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
             block_on(probe::run(Flags::inputs(&[&flags, &args.flags])?, args))
         }
         #[cfg(feature = "sandbox")]
+        Some(Command::Demo(_) | Command::Sandbox(_)) if flags != Flags::default() => {
+            Err(Fatal::settings(
+                "This command takes none of the proxy's settings. Put its own flags after its name.",
+            ))
+        }
+        #[cfg(feature = "sandbox")]
         Some(Command::Demo(args)) => block_on(demo::run(args)),
         #[cfg(feature = "sandbox")]
         Some(Command::Sandbox(args)) => block_on(sandbox::run(args)),

@@ -130,8 +130,9 @@ impl Discovery {
                 text::quote(named)
             )));
         }
-        values::url(metadata["token_endpoint"].as_str().unwrap_or_default())
-            .and_then(|url| values::protected(url, self.settings.allow_insecure))
+        let endpoint = values::url(metadata["token_endpoint"].as_str().unwrap_or_default())
+            .map_err(|_| failed("has no HTTP address in `token_endpoint`".to_owned()))?;
+        values::protected(endpoint, self.settings.allow_insecure)
             .map_err(|why| failed(format!("has no usable `token_endpoint`: {why}")))
     }
 }

@@ -132,6 +132,8 @@ async fn the_exit_status_passes_through_as_a_shell_reports_it() {
 #[tokio::test]
 async fn signals_reach_the_child_and_the_proxy_serves_its_clean_up() {
     let world = World::start();
+    // A handler here keeps the proxy from inheriting an ignored HUP, if the tests run under nohup.
+    let _handled = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::hangup());
     let signals = [
         ("TERM", Signal::TERM),
         ("INT", Signal::INT),
@@ -192,4 +194,37 @@ async fn bad_settings_or_no_command_run_nothing() {
         let output = launch.run().await;
         assert_eq!((output.code, &*output.stdout), (Some(2), ""));
     }
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_child_does_not_inherit_the_allocators_choice_of_pages() {
+    let world = World::start();
+    let output = exec(world.proxy(), "grep THP /proc/self/status")
+        .run()
+        .await;
+    assert_eq!(output.stdout, "THP_enabled:\t1\n");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn nohup_still_holds_for_the_child() {
+    let world = World::start();
+    let launch = world.proxy().after_shell("trap '' HUP");
+    let output = exec(launch, "kill -HUP $$ $PPID; sleep 0.2; echo alive")
+        .run()
+        .await;
+    assert_eq!((output.code, &*output.stdout), (Some(0), "alive\n"));
+}
+
+#[tokio::test]
+async fn a_flag_for_a_port_is_refused_and_not_ignored() {
+    let world = World::start();
+    let output = world
+        .proxy()
+        .args(&["exec", "--listen", "0", "--", "true"])
+        .run()
+        .await;
+    assert_eq!(output.code, Some(2));
+    assert_mentions(&output.stderr, &["--listen", "free port"]);
 }

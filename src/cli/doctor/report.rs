@@ -126,26 +126,34 @@ impl fmt::Display for Report {
                 Status::Failed => "FAILED",
                 Status::Skipped => "skipped",
             };
-            writeln!(
-                f,
-                "{status:<8} {step:<12} {}.",
-                finding.detail.trim_end_matches('.')
-            )?;
+            let stop = if finding.detail.ends_with(['.', '?']) {
+                ""
+            } else {
+                "."
+            };
+            writeln!(f, "{status:<8} {step:<12} {}{stop}", finding.detail)?;
             if let Some(fix) = &finding.fix {
                 writeln!(f, "{:<21} Fix: {fix}.", "")?;
             }
         }
-        match self
+        let has = |name: &str, status| {
+            self.steps
+                .iter()
+                .any(|step| step.step == name && step.finding.status == status)
+        };
+        let failed = self
             .steps
             .iter()
-            .find(|step| step.finding.status == Status::Failed)
-        {
-            Some(first) => write!(
-                f,
-                "\nStart with the step `{}`, then run this again.",
-                first.step
-            ),
-            None => write!(f, "\nNo step failed."),
-        }
+            .find(|step| step.finding.status == Status::Failed);
+        let start = match failed.map(|step| step.step) {
+            // A token endpoint seldom says why it refuses, and that warning most likely does.
+            Some("exchange") if has("jwt", Status::Warning) => "jwt",
+            Some(step) => step,
+            None if has("exchange", Status::Skipped) => {
+                return write!(f, "\nNo step failed, but no exchange was tried.");
+            }
+            None => return write!(f, "\nNo step failed."),
+        };
+        write!(f, "\nStart with the step `{start}`, then run this again.")
     }
 }
