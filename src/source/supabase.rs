@@ -12,6 +12,9 @@ use crate::net::{Net, Reply};
 use crate::problem::Problem;
 use crate::secret::Secret;
 
+/// After this many errors in a row, the session itself may be what is broken.
+const MAX_FAILED_REFRESHES: u8 = 3;
+
 pub struct Supabase {
     endpoint: Endpoint,
     email: String,
@@ -19,6 +22,7 @@ pub struct Supabase {
     api_key_file: PathBuf,
     /// Kept if a refresh gets no answer: Supabase forgives reuse of the one before the current.
     refresh_token: Option<Secret>,
+    failed_refreshes: u8,
 }
 
 impl Supabase {
@@ -43,6 +47,7 @@ impl Supabase {
             password_file,
             api_key_file,
             refresh_token: None,
+            failed_refreshes: 0,
         }
     }
 
@@ -58,6 +63,7 @@ impl Supabase {
     fn accept(&mut self, grant: &Endpoint, reply: &Reply) -> Result<Secret, Problem> {
         let jwt = grant.read_jwt(reply)?;
         self.refresh_token = reply.json()["refresh_token"].as_str().map(Secret::new);
+        self.failed_refreshes = 0;
         Ok(jwt)
     }
 }
@@ -71,7 +77,12 @@ impl Source for Supabase {
         if let Some(token) = &self.refresh_token {
             let refresh = self.grant("refresh_token", &json!({ "refresh_token": token.expose() }));
             let reply = refresh.call(deadline).await?;
-            if !matches!(reply.status.as_u16(), 400 | 401 | 403) {
+            self.failed_refreshes += match reply.status.as_u16() {
+                200..300 | 429 => 0,
+                400 | 401 | 403 => MAX_FAILED_REFRESHES,
+                _ => 1,
+            };
+            if self.failed_refreshes < MAX_FAILED_REFRESHES {
                 return self.accept(&refresh, &reply);
             }
             self.refresh_token = None;

@@ -77,32 +77,45 @@ impl Supply {
                 Standing::Wasted => true,
             };
             if keep {
+                let jwt = held.jwt.clone()?;
+                jwt.check(None).map_err(|flaw| Problem {
+                    fix:
+                        "Those before it were refused, so new ones are minted only twice an hour. \
+                          Mend the cause, and restart the proxy"
+                            .to_owned(),
+                    ..flaw.problem(Code::SourceUnavailable, "The workload's JWT")
+                })?;
                 return Ok(Supplied {
-                    jwt: held.jwt.clone()?,
+                    jwt,
                     may_be_stale: true,
                 });
             }
         }
-        match self.fetch(deadline).await {
-            Ok(jwt) => Ok(Supplied {
-                jwt,
-                may_be_stale: cost == Cost::Nothing,
-            }),
-            // The last minute of the old one is better than nothing, unless the source said to wait.
-            Err(problem) if cost != Cost::Nothing && problem.retry_after.is_none() => {
-                let held = self
-                    .held
-                    .as_ref()
-                    .filter(|held| held.standing != Standing::Spent);
-                let jwt = held.and_then(|held| held.jwt.clone().ok());
-                let jwt = jwt.filter(|jwt| jwt.check(None).is_ok()).ok_or(problem)?;
-                Ok(Supplied {
-                    jwt,
-                    may_be_stale: false,
-                })
+
+        // The last minute of the old one is better than nothing, so leave time to use it.
+        let old = self
+            .held
+            .as_ref()
+            .filter(|held| cost != Cost::Nothing && held.standing != Standing::Spent);
+        let is_valid = |jwt: &Arc<Jwt>| jwt.check(None).is_ok();
+        let old = old.and_then(|held| held.jwt.clone().ok()).filter(is_valid);
+        let spared = match old {
+            Some(_) => deadline.saturating_duration_since(Instant::now()) / 2,
+            None => Duration::ZERO,
+        };
+        let (jwt, may_be_stale) = match self.fetch(deadline - spared).await {
+            Ok(jwt) => (jwt, cost == Cost::Nothing),
+            // A `Retry-After` must reach the schedule, and a flawed new JWT has replaced the old.
+            Err(problem) if problem.retry_after.is_some() || self.holds_flawed() => {
+                return Err(problem);
             }
-            Err(problem) => Err(problem),
-        }
+            Err(problem) => (old.filter(is_valid).ok_or(problem)?, false),
+        };
+        Ok(Supplied { jwt, may_be_stale })
+    }
+
+    fn holds_flawed(&self) -> bool {
+        self.held.as_ref().is_some_and(|held| held.jwt.is_err())
     }
 
     /// The token endpoint took the JWT that was last supplied.
@@ -177,13 +190,13 @@ mod tests {
     use super::*;
     use crate::secret::Secret;
 
-    /// Mints a JWT that lives an hour.
-    struct Billed;
+    /// Mints a JWT that lives this many seconds.
+    struct Billed(u64);
 
     #[async_trait]
     impl Source for Billed {
         async fn fetch(&mut self, _: Instant) -> Result<Secret, Problem> {
-            let claims = json!({"aud": "swirls", "exp": clock::to_unix(clock::wall()) + 3600});
+            let claims = json!({"aud": "swirls", "exp": clock::to_unix(clock::wall()) + self.0});
             Ok(Secret::new(crate::jwt::tests::with_claims(claims)))
         }
 
@@ -194,7 +207,11 @@ mod tests {
 
     async fn minted_in_a_day(audience: &str, seconds_between_uses: u64, refused: bool) -> u64 {
         let metrics = Arc::new(Metrics::new());
-        let mut supply = Supply::new(Box::new(Billed), Some(audience.into()), metrics.clone());
+        let mut supply = Supply::new(
+            Box::new(Billed(3600)),
+            Some(audience.into()),
+            metrics.clone(),
+        );
         for _ in 0..86_400 / seconds_between_uses {
             if let Ok(supplied) = supply.jwt(Instant::now()).await {
                 assert_eq!(supplied.jwt.check(None), Ok(()));
@@ -220,13 +237,46 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_server_that_takes_each_jwt_once_always_gets_a_new_one() {
-        let mut supply = Supply::new(Box::new(Billed), None, Arc::new(Metrics::new()));
+        let mut supply = Supply::new(Box::new(Billed(3600)), None, Arc::new(Metrics::new()));
         for _ in 0..20 {
             assert!(!supply.jwt(Instant::now()).await.unwrap().may_be_stale);
             supply.accepted();
             assert!(supply.jwt(Instant::now()).await.unwrap().may_be_stale);
             supply.refused();
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_hanging_source_leaves_time_to_use_the_old_jwt() {
+        struct Hanging;
+
+        #[async_trait]
+        impl Source for Hanging {
+            async fn fetch(&mut self, deadline: Instant) -> Result<Secret, Problem> {
+                tokio::time::sleep_until(deadline).await;
+                Err(Code::SourceUnavailable.because("It hangs", "Wait"))
+            }
+        }
+
+        let mut supply = Supply::new(Box::new(Billed(3600)), None, Arc::new(Metrics::new()));
+        supply.jwt(Instant::now()).await.unwrap();
+        supply.source = Box::new(Hanging);
+        tokio::time::advance(Duration::from_secs(3550)).await;
+        let deadline = Instant::now() + Duration::from_secs(10);
+        assert!(supply.jwt(deadline).await.is_ok());
+        assert_eq!(deadline - Instant::now(), Duration::from_secs(5));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_jwt_that_is_kept_to_save_money_is_not_supplied_once_expired() {
+        let mut supply = Supply::new(Box::new(Billed(60)), None, Arc::new(Metrics::new()));
+        for _ in 0..10 {
+            supply.jwt(Instant::now()).await.unwrap();
+            supply.refused();
+        }
+        tokio::time::advance(Duration::from_secs(60)).await;
+        let problem = supply.jwt(Instant::now()).await.err().unwrap();
+        assert!(problem.cause.contains("expired at"), "{problem}");
     }
 
     #[tokio::test(start_paused = true)]

@@ -87,13 +87,13 @@ pub struct Users {
     admitted: Semaphore,
     exchanging: Semaphore,
     /// The token endpoint's `Retry-After` holds for every user.
-    paused: Mutex<Option<(Instant, Problem)>>,
+    paused_until: Mutex<Instant>,
 }
 
 impl Users {
     pub fn new(settings: &UsersSettings, exchanger: Arc<Exchanger>) -> Self {
         let remembered_for = |problem: &Problem| match problem.code {
-            Code::UserTokenRejected => REFUSAL_MEMORY,
+            Code::UserTokenRejected => REFUSAL_MEMORY.max(problem.retry_after.unwrap_or_default()),
             _ => OUTAGE_MEMORY,
         };
         Self {
@@ -103,7 +103,7 @@ impl Users {
             failures: cache(MAX_REMEMBERED_FAILURES, remembered_for),
             admitted: Semaphore::new(settings.max_concurrent_exchanges + MAX_QUEUED),
             exchanging: Semaphore::new(settings.max_concurrent_exchanges),
-            paused: Mutex::default(),
+            paused_until: Mutex::new(Instant::now()),
         }
     }
 
@@ -199,31 +199,46 @@ impl Users {
         if let Some(problem) = self.failures.get(&user.key).await {
             return Err(problem);
         }
-        let _admitted = self.admitted.try_acquire().map_err(|_| {
+        let overloaded = |cause: String| {
             Code::ExchangeUnavailable.because(
-                format!("The limit of {MAX_QUEUED} users waiting for an exchange is reached"),
+                cause,
                 "Try again shortly, or raise users.max_concurrent_exchanges",
             )
+        };
+        let _admitted = self.admitted.try_acquire().map_err(|_| {
+            overloaded(format!(
+                "The limit of {MAX_QUEUED} users waiting for an exchange is reached"
+            ))
         })?;
-        let _exchanging = self.exchanging.acquire().await;
-        if let Some((until, problem)) = &*self.paused.lock()
-            && *until > Instant::now()
-        {
-            return Err(problem
-                .clone()
-                .with_retry_after(Some(*until - Instant::now())));
+        // Otherwise a long queue starts every exchange too late to finish, and nobody is served.
+        let latest_start = deadline - self.exchanger.timeout() / 4;
+        let _exchanging = timeout_at(latest_start, self.exchanging.acquire())
+            .await
+            .map_err(|_| overloaded("Too many users are waiting for an exchange".to_owned()))?;
+        let pause = self
+            .paused_until
+            .lock()
+            .saturating_duration_since(Instant::now());
+        if !pause.is_zero() {
+            // Not the endpoint's own words, which may be about another user.
+            let cause = "The token endpoint asked for a pause, with Retry-After";
+            return Err(Code::ExchangeUnavailable
+                .because(cause, "Try again then")
+                .with_retry_after(Some(pause)));
         }
         let identity = Identity::User(user.span.clone());
         let problem = match self.exchanger.exchange(jwt, identity, deadline).await {
             Ok(token) => return Ok(token),
-            Err(refusal) if refusal.code == Code::ExchangeRejected => {
-                Code::UserTokenRejected.because(refusal.cause, refusal.fix)
+            Err(refusal) if refusal.code == Code::ExchangeRejected => Code::UserTokenRejected
+                .because(refusal.cause, refusal.fix)
+                .with_retry_after(refusal.retry_after),
+            Err(outage) => {
+                let mut paused_until = self.paused_until.lock();
+                *paused_until =
+                    (*paused_until).max(Instant::now() + outage.retry_after.unwrap_or_default());
+                outage
             }
-            Err(outage) => outage,
         };
-        if let Some(wait) = problem.retry_after {
-            *self.paused.lock() = Some((Instant::now() + wait, problem.clone()));
-        }
         self.failures.insert(user.key, problem.clone()).await;
         Err(problem)
     }
@@ -239,7 +254,10 @@ pub fn check_issuer(jwt: &Jwt, issuers: &[String]) -> Result<(), Problem> {
             "The user's JWT has the issuer {}, which is not in users.issuers",
             text::quote(issuer)
         ),
-        "Send a JWT from your own identity provider, or add the issuer",
+        format!(
+            "Send a JWT from {}, or add its issuer exactly as it is shown here",
+            text::quote(&issuers.join(", "))
+        ),
     ))
 }
 

@@ -152,6 +152,17 @@ async fn a_rate_limit_or_an_outage_does_not_end_the_session() {
 }
 
 #[tokio::test]
+async fn a_session_whose_refresh_keeps_failing_is_replaced() {
+    let project = Project::start();
+    let _proxy = project.proxy().start().await;
+    project.first_outcomes(1).await;
+    for _ in 0..3 {
+        project.server.answer_once(reply(500, &[], ""));
+    }
+    assert_eq!(project.first_outcomes(2).await, ["signed in", "signed in"]);
+}
+
+#[tokio::test]
 async fn a_wrong_password_is_explained_and_never_shown() {
     let project = Project::start();
     for wrong in ["hunter2", "hunter2 \"quoted\" \\ é"] {

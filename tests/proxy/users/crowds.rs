@@ -140,3 +140,67 @@ async fn a_flood_of_bad_jwts_pushes_no_active_user_out() {
     assert_eq!(call_as(&proxy, &alice).await.subject(), "alice");
     assert_eq!(exchanges_of(&world, &alice), 1);
 }
+
+#[tokio::test]
+async fn no_exchange_starts_too_late_to_finish() {
+    let world = World::start();
+    let launch = required(&world).set("users.max_concurrent_exchanges", 1);
+    let proxy = launch.set("exchange.timeout", 8).ready().await;
+    let _never_opened = hold_users(&world);
+    let users = users(2);
+    let second = async {
+        eventually("the first exchange", async || {
+            world.auth.exchange_count() == 1
+        })
+        .await;
+        // Its own deadline is after the first one's, but too soon after to be of use.
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        call_as(&proxy, &users[1].0).await
+    };
+    let (_, reply) = tokio::join!(call_as(&proxy, &users[0].0), second);
+    assert!(
+        reply
+            .assert_error(503, "EXCHANGE_UNAVAILABLE")
+            .contains("Too many users")
+    );
+    assert_eq!(world.auth.exchange_count(), 1);
+}
+
+#[tokio::test]
+async fn the_longest_pause_holds_and_tells_nothing_of_another_user() {
+    let world = World::start();
+    let proxy = required(&world).ready().await;
+    let users = users(3);
+    let (gate, first) = (crate::support::Gate::default(), users[0].0.clone());
+    let held = gate.clone();
+    world.auth.on_exchange(move |sent| {
+        let (opened, is_first) = (held.opened(), sent.jwt == first);
+        async move {
+            if is_first {
+                opened.await;
+            }
+            let wait = [("Retry-After", if is_first { "1" } else { "120" })];
+            Some(crate::support::reply(
+                429,
+                &wait,
+                r#"{"error":"too many for user-1"}"#,
+            ))
+        }
+    });
+    tokio::join!(call_as(&proxy, &users[0].0), async {
+        eventually("the first exchange", async || {
+            world.auth.exchange_count() == 1
+        })
+        .await;
+        call_as(&proxy, &users[1].0).await;
+        gate.open();
+    });
+    let reply = call_as(&proxy, &users[2].0).await;
+    assert!(
+        !reply
+            .assert_error(503, "EXCHANGE_UNAVAILABLE")
+            .contains("user-1")
+    );
+    assert!(reply.header("retry-after").unwrap().parse::<u32>().unwrap() > 60);
+    assert_eq!(world.auth.exchange_count(), 2);
+}
