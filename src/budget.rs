@@ -22,9 +22,13 @@ impl Budget {
     }
 
     pub fn try_spend(&mut self) -> bool {
+        self.try_spend_leaving(0)
+    }
+
+    pub fn try_spend_leaving(&mut self, uses: u32) -> bool {
         let now = Instant::now();
         let full_at = self.full_at.max(now) + self.interval;
-        let allowed = full_at - now <= self.interval * self.burst;
+        let allowed = full_at - now <= self.interval * (self.burst - uses);
         if allowed {
             self.full_at = full_at;
         }

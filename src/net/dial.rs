@@ -28,36 +28,34 @@ impl Net {
     }
 
     async fn open(&self, origin: &Url) -> io::Result<Socket> {
-        let socket = match self.egress.route(origin) {
-            None => self.connect(origin).await?,
-            Some(proxy) => {
-                let tunnel = async {
-                    let socket = self
-                        .secure(self.connect(&proxy.url).await?, &proxy.url)
-                        .await?;
-                    egress::tunnel(socket, origin, &proxy).await
-                };
-                tunnel
-                    .await
-                    .map_err(|error| io::Error::other(format!("egress proxy: {error}")))?
-            }
+        let Some(proxy) = self.egress.route(origin) else {
+            return self.connect(origin).await;
         };
-        self.secure(socket, origin).await
+        let tunnel =
+            async { egress::tunnel(self.connect(&proxy.url).await?, origin, &proxy).await };
+        let tunnel = tunnel
+            .await
+            .map_err(|error| io::Error::other(format!("egress proxy: {error}")));
+        self.secure(tunnel?, origin).await
     }
 
+    /// An address counts as alive only once its handshake is done.
     async fn connect(&self, url: &Url) -> io::Result<Socket> {
         let host = url.host_str().unwrap_or_default();
         let port = url.port_or_known_default().unwrap_or_default();
-        let addresses = self.resolver.addresses(host).await?;
-        let connect = |ip| TcpStream::connect(SocketAddr::new(ip, port));
-        let (address, stream) = first_to_answer(addresses, connect).await?;
+        let connect = |ip| async move {
+            let stream = TcpStream::connect(SocketAddr::new(ip, port)).await?;
+            stream.set_nodelay(true)?;
+            let keepalive = TcpKeepalive::new()
+                .with_time(KEEPALIVE)
+                .with_interval(KEEPALIVE);
+            SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
+            self.secure(Box::new(stream), url).await
+        };
+        let (address, socket) =
+            first_to_answer(self.resolver.addresses(host).await?, connect).await?;
         self.resolver.reached(host, address);
-        stream.set_nodelay(true)?;
-        let keepalive = TcpKeepalive::new()
-            .with_time(KEEPALIVE)
-            .with_interval(KEEPALIVE);
-        SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
-        Ok(Box::new(stream))
+        Ok(socket)
     }
 
     async fn secure(&self, socket: Socket, url: &Url) -> io::Result<Socket> {
@@ -80,7 +78,7 @@ async fn first_to_answer<T, F: Future<Output = io::Result<T>>>(
 ) -> io::Result<(IpAddr, T)> {
     let mut untried = addresses.into_iter();
     let mut attempts = FuturesUnordered::new();
-    let mut first_error = None;
+    let mut cause = None;
     loop {
         attempts.extend(untried.next().map(|address| {
             let attempt = connect(address);
@@ -89,8 +87,10 @@ async fn first_to_answer<T, F: Future<Output = io::Result<T>>>(
         tokio::select! {
             finished = attempts.next() => match finished {
                 Some(Ok(connected)) => return Ok(connected),
-                Some(Err(error)) => _ = first_error.get_or_insert(error),
-                None => return Err(first_error.unwrap_or(io::ErrorKind::AddrNotAvailable.into())),
+                // What TLS objects to says more than another address's silence.
+                Some(Err(error)) if error.kind() == io::ErrorKind::InvalidData => cause = Some(error),
+                Some(Err(error)) => _ = cause.get_or_insert(error),
+                None => return Err(cause.unwrap_or(io::ErrorKind::AddrNotAvailable.into())),
             },
             () = tokio::time::sleep(HEAD_START), if untried.len() > 0 => {}
         }

@@ -10,8 +10,9 @@ use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use rustls::ClientConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, Interest, Ready};
 use tokio::net::{TcpStream, UnixStream};
 
 use egress::Egress;
@@ -30,16 +31,36 @@ pub type Socket = Box<dyn Transport>;
 pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send {
     /// Makes the coming close look like a failure to the peer, where the transport can.
     fn reset_on_close(&self) {}
+
+    /// Whether the peer's close has arrived, even behind bytes that are still unread.
+    fn peer_has_closed(&self) -> bool {
+        false
+    }
 }
 
 impl Transport for TcpStream {
     fn reset_on_close(&self) {
         _ = self.set_zero_linger();
     }
+
+    fn peer_has_closed(&self) -> bool {
+        is_read_closed(self.ready(Interest::READABLE))
+    }
 }
 
-impl Transport for UnixStream {}
+impl Transport for UnixStream {
+    fn peer_has_closed(&self) -> bool {
+        is_read_closed(self.ready(Interest::READABLE))
+    }
+}
+
 impl Transport for tokio_rustls::client::TlsStream<Socket> {}
+
+fn is_read_closed(readiness: impl Future<Output = std::io::Result<Ready>>) -> bool {
+    readiness
+        .now_or_never()
+        .is_some_and(|ready| ready.is_ok_and(Ready::is_read_closed))
+}
 
 #[derive(Clone)]
 pub struct Net {

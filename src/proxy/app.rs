@@ -44,6 +44,8 @@ impl App {
         // Pingora's timeouts count per read, and start a thread that wakes every 10 ms.
         session.set_read_timeout(None);
         session.set_pipelining_enabled(true);
+        // Some clients send a line end after a body, which starts no call.
+        let pipelined = pipelined.filter(|bytes| !bytes.trim_ascii().is_empty());
         let was_pipelined = pipelined.is_some();
         if let Some(bytes) = pipelined {
             session.set_pipelined_prefix(bytes);
@@ -148,7 +150,8 @@ fn unreadable(error: &pingora::Error, received: usize) -> Problem {
     }
     Code::RequestRefused.because(
         "The request is not valid HTTP/1.1, or is ambiguous about its host or its length",
-        "Call the proxy over plain http://, with one Host and one way of framing the body",
+        "Call the proxy over plain http://, with a percent-encoded path and query, one Host and \
+         one way of framing the body",
     )
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use http::{Method, StatusCode, Version};
 use pingora::http::ResponseHeader;
+use tokio::time::Instant;
 
 use super::app::App;
 use super::record::Record;
@@ -113,6 +114,10 @@ impl Call<'_> {
                     connection
                 }
             };
+            // It may have given up while we waited, and tried again: this one must not run too.
+            if self.app.wire.peer_has_closed() {
+                return Err(Cut::AppLeft.into());
+            }
             let (request, traceparent) = (self.app.session.req_header(), self.record.traceparent());
             let head = connection.wire.with_fields(|fields| {
                 proxy
@@ -171,16 +176,18 @@ impl Call<'_> {
         refused: Answered,
     ) -> Result<Answered, Failure> {
         let request = self.app.request();
-        let route = Route::new(&request.method, request.uri.path());
-        let newer = caller.replacement(&refused.token, route).await;
         let can_replay = self.proxy.upstream.replay && self.upload.kept().is_some();
+        let route = Route::new(&request.method, request.uri.path(), can_replay);
+        let refused_at = Instant::now();
+        let newer = caller.replacement(&refused.token, route).await;
         let Some(token) = newer.filter(|_| can_replay) else {
             return Ok(refused);
         };
         drop(refused);
         self.proxy.recorders.metrics.replays.inc();
         let answered = self.send(caller, token).await?;
-        if answered.is_unauthorized() {
+        // A token from before the first 401 may have been revoked with the first, and proves nothing.
+        if answered.is_unauthorized() && answered.token.born.monotonic >= refused_at {
             caller.mute(route).await;
         }
         Ok(answered)

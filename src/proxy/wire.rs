@@ -38,6 +38,8 @@ struct Inner {
     fields: Vec<u8>,
     needs_flush: bool,
     write_failed: bool,
+    /// The kernel reports a reset only once, and a read after that looks like a clean end.
+    was_reset: bool,
     received: usize,
     read_limit: usize,
     reset_on_close: bool,
@@ -52,6 +54,7 @@ impl Wire {
             fields: Vec::new(),
             needs_flush: false,
             write_failed: false,
+            was_reset: false,
             received: 0,
             read_limit: usize::MAX,
             reset_on_close: false,
@@ -87,8 +90,7 @@ impl Wire {
             let flushed = ready!(inner.poll_send(cx));
             inner.queue.clear();
             (inner.sent, inner.needs_flush) = (0, false);
-            inner.write_failed |= flushed.is_err();
-            Poll::Ready(flushed)
+            Poll::Ready(flushed.inspect_err(|error| inner.fail_writes(error)))
         })
         .await
     }
@@ -117,6 +119,10 @@ impl Wire {
             .is_none()
     }
 
+    pub fn peer_has_closed(&self) -> bool {
+        self.0.lock().socket.peer_has_closed()
+    }
+
     /// For a body that ends by closing, where only a reset shows that it was cut.
     pub fn set_reset_on_close(&self, reset: bool) {
         self.0.lock().reset_on_close = reset;
@@ -136,6 +142,11 @@ impl Wire {
 }
 
 impl Inner {
+    fn fail_writes(&mut self, error: &io::Error) {
+        self.write_failed = true;
+        self.was_reset |= error.kind() == io::ErrorKind::ConnectionReset;
+    }
+
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.sent < self.queue.len() {
             match ready!(Pin::new(&mut self.socket).poll_write(cx, &self.queue[self.sent..]))? {
@@ -167,7 +178,11 @@ impl AsyncRead for Wire {
         }
         let before = buf.filled().len();
         ready!(Pin::new(&mut inner.socket).poll_read(cx, buf))?;
-        inner.received = inner.received.saturating_add(buf.filled().len() - before);
+        let count = buf.filled().len() - before;
+        if count == 0 && inner.was_reset {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        inner.received = inner.received.saturating_add(count);
         Poll::Ready(Ok(()))
     }
 }
@@ -193,13 +208,14 @@ impl AsyncWrite for Wire {
             fields.clear();
             return Poll::Ready(Ok(buf.len()));
         }
-        // A large piece gains nothing from the queue, so spare it the copy. A failure here comes
-        // again in `flush`, which reports it.
-        if buf.len() >= QUEUE_BYTES
-            && inner.queue.is_empty()
-            && let Poll::Ready(Ok(count @ 1..)) = Pin::new(&mut inner.socket).poll_write(cx, buf)
-        {
-            return Poll::Ready(Ok(count));
+        // A large piece gains nothing from the queue, so spare it the copy.
+        if buf.len() >= QUEUE_BYTES && inner.queue.is_empty() {
+            match Pin::new(&mut inner.socket).poll_write(cx, buf) {
+                Poll::Ready(Ok(count @ 1..)) => return Poll::Ready(Ok(count)),
+                // The piece is queued all the same, so that `flush` fails too and tells the owner.
+                Poll::Ready(Err(error)) => inner.fail_writes(&error),
+                _ => {}
+            }
         }
         inner.queue.extend_from_slice(buf);
         Poll::Ready(Ok(buf.len()))
@@ -253,3 +269,31 @@ impl GetSocketDigest for Wire {
 
 impl Ssl for Wire {}
 impl Peek for Wire {}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reset_that_a_write_met_is_no_clean_end_for_a_read() {
+        for piece in [1, QUEUE_BYTES] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let socket = TcpStream::connect(listener.local_addr().unwrap())
+                .await
+                .unwrap();
+            let (peer, _) = listener.accept().await.unwrap();
+            peer.set_zero_linger().unwrap();
+            drop(peer);
+            socket.readable().await.unwrap();
+
+            let mut wire = Wire::new(Box::new(socket));
+            wire.write_all(&vec![0; piece]).await.unwrap();
+            assert!(Wire::flush(&wire).await.is_err());
+            let error = wire.read(&mut [0]).await.unwrap_err();
+            assert_eq!(error.kind(), io::ErrorKind::ConnectionReset);
+        }
+    }
+}

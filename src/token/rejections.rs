@@ -13,22 +13,29 @@ const INTERVAL: Duration = Duration::from_secs(20);
 const MUTED_FOR: Duration = Duration::from_secs(60);
 const MAX_MUTED: usize = 256;
 
-/// A method and a path.
+/// Where a call got its 401.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route(u64);
+pub struct Route {
+    method_and_path: u64,
+    will_replay: bool,
+}
 
 impl Route {
-    pub fn new(method: &http::Method, path: &str) -> Self {
+    pub fn new(method: &http::Method, path: &str, will_replay: bool) -> Self {
         let mut hasher = DefaultHasher::new();
         (method, path).hash(&mut hasher);
-        Self(hasher.finish())
+        Self {
+            method_and_path: hasher.finish(),
+            will_replay,
+        }
     }
 }
 
 #[derive(Debug)]
 pub struct Rejections {
     budget: Budget,
-    muted: VecDeque<(Route, Instant)>,
+    muted: VecDeque<(u64, Instant)>,
+    last_renewed_by: Option<Route>,
 }
 
 impl Default for Rejections {
@@ -36,6 +43,7 @@ impl Default for Rejections {
         Self {
             budget: Budget::new(BURST, INTERVAL),
             muted: VecDeque::new(),
+            last_renewed_by: None,
         }
     }
 }
@@ -44,20 +52,29 @@ impl Rejections {
     pub fn is_muted(&self, route: Route) -> bool {
         self.muted
             .iter()
-            .any(|(muted, since)| *muted == route && since.elapsed() < MUTED_FOR)
+            .any(|(muted, since)| *muted == route.method_and_path && since.elapsed() < MUTED_FOR)
     }
 
     pub fn try_renew(&mut self, route: Route) -> bool {
-        !self.is_muted(route) && self.budget.try_spend()
+        // Only a replay can show that a route says 401 to any token. One that keeps asking
+        // without must leave a renewal for the others.
+        let is_suspect = !route.will_replay && self.last_renewed_by == Some(route);
+        let granted = !self.is_muted(route) && self.budget.try_spend_leaving(is_suspect.into());
+        if granted {
+            self.last_renewed_by = Some(route);
+        }
+        granted
     }
 
     /// A newer token did not help on `route`, so the token was not its trouble.
     pub fn mute(&mut self, route: Route) {
-        self.muted
-            .retain(|(muted, since)| *muted != route && since.elapsed() < MUTED_FOR);
+        self.muted.retain(|(muted, since)| {
+            *muted != route.method_and_path && since.elapsed() < MUTED_FOR
+        });
         if self.muted.len() == MAX_MUTED {
             self.muted.pop_front();
         }
-        self.muted.push_back((route, Instant::now()));
+        self.muted
+            .push_back((route.method_and_path, Instant::now()));
     }
 }

@@ -301,3 +301,67 @@ async fn all_calls_together_keep_at_most_sixteen_mebibytes() {
     world.auth.tokens.revoke_all();
     proxy.post("/run", &body).await.assert_status(200);
 }
+
+#[tokio::test]
+async fn a_route_that_is_never_replayed_leaves_a_renewal_for_a_revocation() {
+    let world = World::start();
+    world.upstream.on("/never", |_| ready(unauthorized()));
+    let proxy = world.proxy().set("upstream.replay", false).ready().await;
+    for _ in 0..5 {
+        proxy.post("/never", "{}").await.assert_status(401);
+    }
+    world.auth.tokens.revoke_all();
+    proxy.post("/run", "{}").await.assert_status(401);
+    proxy.post("/run", "{}").await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_token_that_was_revoked_on_its_way_mutes_no_route() {
+    let world = World::start();
+    let proxy = revoked(&world).await;
+    let gate = Gate::default();
+    let held = gate.clone();
+    let dead = serde_json::json!({"access_token": "revoked-on-its-way", "expires_in": 900});
+    world
+        .auth
+        .on_exchange(move |_| held.then(Some(reply(200, &[], dead.to_string()))));
+
+    let second = async {
+        eventually("the renewal", async || world.auth.exchange_count() == 2).await;
+        let release = async {
+            eventually("its first try", async || world.upstream.call_count() == 2).await;
+            gate.open();
+        };
+        tokio::join!(proxy.post("/run", "{}"), release).0
+    };
+    tokio::join!(proxy.post("/first", "{}"), second)
+        .1
+        .assert_status(401);
+    world.auth.recover();
+    proxy.post("/run", "{}").await.assert_status(200);
+}
+
+#[tokio::test]
+async fn a_call_that_the_app_gave_up_on_while_it_waited_is_never_sent() {
+    let world = World::start();
+    let gate = Gate::default();
+    let held = gate.clone();
+    world.auth.on_exchange(move |_| held.then(None));
+    let proxy = world.proxy().set("exchange.timeout", "1m").start().await;
+    let mut connection = proxy.connect().await;
+    connection
+        .send(crate::support::client::request(
+            "POST",
+            "/run",
+            &[],
+            &noise(48_000),
+        ))
+        .await;
+    proxy.until_metric("requests_in_flight", &[], 1.0).await;
+    drop(connection);
+    gate.open();
+    proxy
+        .until_metric("requests_total", &[("code", "499")], 1.0)
+        .await;
+    assert_eq!(world.upstream.call_count(), 0);
+}

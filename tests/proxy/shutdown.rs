@@ -129,3 +129,28 @@ async fn the_exit_follows_the_drain_delay() {
     assert_eq!(proxy.stop().await.code, Some(0));
     assert!(signalled.elapsed() >= Duration::from_millis(700));
 }
+
+#[tokio::test]
+async fn a_second_signal_cuts_the_wait_short() {
+    let world = World::start();
+    let _feed = world.upstream.stream("/events", &[]);
+    let mut proxy = world.proxy().set("drain_timeout", "10m").ready().await;
+    let mut events = proxy.connect().await;
+    events.send(head("GET", "/events", &[])).await;
+    proxy.until_metric("requests_in_flight", &[], 1.0).await;
+    begin_drain(&proxy).await;
+    assert_eq!(proxy.stop().await.code, Some(0));
+}
+
+#[tokio::test]
+async fn a_stray_line_end_after_a_body_is_not_taken_for_a_call() {
+    let world = World::start();
+    let mut proxy = world.proxy().set("drain_timeout", "10m").ready().await;
+    let mut connection = proxy.connect().await;
+    connection
+        .send(head("POST", "/run", &[("Content-Length", "2")]) + "{}\r\n")
+        .await;
+    connection.reply().await.assert_status(200);
+    proxy.stop().await;
+    assert_eq!(connection.until_closed().await, b"");
+}

@@ -11,8 +11,13 @@ async fn a_private_ca_is_trusted_from_either_place() {
     let ca = Ca::generate();
     let world = World::start_tls(&ca, NAMES);
     let file = world.proxy().write("roots.pem", ca.pem());
+    let in_folder = world.proxy().env(
+        "SSL_CERT_DIR",
+        std::path::Path::new(&file).parent().unwrap().display(),
+    );
     let as_system_roots = world.proxy().env("SSL_CERT_FILE", file);
     let launches = [
+        in_folder.unset("tls.ca_file"),
         world.proxy(),
         as_system_roots.clone().unset("tls.ca_file"),
         // `tls.ca_file` adds to the system's roots.

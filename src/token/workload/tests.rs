@@ -41,7 +41,7 @@ pub fn outage(retry_after: Option<Duration>) -> Problem {
 }
 
 pub fn route(path: &str) -> Route {
-    Route::new(&http::Method::POST, path)
+    Route::new(&http::Method::POST, path, true)
 }
 
 /// Answers with a 15-minute token or with `failure`.
