@@ -94,3 +94,17 @@ fn a_list_means_the_same_as_json_or_with_separators() {
         },
     );
 }
+
+#[test]
+fn both_file_formats_keep_a_number_as_it_was_written() {
+    let number = r"[-+]?(0|[1-9][0-9]{0,8})(\.[0-9]{1,4})?(e[0-9]{1,2})?|0x[0-9a-fA-F]{1,6}";
+    crate::seeded::check(number, |written: String| {
+        let from_toml: figment::value::Value = toml::parse(&format!("[a]\nb = {written} # id\n"))
+            .unwrap()
+            .into();
+        let from_yaml = yaml::parse(&format!("a:\n  b: {written} # id\n")).unwrap();
+        for tree in [from_toml, from_yaml] {
+            assert_eq!(tree.find("a.b").unwrap().as_str(), Some(&*written));
+        }
+    });
+}

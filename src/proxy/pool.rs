@@ -98,3 +98,35 @@ impl Pool {
 fn is_fit((connection, retires): &(Connection, Instant), now: Instant) -> bool {
     now < *retires && connection.wire.is_quiet()
 }
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::UnixStream;
+
+    use super::*;
+
+    /// How many seconds a connection stays fit, if it is used every `gap` seconds.
+    async fn lasts(gap: u64, server_limit: Option<u64>) -> u64 {
+        let settings = crate::config::tests::load(&[]).unwrap();
+        let pool = Pool::new(Net::new(&settings).unwrap(), settings.upstream);
+        let (socket, _peer) = UnixStream::pair().unwrap();
+        let opened = Instant::now();
+        let mut fit = Some(Connection {
+            wire: Wire::new(Box::new(socket)),
+            opened,
+        });
+        while let Some(connection) = fit {
+            pool.put(connection, server_limit.map(Duration::from_secs));
+            tokio::time::advance(Duration::from_secs(gap)).await;
+            fit = pool.take();
+        }
+        opened.elapsed().as_secs()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_connection_retires_when_idle_or_old() {
+        assert_eq!(lasts(3, None).await, 300);
+        assert_eq!(lasts(4, None).await, 4);
+        assert_eq!(lasts(2, Some(2)).await, 2);
+    }
+}

@@ -4,13 +4,14 @@ from collections.abc import Callable
 
 from compare.lab import Lab
 from compare.report import Report
-from compare.scenarios import footprint, speed, variants
+from compare.scenarios import footprint, gigabyte, speed, variants
 
 SCENARIOS: dict[str, Callable[[Lab, Report], None]] = {
     "cpu": speed.cpu,
     "latency": speed.latency,
     "download": speed.download,
     "memory": footprint.memory,
+    "gigabyte": gigabyte.gigabyte,
     "startup": footprint.startup,
     "idle": footprint.idle,
     "renewal": variants.renewal,
