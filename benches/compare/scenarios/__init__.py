@@ -8,6 +8,7 @@ from compare.scenarios import footprint, gigabyte, speed, variants
 
 SCENARIOS: dict[str, Callable[[Lab, Report], None]] = {
     "cpu": speed.cpu,
+    "crowd": speed.crowd,
     "latency": speed.latency,
     "download": speed.download,
     "memory": footprint.memory,
