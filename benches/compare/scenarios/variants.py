@@ -50,12 +50,14 @@ Outcomes = dict[Variant, dict[str, Outcome]]
 
 
 def renewal(lab: Lab, report: Report) -> None:
-    """p99 of 2,000 calls a second, with a slow renewal every second and with none."""
-    calm = Variant("no renewal", connections=1, pace=0.0005)
-    renewing = Variant("a 200 ms renewal every second", connections=1, pace=0.0005, renews=True)
-    outcomes = _measure(lab, [calm, renewing], turns=40)
-    ratio = _compare(report, outcomes, "p99 µs", Outcome.p99)
-    report.target(f"p99 with {renewing.label}, against none", Goal(1.1, "×"), ratio)
+    """p99 with a slow renewal every second and with none."""
+    # Back to back is the steadier figure. Only the paced one would show a rare, long stall.
+    for load, pace in ("calls back to back", 0), ("2,000 paced calls a second", 0.0005):
+        calm = Variant("no renewal", connections=1, pace=pace)
+        renewing = Variant("a 200 ms renewal every second", connections=1, pace=pace, renews=True)
+        outcomes = _measure(lab, [calm, renewing], turns=40)
+        ratio = _compare(report, outcomes, f"p99 µs, {load}", Outcome.p99)
+        report.target(f"p99 with {renewing.label}, against none: {load}", Goal(1.1, "×"), ratio)
 
 
 def features(lab: Lab, report: Report) -> None:
