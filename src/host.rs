@@ -14,6 +14,11 @@ pub fn of_authority(authority: &str) -> &str {
     bracketed.or_else(|| host.strip_suffix('.')).unwrap_or(host)
 }
 
+/// A URL's host, without the brackets of an IPv6 address.
+pub fn of_url(url: &url::Url) -> &str {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']'])
+}
+
 pub fn is_loopback(host: &str) -> bool {
     host == "127.0.0.1"
         || host.eq_ignore_ascii_case("localhost")

@@ -208,8 +208,7 @@ pub fn url(value: &str) -> Parsed<Url> {
 
 /// A URL that a credential will be sent to.
 pub fn protected(url: Url, allow_insecure: bool) -> Parsed<Url> {
-    let is_loopback =
-        host::is_loopback(url.host_str().unwrap_or_default().trim_matches(['[', ']']));
+    let is_loopback = host::is_loopback(host::of_url(&url));
     if url.scheme() == "https" || is_loopback || allow_insecure {
         return Ok(url);
     }

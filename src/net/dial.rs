@@ -13,6 +13,7 @@ use tokio_rustls::TlsConnector;
 use url::Url;
 
 use super::{Net, NetError, Socket, egress};
+use crate::host;
 
 /// How long an address has before the next is tried beside it (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -62,8 +63,7 @@ impl Net {
         if url.scheme() != "https" {
             return Ok(socket);
         }
-        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
+        let name = ServerName::try_from(host::of_url(url).to_owned()).map_err(io::Error::other)?;
         Ok(Box::new(
             TlsConnector::from(self.tls.clone())
                 .connect(name, socket)

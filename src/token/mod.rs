@@ -25,6 +25,9 @@ use crate::exchange::AccessToken;
 use crate::problem::{Code, Problem};
 use crate::{clock, jwt};
 
+/// An attempt that ends at its deadline gets this long to tell the waiting calls why.
+const GRACE: Duration = Duration::from_millis(50);
+
 /// What the app is given as its API key.
 pub const PLACEHOLDER: &str = "swirls-proxy";
 pub const SUBJECT_TOKEN: HeaderName = HeaderName::from_static("swirls-subject-token");

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
+use super::GRACE;
 use super::rejections::{Rejections, Route};
 use crate::config::UsersSettings;
 use crate::exchange::{AccessToken, Exchanger, Identity, same_issuer};
@@ -24,8 +25,6 @@ const MAX_QUEUED: usize = 2048;
 const MAX_REMEMBERED_FAILURES: u64 = 2048;
 const REFUSAL_MEMORY: Duration = Duration::from_secs(10);
 const OUTAGE_MEMORY: Duration = Duration::from_secs(1);
-/// Lets the exchange's own error, which names the cause, win over the call's deadline.
-const GRACE: Duration = Duration::from_millis(50);
 
 /// A hash of the whole JWT: its claims prove nothing until an exchange has accepted it.
 type Key = [u8; 32];

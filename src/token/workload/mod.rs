@@ -15,14 +15,11 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::issuer::{Issued, Issuer};
 use super::rejections::{Rejections, Route};
-use super::schedule;
+use super::{GRACE, schedule};
 use crate::exchange::AccessToken;
 use crate::jwt::Jwt;
 use crate::problem::{Code, Problem};
 use crate::{clock, text};
-
-/// An attempt that ends at its deadline gets this long to tell the waiting calls why.
-const GRACE: Duration = Duration::from_millis(50);
 
 pub struct Workload {
     token: ArcSwapOption<AccessToken>,
@@ -172,15 +169,13 @@ impl Workload {
                 return Ok(token);
             }
             let state = self.state.borrow();
-            let problem = match state.last_error.clone() {
-                // The attempt outlasted the old token and gets a last try, or it worked and a
-                // freeze has used its token up.
-                _ if in_time && backoff_left(&state).is_zero() && Instant::now() < deadline => {
-                    continue;
-                }
-                Some(problem) => problem,
-                None => super::timed_out(self.timeout),
-            };
+            // The attempt outlasted the old token and gets a last try, or it worked and a freeze
+            // has used its token up.
+            if in_time && backoff_left(&state).is_zero() && Instant::now() < deadline {
+                continue;
+            }
+            let problem = state.last_error.clone();
+            let problem = problem.unwrap_or_else(|| super::timed_out(self.timeout));
             let wait =
                 Some(backoff_left(&state)).filter(|_| problem.code != Code::ExchangeRejected);
             return Err(problem.with_retry_after(wait));
