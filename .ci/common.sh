@@ -21,13 +21,13 @@ die() {
 
 has_machine_cluster() { [[ -x $machine_cluster && $EUID == 0 ]]; }
 
-# Sets $SWIRLS_PROXY_BIN and $static_binary. They are built, unless SWIRLS_BINARIES names a folder
+# Sets $SWIRLS_TEST_BINARY and $static_binary. They are built, unless SWIRLS_BINARIES names a folder
 # that the build step has filled.
 use_binaries() {
   [[ -n ${SWIRLS_BINARIES:-} ]] || .ci/steps/build
   local folder
   folder=$(cd "${SWIRLS_BINARIES:-$built}" && pwd)
-  export SWIRLS_PROXY_BIN=$folder/swirls-proxy
+  export SWIRLS_TEST_BINARY=$folder/swirls-proxy
   static_binary=$folder/swirls-proxy-static
 }
 

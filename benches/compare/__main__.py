@@ -47,7 +47,7 @@ def main() -> int:
         nargs="*",
         type=build,
         metavar="[NAME=]BINARY",
-        help="builds to measure side by side (default: SWIRLS_PROXY_BIN, or a new release build)",
+        help="builds to measure side by side (default: SWIRLS_TEST_BINARY, or a new release build)",
     )
     parser.add_argument("--only", type=scenarios, default=list(SCENARIOS), metavar="SCENARIO,...")
     parser.add_argument("--rounds", type=command.positive, default=7, help="(default: 7)")

@@ -17,7 +17,7 @@ Settings = Mapping[str, str | Path | list[str]]
 
 
 def release_binary() -> Path:
-    if given := os.environ.get("SWIRLS_PROXY_BIN"):
+    if given := os.environ.get("SWIRLS_TEST_BINARY"):
         return Path(given).resolve()
     # The image's build, since that is what runs in pods.
     if subprocess.run(["cargo", "build-static"], cwd=ROOT).returncode != 0:

@@ -22,7 +22,7 @@ from soak.tokens import Tokens
 from soak.upstream import Upstream
 
 DESCRIPTION = """\
-Sends steady POSTs through the proxy (SWIRLS_PROXY_BIN, or a new release build), with 2 s tokens,
+Sends steady POSTs through the proxy (SWIRLS_TEST_BINARY, or a new release build), with 2 s tokens,
 while the source, the token endpoint and the upstream's connections misbehave, all on loopback.
 It prints Markdown, and exits 1 if a target is missed. Meeting every fault takes about 25 s."""
 

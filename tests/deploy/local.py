@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 
 from kit import LIST_PROJECTS, eventually
 
-BINARY = os.environ["SWIRLS_PROXY_BIN"]
+BINARY = os.environ["SWIRLS_TEST_BINARY"]
 AUDIENCE = "swirls:aud:sandbox"
 PORTS = iter(random.sample(range(10000, 32000), 2000))
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))

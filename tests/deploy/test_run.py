@@ -17,7 +17,7 @@ def test_with_no_binary_named_it_asks_cargo_for_one_and_tests_that(tmp_path):
     )
     cargo.chmod(0o755)
     env = {**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}", "CARGO_TARGET_DIR": tmp_path}
-    del env["SWIRLS_PROXY_BIN"]
+    del env["SWIRLS_TEST_BINARY"]
     run(RUN, "-k", "test_source[file]", env=env)
     assert (tmp_path / "asked").read_text() == "build --release --locked\n"
 

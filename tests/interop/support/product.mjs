@@ -6,8 +6,8 @@ import { Swirls } from '@swirls/sdk/client'
 import { createSwirlsChat } from '@swirls/sdk/chat'
 import { scratch, start } from './process.mjs'
 
-export const BINARY = process.env.SWIRLS_PROXY_BIN
-assert(BINARY, 'SWIRLS_PROXY_BIN is not set: use tests/interop/run')
+export const BINARY = process.env.SWIRLS_TEST_BINARY
+assert(BINARY, 'SWIRLS_TEST_BINARY is not set: use tests/interop/run')
 
 export const PLACEHOLDER = 'swirls-proxy'
 export const AUDIENCE = 'swirls:aud:sandbox'
