@@ -17,6 +17,8 @@ pub struct Key {
     /// The kinds of source that use it, unless all do.
     pub(super) kinds: Vec<&'static str>,
     pub(super) is_list: bool,
+    /// Whether each place that sets it adds to the others, where it would replace them.
+    pub(super) adds_up: bool,
     /// Whether the proxy lets more through when this is unset.
     pub(super) restricts: bool,
 }
@@ -42,6 +44,10 @@ impl Catalog {
 
     pub(super) fn find(&self, name: &str) -> Option<&Key> {
         self.keys.iter().find(|key| key.name == name)
+    }
+
+    pub(super) fn adds_up(&self, name: &str) -> bool {
+        self.find(name).is_some_and(|key| key.adds_up)
     }
 
     /// Whether `name` is a table of settings, such as `source`.

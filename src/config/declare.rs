@@ -119,6 +119,7 @@ impl<T, F: Field<T>> Reads<F> for Form<T> {
             choices: self.choices(),
             kinds: Vec::new(),
             is_list: F::IS_LIST,
+            adds_up: false,
             restricts: self.restricts,
         });
     }
@@ -129,6 +130,27 @@ impl<T, F: Field<T>> Reads<F> for Form<T> {
             return F::unset().ok_or_else(|| from.missing(name));
         };
         F::fill(self, &value, &place).map_err(|problem| place.invalid(problem))
+    }
+}
+
+/// The form of a list that holds what each place gave it.
+pub struct AddsUp<T: 'static>(pub Form<T>);
+
+impl<T> Reads<Vec<Placed<Vec<T>>>> for AddsUp<T> {
+    fn declare(&self, field: Declaration<'_>, catalog: &mut Catalog) {
+        Reads::<Vec<T>>::declare(&self.0, field, catalog);
+        if let Some(key) = catalog.keys.last_mut() {
+            key.adds_up = true;
+        }
+    }
+
+    fn read(&self, from: &Section<'_>, name: &str) -> Result<Vec<Placed<Vec<T>>>, ConfigError> {
+        let key = format!("{}{name}", from.prefix);
+        let lists = from.layers.find_all(&key).map(|Placed { value, place }| {
+            let items = Field::fill(&self.0, value, place).map_err(|why| place.invalid(why))?;
+            Ok(place.holding(items))
+        });
+        lists.collect()
     }
 }
 

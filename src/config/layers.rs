@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use figment::value::{Dict, Map, Value};
-use figment::{Figment, Metadata, Profile, Provider};
+use figment::value::Value;
 
 use super::catalog::{self, Catalog, VARIABLE_PREFIX};
 use super::file::Document;
@@ -14,29 +13,11 @@ use super::place::{ConfigError, Place, Placed};
 use crate::base::text::{self, quote};
 
 const CONFIG_VARIABLE: &str = "SWIRLS_PROXY_CONFIG";
-const DEFAULTS: &str = "the defaults";
-
-/// One value, with its origin as figment's metadata.
-struct Entry<'a> {
-    origin: &'a str,
-    key: &'a str,
-    value: Value,
-}
-
-impl Provider for Entry<'_> {
-    fn metadata(&self) -> Metadata {
-        Metadata::named(self.origin.to_owned())
-    }
-
-    fn data(&self) -> figment::Result<Map<Profile, Dict>> {
-        let tree = figment::util::nest(self.key, self.value.clone());
-        Ok(Profile::Default.collect(tree.into_dict().unwrap_or_default()))
-    }
-}
 
 pub struct Layers {
     pub catalog: Catalog,
-    figment: Figment,
+    /// Every value that was given, the lowest layer's first.
+    values: Vec<Placed<Value>>,
     document: Option<Arc<Document>>,
     /// Whether there is a file, and it sets nothing.
     pub has_empty_file: bool,
@@ -93,16 +74,10 @@ impl Layers {
 
     fn of_defaults(catalog: Catalog) -> Self {
         let defaults = catalog.keys().iter().filter(|key| !key.default.is_empty());
-        let figment = defaults.fold(Figment::new(), |figment, key| {
-            figment.merge(Entry {
-                origin: DEFAULTS,
-                key: &key.name,
-                value: key.default.into(),
-            })
-        });
+        let values = defaults.map(|key| Place::of_default(&key.name).holding(key.default.into()));
         Self {
+            values: values.collect(),
             catalog,
-            figment,
             document: None,
             has_empty_file: false,
             warnings: Vec::new(),
@@ -110,19 +85,20 @@ impl Layers {
         }
     }
 
+    /// The value of the highest layer that has one.
     pub fn find(&self, key: &str) -> Option<Placed<Value>> {
-        let value = self.figment.find_value(key).ok()?;
-        let origin = &*self.figment.get_metadata(value.tag())?.name;
-        let place = self.place(key, origin);
-        Some(Placed { value, place })
+        self.find_all(key).last().cloned()
+    }
+
+    pub fn find_all(&self, key: &str) -> impl Iterator<Item = &Placed<Value>> {
+        (self.values.iter()).filter(move |found| found.place.key() == key)
     }
 
     fn place(&self, key: &str, origin: &str) -> Place {
         Place {
-            key: key.to_owned(),
-            origin: (origin != DEFAULTS).then(|| origin.into()),
+            origin: Some(origin.into()),
             document: self.document.clone().filter(|file| file.origin == origin),
-            item: None,
+            ..Place::of_default(key)
         }
     }
 
@@ -206,15 +182,11 @@ impl Layers {
         if is_blank {
             return;
         }
-        if key.is_list {
+        if key.is_list && !key.adds_up {
             self.warnings
                 .extend(self.dropped_items(origin, name, &value));
         }
-        self.figment = std::mem::take(&mut self.figment).merge(Entry {
-            origin,
-            key: name,
-            value,
-        });
+        self.values.push(self.place(name, origin).holding(value));
     }
 
     /// A list replaces the one below it, where people expect the two to add up.

@@ -35,27 +35,36 @@ pub fn list<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Listing, Conf
     let has_workload = settings.users.mode != UsersMode::Required;
     let keys = layers.catalog.keys().iter();
     let keys = keys.filter(|key| has_workload || !key.name.starts_with("source."));
-    let in_force = keys.filter_map(|key| {
-        let Some(found) = layers.find(&key.name) else {
-            return kind
-                .filter(|_| key.name == "source.kind")
-                .map(|kind| InForce {
-                    key: key.name.clone(),
-                    value: kind.name.into(),
-                    origin: "implied by the source's other settings".to_owned(),
-                });
-        };
+    let mut in_force = Vec::new();
+    for key in keys {
         let is_of_use =
             key.kinds.is_empty() || kind.is_some_and(|kind| key.kinds.contains(&kind.name));
-        is_of_use.then(|| InForce {
-            key: key.name.clone(),
-            value: shown(key, &found),
-            origin: found.place.origin().to_owned(),
-        })
-    });
+        let given: Vec<_> = match key.adds_up {
+            true => layers.find_all(&key.name).collect(),
+            false => layers.find_all(&key.name).last().into_iter().collect(),
+        };
+        if let Some(kind) = kind.filter(|_| given.is_empty() && key.name == "source.kind") {
+            in_force.push(InForce {
+                key: key.name.clone(),
+                value: kind.name.into(),
+                origin: "implied by the source's other settings".to_owned(),
+            });
+        } else if is_of_use && let [.., last] = given[..] {
+            let items = (given.iter()).flat_map(|found| forms::items(found).unwrap_or_default());
+            let origins: Vec<_> = given.iter().map(|found| found.place.origin()).collect();
+            in_force.push(InForce {
+                key: key.name.clone(),
+                value: match key.adds_up {
+                    true => items.map(|item| json!(secret::mask(&item))).collect(),
+                    false => shown(key, last),
+                },
+                origin: origins.join(", and "),
+            });
+        }
+    }
     let names_source = ["source.kind", "source.path", "source.url"].map(|key| layers.find(key));
     Ok(Listing {
-        settings: in_force.collect(),
+        settings: in_force,
         lacks_source: names_source.iter().all(Option::is_none),
     })
 }

@@ -23,6 +23,15 @@ pub struct Place {
 }
 
 impl Place {
+    pub(super) fn of_default(key: &str) -> Self {
+        Self {
+            key: key.to_owned(),
+            origin: None,
+            document: None,
+            item: None,
+        }
+    }
+
     pub fn key(&self) -> &str {
         &self.key
     }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::catalog::Catalog;
-use super::declare::{Declared, Inline, Section, Table, settings};
+use super::declare::{AddsUp, Declared, Inline, Section, Table, settings};
 use super::file::Document;
 use super::forms::{Form, PATH};
 use super::layers::Layers;
@@ -31,9 +31,11 @@ settings! {
         /// Rules for what may be called; denies the rest
         allow: Option<RuleList> = RULE.restricting();
         /// Rules that win over any allow
-        deny: Option<RuleList> = RULE;
+        deny: Vec<RuleList> = AddsUp(RULE);
         /// Each `COUNT/PERIOD RULE`, counted for each subject
-        limits: Option<RuleList> = RULE;
+        limits: Vec<RuleList> = AddsUp(RULE);
+        /// Procedures that this release doesn't know, each `NAME FIELD...`
+        procedures: Vec<RuleList> = AddsUp(RULE);
         /// enforce, or observe to only record what would be refused
         mode: PolicyMode = MODE, or "enforce";
     }
@@ -67,7 +69,7 @@ impl LayerSettings {
         entries.sort_by(|(one, _), (other, _)| one.cmp(other));
         if let Some([(key, _), _]) = entries
             .array_windows()
-            .find(|[one, other]| one.0 == other.0)
+            .find(|[one, other]| one.0 == other.0 && !either.adds_up(&one.0))
         {
             return Err(invalid(&format!("{key} is set twice. Keep one")));
         } else if entries.is_empty() {

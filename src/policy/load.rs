@@ -29,11 +29,11 @@ impl Layer {
     pub fn load(name: &str, settings: &LayerSettings) -> Result<Self, ConfigError> {
         let (mut rules, mut warnings) = (Vec::new(), Vec::new());
         for (list, given) in [
-            (List::Allow, &settings.allow),
+            (List::Allow, settings.allow.as_slice()),
             (List::Deny, &settings.deny),
             (List::Limits, &settings.limits),
         ] {
-            if let Some(given) = given {
+            for given in given {
                 parse_list(given, list, &mut rules, &mut warnings)?;
             }
         }

@@ -83,7 +83,7 @@ impl Document {
         let origin = &self.origin;
         for (name, value) in tree {
             let name = format!("{section}{}", catalog::normalise(&name));
-            if entries.iter().any(|(known, _)| *known == name) {
+            if !catalog.adds_up(&name) && entries.iter().any(|(known, _)| *known == name) {
                 return Err(ConfigError(format!(
                     "{name} is set twice in {origin}. Keep one."
                 )));
