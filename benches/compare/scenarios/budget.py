@@ -59,7 +59,7 @@ def led_by(leader: Part) -> Wave:
 
 
 # A slow machine must not end the exchanges that are meant to be waiting.
-WITH_USERS = {"users.mode": "optional", "exchange.timeout": "1m"}
+WITH_USERS = {"users.mode": "optional", "users.issuers": "*", "exchange.timeout": "1m"}
 FULL_CACHE_AND_OUTPUT = [parts.fill_users_cache, parts.check_output_is_backed_up]
 
 EVERYTHING = Case(

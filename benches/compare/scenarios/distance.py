@@ -64,7 +64,7 @@ def new_user(lab: Lab, report: Report) -> None:
     with ExitStack() as stack:
         agent, upstream = _warm_agent(stack, lab), link.far(stack, lab.http2)
         token_url = link.far(stack, lab.http2).url + api.TOKEN_PATH
-        settings = {"users.mode": "required", "exchange.token_url": token_url}
+        settings = {"users.mode": "required", "users.issuers": "*", "exchange.token_url": token_url}
         targets = [lab.start(stack, DIRECT, upstream)]
         for name in lab.builds:
             proxy = lab.start_build(stack, name, upstream, settings)

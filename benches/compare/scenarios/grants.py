@@ -26,7 +26,7 @@ USER = "user_" + "0" * 27
 
 _LIMIT = ("limit", "10000000 workflows.executeWorkflow")
 HANDLES: dict[str, grants.Terms] = {
-    "a handle": [],
+    "a handle": [("allow", "* *")],
     "a handle with three rules": [("allow", "workflows.*"), ("deny", "secrets.*"), _LIMIT],
     "a handle with three rules, one on an argument": [
         ("allow", f"workflows.executeWorkflow workflowId={api.ID}"),

@@ -94,7 +94,7 @@ def _start(stack: ExitStack, lab: Lab, build: str, job: Job) -> tuple[Proxy, Wrk
         settings |= {"policy.dir": folder, "audit.output": folder / ".trail"}
         stack.callback((folder / ".trail").unlink)
     if job.subjects:
-        settings["users.mode"] = "required"
+        settings |= {"users.mode": "required", "users.issuers": "*"}
     proxy = lab.start_build(stack, build, lab.tls, settings)
     users = [f"user_{number:027}" for number in range(job.subjects)]
     callers = [(user, jwt(user)) for user in users] or [("workload", PLACEHOLDER)]

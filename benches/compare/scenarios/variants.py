@@ -160,7 +160,7 @@ class _Run:
 def _settings(lab: Lab, variant: Variant) -> Settings:
     settings: dict[str, str | list[str]] = {}
     if variant.users:
-        settings["users.mode"] = "required"
+        settings |= {"users.mode": "required", "users.issuers": "*"}
     if variant.audit:
         settings["audit.output"] = str(lab.folder("audit") / "trail")
     if variant.rules:

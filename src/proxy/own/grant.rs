@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderValue, Response};
 use serde_json::json;
 
@@ -12,7 +12,7 @@ use crate::audit::{Event, GrantLine, Time};
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::Secret;
-use crate::base::text::quote;
+use crate::base::text::{printable, quote};
 use crate::policy::{self, List, Rule, Rules};
 use crate::proxy::Proxy;
 use crate::proxy::record::Record;
@@ -20,6 +20,9 @@ use crate::token::{Grant, Named, User, Users};
 use crate::upstream::{Failure, Request};
 
 const FORM_TIMEOUT: Duration = Duration::from_secs(10);
+/// Rules for the five calls of the SDK's Next.js adapter, whose form is fixed.
+const ADAPTERS_QUERY: &str = "allow=agents.createWebSession&allow=agents.listWebSessions\
+    &allow=agents.getWebChatMessages&allow=POST+/chat/web/*&allow=GET+/chat/web/*/stream";
 
 pub async fn issue(
     proxy: &Proxy,
@@ -36,6 +39,8 @@ pub async fn issue(
     if let Some(handle) = &asked.extends {
         // Before it can cost an exchange.
         record.use_grant(&*grants.find(handle.expose())?);
+    } else if asked.terms.rules.of(List::Allow).next().is_none() {
+        return Err(no_allow(request).into());
     }
     let user = identify(users, &asked.jwt, record).await?;
     let token = request.app.unless_left(users.token(&user)).await??;
@@ -63,6 +68,20 @@ pub async fn issue(
         "expires_in": grant.life().as_secs(),
         "grant_id": grant.id,
     })))
+}
+
+fn no_allow(request: &Request<'_>) -> Problem {
+    let host = request.head().headers.get(HOST);
+    let host = host.and_then(|host| host.to_str().ok());
+    Code::RequestRefused.because(
+        "The request for a new grant has no `allow`",
+        format!(
+            "Add one for each thing that its task needs, or `allow=* *` for everything. Give the \
+             SDK's Next.js adapter the tokenUrl http://{}/.swirls-proxy/token?{ADAPTERS_QUERY} \
+             to let it chat and do nothing else",
+            printable(host.unwrap_or("localhost:8693"))
+        ),
+    )
 }
 
 /// A handle that is not known is no error, since it can do nothing either way.

@@ -10,7 +10,7 @@ use crate::support::client::{chunk, head};
 use crate::support::reply;
 
 #[tokio::test]
-async fn the_sdks_three_fields_get_a_handle_that_the_upstream_never_sees() {
+async fn a_jwt_gets_a_handle_that_the_upstream_never_sees() {
     let (world, proxy) = start().await;
     let alice = jwt::for_subject("alice");
     let reply = ask(&proxy, &alice, &[]).await;
@@ -42,6 +42,46 @@ async fn the_sdks_three_fields_get_a_handle_that_the_upstream_never_sees() {
     for call in world.upstream.calls() {
         let sent = Vec::from_iter(call.headers.values().map(|value| value.to_str().unwrap()));
         assert_hides(&sent.join("\n"), &[&handle, &alice]);
+    }
+}
+
+#[tokio::test]
+async fn a_new_grant_needs_an_allow_and_an_extension_does_not() {
+    let (world, proxy) = start().await;
+    let alice = jwt::for_subject("alice");
+    for more in [&[][..], &[("deny", "secrets.*")], &[("limit", "1 * *")]] {
+        let reply = ask_at(&proxy, TOKEN, &alice, more).await;
+        assert_mentions(&reply.assert_bad_request(), &["`allow`", "`allow=* *`"]);
+    }
+    assert_eq!(world.auth.exchange_count(), 0);
+    let handle = grant(&proxy, "alice", &[("allow", RUN)]).await;
+    let extended = ask_at(&proxy, TOKEN, &alice, &[("grant", &handle)]).await;
+    assert_eq!(extended.handle(), handle);
+}
+
+#[tokio::test]
+async fn the_token_url_in_the_refusal_admits_the_adapters_calls_and_no_other() {
+    let (_world, proxy) = start().await;
+    let alice = jwt::for_subject("alice");
+    let told = ask_at(&proxy, TOKEN, &alice, &[]).await;
+    let told = told.assert_bad_request();
+    let url = told.split(' ').find(|word| word.starts_with("http://"));
+    let url = url::Url::parse(url.unwrap()).unwrap();
+    let target = &url[url::Position::BeforePath..];
+    let handle = ask_at(&proxy, target, &alice, &[]).await.handle();
+    let bearer = [("Authorization", &*format!("Bearer {handle}"))];
+    for (method, path, status) in [
+        ("POST", "/api/rpc/agents/createWebSession", 200),
+        ("POST", "/api/rpc/agents/listWebSessions", 200),
+        ("POST", "/api/rpc/agents/getWebChatMessages", 200),
+        ("POST", "/chat/web/p/support", 200),
+        ("GET", "/chat/web/p/support/s1/stream", 200),
+        ("POST", "/chat/agent/p/support", 403),
+        ("POST", "/api/rpc/agents/deleteSession", 403),
+        ("POST", "/api/rpc/workflows/executeWorkflow", 403),
+    ] {
+        let reply = proxy.call(method, path, &bearer, "").await;
+        assert_eq!(reply.status, status, "{path}");
     }
 }
 
@@ -269,7 +309,7 @@ async fn the_form_may_have_64_kib_and_100_rules_however_it_is_framed() {
         assert_mentions(&reply.assert_bad_request(), &["100 rules"]);
     }
 
-    let mut form = encode(&exchange_of(&alice)) + "&client_id=";
+    let mut form = encode(&exchange_of(&alice)) + "&allow=*+*&client_id=";
     form += &"x".repeat(64 * 1024 - form.len());
     let chunked = head("POST", TOKEN, &[FORM, ("Transfer-Encoding", "chunked")]);
     let both_ways = async |form: &str| {

@@ -54,8 +54,11 @@ pub async fn ask_at(proxy: &Client, target: &str, jwt: &str, more: Fields<'_>) -
     post_form(proxy, target, &[&exchange_of(jwt), more].concat()).await
 }
 
+/// A new grant allows everything, unless `more` has an `allow`.
 pub async fn ask(proxy: &Client, jwt: &str, more: Fields<'_>) -> Reply {
-    ask_at(proxy, TOKEN, jwt, more).await
+    let has_rules = (more.iter()).any(|(name, _)| matches!(*name, "allow" | "grant"));
+    let everything = (!has_rules).then_some(("allow", "* *"));
+    ask_at(proxy, TOKEN, jwt, &[everything.as_slice(), more].concat()).await
 }
 
 /// The handle of a new grant for `subject`.

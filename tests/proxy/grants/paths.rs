@@ -32,7 +32,7 @@ async fn no_spelling_of_them_is_forwarded() {
         "/api/.swirls-proxy/token",
         "/api/../.swirls-proxy/token",
     ] {
-        let reply = ask_at(&proxy, target, &alice, &[]).await;
+        let reply = ask_at(&proxy, target, &alice, &[("allow", "* *")]).await;
         assert_mentions(&reply.assert_error(404, "REQUEST_REFUSED"), &[TOKEN]);
     }
     for (method, target, allowed) in [
