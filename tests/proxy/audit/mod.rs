@@ -14,10 +14,7 @@ use serde_json::{Value, json};
 use crate::support::process::Output;
 use crate::support::{Launch, eventually};
 
-const FIRST_RELEASE: &str = concat!(
-    env!("CARGO_MANIFEST_DIR"),
-    "/tests/released/0.1.0/audit.jsonl"
-);
+const FIRST_RELEASE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/stored/1/audit.jsonl");
 
 /// Requires that every line is one JSON object, and returns those of this event.
 #[track_caller]

@@ -63,10 +63,26 @@ async fn any_encoding_line_end_or_file_name_will_do() {
             (name, clean.replace('\n', " \t\n").into_bytes()),
             (&name.to_uppercase(), clean.trim_end().into()),
             (&format!("{name}.txt"), clean.into()),
+            ("proxy", clean.into()),
         ] {
             let what = format!("{name}: {}", saved.escape_ascii());
             assert_applied(&world, with_config(world.proxy(), name, saved), &what).await;
         }
+    }
+}
+
+#[tokio::test]
+async fn a_file_may_be_json() {
+    let world = World::start();
+    let config = serde_json::json!({
+        "exchange": { "scope": "007", "timeout": 20, "token_url": null },
+        "upstream.replay": false,
+        "users": { "mode": "optional", "issuers": ["https://idp.test"] },
+        "policy": { "deny": ["* /a", "* /b"] },
+    });
+    for name in ["proxy.json", "proxy"] {
+        let launch = with_config(world.proxy(), name, format!("{config:#}"));
+        assert_applied(&world, launch, name).await;
     }
 }
 

@@ -1,1 +1,0 @@
-source.url: http://127.0.0.1:7003/bare
