@@ -11,6 +11,10 @@ use serde_json::Value;
 
 use super::write_json;
 
+/// The `arguments` of a call to `/mcp`.
+pub static MCP_FIELDS: LazyLock<Vec<String>> =
+    LazyLock::new(|| vec!["method".to_owned(), "params.name".to_owned()]);
+
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
 pub enum Event<'a> {
@@ -22,6 +26,14 @@ pub enum Event<'a> {
         issuer: Option<&'a str>,
         jti: Option<&'a str>,
         result: &'static str,
+    },
+    Probe {
+        time: Time,
+        exchange_id: Id,
+        subject: Option<&'a str>,
+        method: &'static str,
+        path: &'static str,
+        status: Option<u16>,
     },
     Grant(GrantLine<'a>),
     Policy {
@@ -133,7 +145,7 @@ impl Serialize for Time {
 }
 
 /// Unique across a fleet: a random number for the process, then a count.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Id(u64);
 
 impl Id {

@@ -9,7 +9,7 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
-pub use event::{CallLine, Event, Fields, GrantLine, Id, LayerInForce, Time};
+pub use event::{CallLine, Event, Fields, GrantLine, Id, LayerInForce, MCP_FIELDS, Time};
 pub use reader::{Recorded, Trail};
 use reopening_file::ReopeningFile;
 

@@ -62,6 +62,8 @@ pub struct Trail {
     unread: std::vec::IntoIter<PathBuf>,
     current: Option<(PathBuf, BufReader<Box<dyn Read>>)>,
     line: Vec<u8>,
+    /// Whether the input has had nothing but white space.
+    pub is_blank: bool,
     pub lines: u64,
     /// Lines that begin as the trail's do, but are cut short or spoilt.
     pub damaged: u64,
@@ -78,6 +80,7 @@ impl Trail {
             unread: files.into_iter(),
             current: None,
             line: Vec::new(),
+            is_blank: true,
             lines: 0,
             damaged: 0,
         }
@@ -109,6 +112,13 @@ impl Trail {
 
     /// What `kubectl logs --prefix` or `--timestamps` puts before a line makes no difference.
     fn parse(&mut self) -> Option<Recorded> {
+        self.is_blank = self.is_blank
+            && (self
+                .line
+                .strip_prefix("\u{feff}".as_bytes())
+                .unwrap_or(&self.line))
+            .trim_ascii()
+            .is_empty();
         let json = &self.line[memchr::memchr(b'{', &self.line)?..];
         let Ok(mut recorded) = serde_json::from_slice::<Recorded>(json) else {
             self.damaged += u64::from(json.starts_with(br#"{"event":"request""#));
@@ -119,6 +129,7 @@ impl Trail {
         let is_ours = match &*recorded.event {
             "request" => recorded.decision.is_some(),
             "grant" => recorded.grant_id.is_some(),
+            "probe" => recorded.path.is_some(),
             other => matches!(other, "exchange" | "policy"),
         };
         is_ours.then_some(recorded)

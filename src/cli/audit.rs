@@ -98,7 +98,7 @@ impl Table {
             ("request", None) if line.error.is_none() => return,
             ("request", None) => word(line.path.as_deref()),
             ("grant", _) => format!("grant {}", word(line.grant_id.as_deref())),
-            ("policy", _) => "policy".to_owned(),
+            ("policy" | "probe", _) => line.event.clone(),
             _ => return,
         };
         let doubt = if line.subject_verified == Some(false) {

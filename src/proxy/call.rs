@@ -8,18 +8,24 @@ use tokio::time::Instant;
 
 use super::admission::Admission;
 use super::own::Endpoint;
+use super::probe::Standing;
 use super::record::Record;
-use super::{Proxy, errors};
-use crate::base::problem::Problem;
+use super::{Proxy, errors, mcp};
+use crate::audit::{Event, Time};
+use crate::base::clock;
+use crate::base::problem::{Code, Problem};
 use crate::exchange::AccessToken;
-use crate::http1::Inbound;
+use crate::http1::{Inbound, asks_for_websocket};
 use crate::token::{Caller, Route};
-use crate::upstream::{Failure, Overseer, Reply, Request};
+use crate::upstream::{Failure, Overseer, Reply, Request, TRIAL_PATH};
 
 /// A refusal waits this long for a body that is sent apart from its head, so that the trail can
 /// say what was refused.
 const WAIT_FOR_REFUSED_BODY: Duration = Duration::from_millis(20);
 const MAX_REFUSED_BODY: usize = 64 * 1024;
+/// An MCP client needs its request's id back, which may come behind all of a tool's arguments.
+const WAIT_FOR_MCP_BODY: Duration = Duration::from_secs(2);
+const MAX_DENIED_MCP_BODY: usize = 1024 * 1024;
 
 struct Call<'a> {
     proxy: &'a Proxy,
@@ -52,6 +58,25 @@ impl Proxy {
             Box::pin(call.fail(failure)).await;
         }
     }
+
+    /// The one call that the proxy makes of its own accord. The stop file holds for it too.
+    async fn probe(&self, token: &AccessToken) -> Option<StatusCode> {
+        if self.policy.current().stopped.is_some() {
+            return None;
+        }
+        let status = self.upstream.probe(token).await;
+        if let Some(audit) = &self.recorders.audit {
+            audit.record(&Event::Probe {
+                time: Time(clock::wall()),
+                exchange_id: token.exchange_id,
+                subject: token.subject.as_deref(),
+                method: "POST",
+                path: TRIAL_PATH,
+                status: status.map(|status| status.as_u16()),
+            });
+        }
+        status
+    }
 }
 
 impl Call<'_> {
@@ -71,6 +96,9 @@ impl Call<'_> {
         };
         if answered.is_unauthorized() {
             answered = Box::pin(self.replay(&caller, answered)).await?;
+        }
+        if asks_for_websocket(self.request.head()) && self.is_confined(&caller) {
+            require_upgrade(answered.reply.status())?;
         }
         drop(caller);
         self.reply(answered).await
@@ -113,15 +141,25 @@ impl Call<'_> {
         }
     }
 
-    /// Gives back `refused` if the call can't be sent again. The token is renewed even then, so
-    /// that the app's own retry works.
+    /// Gives back `refused` if the call can't be sent again. Unless the token is known to be good,
+    /// it is renewed even then, so that the app's own retry works.
     async fn replay(
         &mut self,
         caller: &Caller<'_>,
         refused: Answered,
     ) -> Result<Answered, Failure> {
-        let head = self.request.head();
-        let can_replay = self.proxy.replays && self.request.can_be_sent_again();
+        let (head, only_reads) = (self.request.head(), self.request.only_reads());
+        let mut can_replay = self.proxy.replays && self.request.can_be_sent_again();
+        if can_replay && !only_reads {
+            let token = &refused.token;
+            let probe = self.proxy.probe(token);
+            can_replay = match self.proxy.probes.standing(token.exchange_id, probe).await {
+                Standing::Taken => return Ok(refused),
+                // One that has run out since the call left was good for long enough to run it.
+                Standing::Refused => token.born.age() < token.life,
+                Standing::Unknown => false,
+            };
+        }
         let route = Route::new(&head.method, head.uri.path(), can_replay);
         let refused_at = Instant::now();
         let newer = caller.replacement(&refused.token, route).await;
@@ -132,10 +170,17 @@ impl Call<'_> {
         self.proxy.recorders.metrics.replays.inc();
         let answered = self.send(caller, token).await?;
         // A token from before the first 401 may have been revoked with the first, and proves nothing.
-        if answered.is_unauthorized() && answered.token.born.monotonic >= refused_at {
+        if only_reads && answered.is_unauthorized() && answered.token.born.monotonic >= refused_at {
             caller.mute(route);
         }
         Ok(answered)
+    }
+
+    /// Whether any rule or limit is enforced on the call.
+    fn is_confined(&self, caller: &Caller<'_>) -> bool {
+        let policy = self.proxy.policy.current();
+        caller.grant().is_some()
+            || (policy.layers.iter()).any(|layer| layer.is_enforced && !layer.rules.is_empty())
     }
 
     async fn reply(&mut self, Answered { reply, token }: Answered) -> Result<(), Failure> {
@@ -158,8 +203,23 @@ impl Call<'_> {
             // Too late for words: closing short of the body's end is the signal.
             _ if self.admission.record.is_answered() => self.request.app.close_after_this_call(),
             Some(endpoint) => self.respond(endpoint.error(&problem)),
+            None if mcp::is_at(self.request.head().uri.path()) => self.refuse_mcp(&problem).await,
             None => self.respond(errors::response(&problem)),
         }
+    }
+
+    async fn refuse_mcp(&mut self, problem: &Problem) {
+        let is_by_rule = self.admission.record.is_denied_by_rule(problem);
+        if !self.request.was_sent() {
+            let limit = match is_by_rule {
+                true => MAX_DENIED_MCP_BODY,
+                false => MAX_REFUSED_BODY,
+            };
+            _ = self.request.read_whole(limit, WAIT_FOR_MCP_BODY).await;
+        }
+        let body = self.request.whole_body();
+        self.admission.see_request(0, body.unwrap_or_default());
+        self.respond(mcp::refusal(problem, is_by_rule, body));
     }
 
     /// Finds out who made a call that failed early, and with what arguments.
@@ -201,4 +261,21 @@ impl Call<'_> {
             self.request.app.close_after_this_call();
         }
     }
+}
+
+/// A server that ignores `Upgrade` answers as it would a GET, which a `WS` rule does not admit. So
+/// nothing of such a reply is passed on, but for an error's status.
+fn require_upgrade(status: StatusCode) -> Result<(), Problem> {
+    if status == StatusCode::SWITCHING_PROTOCOLS {
+        return Ok(());
+    }
+    let cause = format!(
+        "The upstream answered {} and opened no WebSocket, but a WS rule admits only an upgrade",
+        status.as_u16()
+    );
+    let fix = "Check the WebSocket's path, or make a plain call with no Upgrade header";
+    Err(match status.as_u16() {
+        ..400 => Code::PolicyDenied.because(cause, fix),
+        _ => Code::RequestRefused.because(cause, fix).with_status(status),
+    })
 }

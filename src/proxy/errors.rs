@@ -2,7 +2,7 @@
 
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::base::problem::{Code, PROXY_ERROR, Problem};
 
@@ -13,7 +13,7 @@ pub fn response(problem: &Problem) -> Response<String> {
         "status": problem.status.as_u16(),
         "message": problem.to_string(),
     }});
-    respond(problem, problem.status, &body)
+    respond(problem, problem.status, body.to_string())
 }
 
 /// As RFC 6749 has it, where a 401 would be about the client.
@@ -28,15 +28,12 @@ pub fn oauth_response(problem: &Problem) -> Response<String> {
         (_, status) => (status, "invalid_request"),
     };
     let error = problem.oauth_error.unwrap_or(error);
-    respond(
-        problem,
-        status,
-        &json!({"error": error, "error_description": problem.to_string()}),
-    )
+    let body = json!({"error": error, "error_description": problem.to_string()});
+    respond(problem, status, body.to_string())
 }
 
-fn respond(problem: &Problem, status: StatusCode, body: &Value) -> Response<String> {
-    let mut response = Response::new(body.to_string());
+pub(super) fn respond(problem: &Problem, status: StatusCode, body: String) -> Response<String> {
+    let mut response = Response::new(body);
     *response.status_mut() = status;
     let headers = response.headers_mut();
     let fixed = HeaderValue::from_static;

@@ -7,7 +7,9 @@ mod call;
 mod connection;
 pub mod errors;
 mod guard;
+pub mod mcp;
 mod own;
+mod probe;
 mod receipt;
 mod record;
 
@@ -21,6 +23,7 @@ pub use connection::IdleSince;
 use guard::Guard;
 #[cfg(any(test, feature = "fuzz"))]
 pub use own::form::{GrantRequest, Revocation};
+use probe::Probes;
 
 use crate::base::rate_limit::RateLimit;
 use crate::config::{AuditSettings, Listen, Settings};
@@ -39,6 +42,7 @@ pub struct Proxy {
     tokens: Arc<Tokens>,
     upstream: Arc<Upstream>,
     replays: bool,
+    probes: Probes,
     audit: AuditSettings,
     recorders: Recorders,
     log_rate: Mutex<RateLimit>,
@@ -69,6 +73,7 @@ impl Proxy {
             tokens: services.tokens,
             upstream: services.upstream,
             replays: settings.upstream.replay,
+            probes: Probes::default(),
             audit: settings.audit.clone(),
             recorders: services.recorders,
             log_rate: log_rate(),

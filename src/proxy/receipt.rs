@@ -1,14 +1,17 @@
-//! The few named fields of an RPC's input and output that its audit line has.
+//! The few named fields of an RPC's input and output, or of an MCP message, that its line has.
 
 use http::HeaderMap;
 use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use serde_json::{Number, Value};
 
+use super::mcp;
+use crate::audit::MCP_FIELDS;
 use crate::base::memory::{Lease, Use};
 use crate::base::secret::{self, Bearer};
 use crate::body::{self, Encoding, Envelope, Found, Picked, Picker};
 use crate::config::AuditSettings;
 use crate::http1::{RequestHeader, ResponseHeader};
+use crate::policy;
 
 const ORPC_BATCH: &str = "x-orpc-batch";
 const MAX_VALUE_CHARS: usize = 200;
@@ -22,11 +25,19 @@ const TINY_COPY: usize = 2 * 1024;
 pub type Values<'a> = Vec<(&'a str, Value)>;
 
 pub struct Receipt<'a> {
-    settings: &'a AuditSettings,
+    arguments: Wanted<'a>,
+    /// Only an RPC has any.
+    results: Option<Wanted<'a>>,
     input: Side<'a>,
     /// How much of the input has been seen.
     seen: usize,
     output: Side<'a>,
+}
+
+#[derive(Clone, Copy)]
+struct Wanted<'a> {
+    fields: &'a [String],
+    envelope: Envelope,
 }
 
 enum Side<'a> {
@@ -35,7 +46,7 @@ enum Side<'a> {
     /// What the server will read can't be told.
     Untold,
     /// JSON of which nothing has come yet, with the fields to pick.
-    Awaited(&'a [String]),
+    Awaited(Wanted<'a>),
     Plain(Box<Picker<'a, String>>),
     /// A condition has had the whole body read.
     Read(Vec<Picked>),
@@ -43,8 +54,20 @@ enum Side<'a> {
 }
 
 impl<'a> Receipt<'a> {
-    pub fn new(settings: &'a AuditSettings, request: &RequestHeader, has_body: bool) -> Self {
-        let input = match body::why_not_in_body(request, Envelope::Rpc, has_body) {
+    /// `None` for a call that is neither an RPC nor MCP's.
+    pub fn new(
+        settings: &'a AuditSettings,
+        request: &RequestHeader,
+        has_body: bool,
+    ) -> Option<Self> {
+        let envelope = policy::envelope(request.uri.path());
+        let wanted = |fields| Wanted { fields, envelope };
+        let (arguments, results) = match envelope {
+            Envelope::Rpc => (wanted(&settings.arguments), Some(wanted(&settings.results))),
+            Envelope::None if mcp::is_at(request.uri.path()) => (wanted(&MCP_FIELDS), None),
+            Envelope::None => return None,
+        };
+        let input = match body::why_not_in_body(request, envelope, has_body) {
             Some(_) => Side::Untold,
             None if request
                 .headers
@@ -53,19 +76,20 @@ impl<'a> Receipt<'a> {
             {
                 Side::Untold
             }
-            None if has_body => Side::of(&request.headers, &settings.arguments),
+            None if has_body => Side::of(&request.headers, arguments),
             None => Side::Nothing,
         };
-        Self {
-            settings,
+        Some(Self {
+            arguments,
+            results,
             input,
             seen: 0,
             output: Side::Nothing,
-        }
+        })
     }
 
     pub fn input_fields(&self) -> &'a [String] {
-        &self.settings.arguments
+        self.arguments.fields
     }
 
     /// Spares it a second pass over the request's body.
@@ -91,8 +115,8 @@ impl<'a> Receipt<'a> {
     }
 
     pub fn see_head(&mut self, reply: &ResponseHeader) {
-        if reply.status.is_success() {
-            self.output = Side::of(&reply.headers, &self.settings.results);
+        if let Some(results) = self.results.filter(|_| reply.status.is_success()) {
+            self.output = Side::of(&reply.headers, results);
         }
     }
 
@@ -102,7 +126,11 @@ impl<'a> Receipt<'a> {
 
     /// The arguments and the results. `bearer` is the call's token, which a reply might echo.
     /// A call that `was_cut` may have run, so its results are unknown rather than absent.
-    pub fn finish(self, bearer: Option<&Bearer>, was_cut: bool) -> [Values<'a>; 2] {
+    pub fn finish(
+        self,
+        bearer: Option<&Bearer>,
+        was_cut: bool,
+    ) -> (Values<'a>, Option<Values<'a>>) {
         let input = match self.input {
             Side::Awaited(_) => Side::Untold,
             // A few bytes can take long to decode, and whoever sends them needs no credential.
@@ -117,14 +145,9 @@ impl<'a> Receipt<'a> {
             Side::Nothing | Side::Awaited(_) if was_cut => Side::Untold,
             output => output,
         };
-        // A deny rule holds for an argument behind a list, but many a result simply is a list.
-        let sides = [
-            (input, &self.settings.arguments, Some(Value::Null)),
-            (output, &self.settings.results, None),
-        ];
-        sides.map(|(side, fields, if_blocked)| {
-            let mut picked = side.finish(fields).map(Vec::into_iter);
-            let values = fields.iter().filter_map(|field| {
+        let values = |side: Side<'_>, wanted: Wanted<'a>, if_blocked| -> Values<'a> {
+            let mut picked = side.finish(wanted).map(Vec::into_iter);
+            let values = wanted.fields.iter().filter_map(|field| {
                 let value = match &mut picked {
                     Some(picked) => value(picked.next()?, bearer, &if_blocked)?,
                     None => Value::Null,
@@ -132,31 +155,38 @@ impl<'a> Receipt<'a> {
                 Some((field.as_str(), value))
             });
             values.collect()
-        })
+        };
+        // A deny rule holds for an argument behind a list, but many a result simply is a list.
+        (
+            values(input, self.arguments, Some(Value::Null)),
+            self.results.map(|results| values(output, results, None)),
+        )
     }
 }
 
-fn picker(fields: &[String]) -> Picker<'_, String> {
-    Picker::new(fields, Envelope::Rpc, MAX_VALUE_BYTES)
+impl<'a> Wanted<'a> {
+    fn picker(self) -> Picker<'a, String> {
+        Picker::new(self.fields, self.envelope, MAX_VALUE_BYTES)
+    }
 }
 
 impl<'a> Side<'a> {
-    fn of(headers: &HeaderMap, fields: &'a [String]) -> Self {
+    fn of(headers: &HeaderMap, wanted: Wanted<'a>) -> Self {
         // oRPC takes a body with no type for JSON.
         let is_untyped =
             !headers.contains_key(CONTENT_TYPE) && !headers.contains_key(CONTENT_DISPOSITION);
         match Encoding::of(headers) {
-            _ if fields.is_empty() => Self::Nothing,
+            _ if wanted.fields.is_empty() => Self::Nothing,
             _ if !is_untyped && body::why_not_json(headers).is_some() => Self::Untold,
-            Encoding::Identity => Self::Awaited(fields),
+            Encoding::Identity => Self::Awaited(wanted),
             encoding => Self::Compressed(encoding, Vec::new(), Lease::empty(Use::SmallBodies)),
         }
     }
 
     fn see(&mut self, piece: &[u8]) {
         match self {
-            Self::Awaited(fields) if !piece.is_empty() => {
-                *self = Self::Plain(picker(fields).into());
+            Self::Awaited(wanted) if !piece.is_empty() => {
+                *self = Self::Plain(wanted.picker().into());
                 self.see(piece);
             }
             Self::Plain(picker) => picker.feed(piece),
@@ -174,14 +204,14 @@ impl<'a> Side<'a> {
     }
 
     /// `None` if no value can be told.
-    fn finish(self, fields: &[String]) -> Option<Vec<Picked>> {
+    fn finish(self, wanted: Wanted<'_>) -> Option<Vec<Picked>> {
         match self {
             Self::Nothing | Self::Awaited(_) => Some(Vec::new()),
             Self::Untold => None,
             Self::Read(picked) => Some(picked),
             Self::Plain(picker) => picker.finish().ok(),
             Self::Compressed(encoding, copy, _lease) => {
-                let mut picker = picker(fields);
+                let mut picker = wanted.picker();
                 encoding
                     .decode(&copy, MAX_DECODED_BYTES, |piece| picker.feed(piece))
                     .ok()?;

@@ -12,10 +12,8 @@ use super::receipt::Receipt;
 use crate::audit::{CallLine, Fields, Id, Time};
 use crate::base::problem::{Code, Problem, REQUEST_ID};
 use crate::base::{clock, secret, text};
-use crate::body::Envelope;
 use crate::exchange::AccessToken;
 use crate::http1::{Inbound, asks_for_websocket};
-use crate::policy;
 use crate::telemetry::{CallSpan, Metrics};
 use crate::token::{Grant, Named};
 
@@ -31,7 +29,9 @@ pub struct Record<'a> {
     started: Instant,
     method_label: &'static str,
     status: Option<StatusCode>,
-    error: Option<Code>,
+    /// With its own status, which a tool's denial hides from the app behind a 200.
+    error: Option<(Code, StatusCode)>,
+    is_rule_blamed: bool,
     was_observed: bool,
     pub was_sent: bool,
     /// These two are there only if something records them.
@@ -64,9 +64,7 @@ impl<'a> Record<'a> {
             .map(|(tracer, head)| Box::new(tracer.start_call(head)));
         let is_written = recorders.audit.is_some() || tracing::enabled!(tracing::Level::DEBUG);
         let line = is_written.then(|| {
-            let is_rpc =
-                |app: &&Inbound| policy::envelope(app.request().uri.path()) == Envelope::Rpc;
-            let rpc = app.filter(|_| recorders.audit.is_some()).filter(is_rpc);
+            let audited = app.filter(|_| recorders.audit.is_some());
             Box::new(Line {
                 id: Id::next(),
                 request: request.map(|head| (head.method.clone(), head.uri.clone())),
@@ -80,7 +78,7 @@ impl<'a> Record<'a> {
                 grant: None,
                 blamed: None,
                 observed: None,
-                receipt: rpc.map(|app| {
+                receipt: audited.and_then(|app| {
                     Receipt::new(&proxy.audit, app.request(), app.body_length() != Some(0))
                 }),
             })
@@ -91,6 +89,7 @@ impl<'a> Record<'a> {
             method_label: request.map_or("other", |request| Metrics::method_label(&request.method)),
             status: None,
             error: None,
+            is_rule_blamed: false,
             was_observed: false,
             was_sent: false,
             line,
@@ -150,11 +149,23 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// The call is refused for `rule`.
+    /// The call is refused for `rule`, which is the layer's name if the whole layer refuses it, as
+    /// the stop file or a broken file does.
     pub fn blame(&mut self, layer: &str, rule: String) {
+        self.is_rule_blamed = rule != layer;
         if let Some(line) = &mut self.line {
             line.blamed = Some([layer.to_owned(), rule]);
         }
+    }
+
+    /// Whether `problem` is that a rule or a limit kept the call from being sent.
+    pub fn is_denied_by_rule(&self, problem: &Problem) -> bool {
+        self.is_rule_blamed
+            && !self.was_sent
+            && matches!(
+                problem.status,
+                StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS
+            )
     }
 
     /// The call would have been refused with `problem`, but `layer` only observes.
@@ -184,9 +195,13 @@ impl<'a> Record<'a> {
 
     pub fn answer(&mut self, status: StatusCode) {
         let metrics = &self.proxy.recorders.metrics;
+        let counted_as = match self.error {
+            Some((_, refusal)) if status.is_success() => refusal,
+            _ => status,
+        };
         metrics
             .requests
-            .with_label_values(&[self.method_label, status.as_str()])
+            .with_label_values(&[self.method_label, counted_as.as_str()])
             .inc();
         metrics
             .request_duration
@@ -202,7 +217,7 @@ impl<'a> Record<'a> {
             .errors
             .with_label_values(&[code])
             .inc();
-        self.error = Some(problem.code);
+        self.error = Some((problem.code, problem.status));
         if self.proxy.log_rate.lock().try_spend() {
             tracing::warn!(code, "a call failed: {problem}");
         }
@@ -215,6 +230,10 @@ impl<'a> Record<'a> {
             .headers_mut()
             .extend(self.request_id().map(|id| (REQUEST_ID, id)));
         response
+    }
+
+    fn code(&self) -> Option<Code> {
+        self.error.map(|(code, _)| code)
     }
 
     fn write(&self, line: Line<'_>, status: StatusCode) {
@@ -255,14 +274,14 @@ impl<'a> Record<'a> {
             path: path.as_deref(),
             websocket: line.is_websocket.then_some(true),
             status: status.as_u16(),
-            decision: match (token, self.error) {
+            decision: match (token, self.code()) {
                 (_, Some(Code::PolicyDenied)) if !self.was_sent => "denied",
                 (Some(_), _) => "allowed",
                 (None, Some(Code::LimitReached)) => "denied",
                 (None, None) if status.is_success() => "allowed",
                 (None, _) => "refused",
             },
-            error: self.error.map(Code::name),
+            error: self.code().map(Code::name),
             duration_ms: self.started.elapsed().as_millis() as u64,
             grant_id: line.grant.as_ref().map(|(id, _)| *id),
             label: line.grant.as_ref().and_then(|(_, label)| label.as_deref()),
@@ -273,8 +292,10 @@ impl<'a> Record<'a> {
                 .as_ref()
                 .or(observed.as_ref())
                 .map(|(layer, _)| *layer),
-            arguments: receipt.as_ref().map(|[arguments, _]| Fields(arguments)),
-            results: receipt.as_ref().map(|[_, results]| Fields(results)),
+            arguments: receipt.as_ref().map(|(arguments, _)| Fields(arguments)),
+            results: receipt
+                .as_ref()
+                .and_then(|(_, results)| results.as_deref().map(Fields)),
         });
     }
 }
@@ -286,8 +307,9 @@ impl Drop for Record<'_> {
         }
         let status = self.status.unwrap_or(UNANSWERED);
         self.proxy.recorders.metrics.requests_in_flight.dec();
+        let code = self.code();
         if let Some(span) = &mut self.span {
-            span.record(status, self.error);
+            span.record(status, code);
         }
         if let Some(line) = self.line.take() {
             self.write(*line, status);

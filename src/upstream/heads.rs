@@ -17,7 +17,7 @@ use crate::token::SUBJECT_TOKEN;
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
 pub struct Heads {
-    url: Url,
+    pub url: Url,
     pub host: HeaderValue,
     authority: Option<Authority>,
     origin: HeaderValue,

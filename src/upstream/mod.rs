@@ -9,11 +9,13 @@ mod pool;
 mod relay;
 mod request;
 mod resend;
+mod trial;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
+use http::header::USER_AGENT;
 
 pub use heads::Heads;
 use link::Lost;
@@ -22,6 +24,7 @@ use pool::{Need, NetDialler, Pool, Way};
 use relay::{Cut, Parties, Relay};
 pub use request::{Request, Unread};
 use resend::Resends;
+pub use trial::{TRIAL_PATH, trial};
 
 use crate::base::problem::Problem;
 use crate::config::UpstreamSettings;
@@ -29,6 +32,10 @@ use crate::exchange::AccessToken;
 use crate::http1::BodyError;
 use crate::net::Net;
 use crate::telemetry::Metrics;
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+/// So that the upstream's logs can tell a probe from an app's call.
+const PROBE_AGENT: &str = concat!("swirls-proxy/", env!("CARGO_PKG_VERSION"), " (probe)");
 
 pub struct Upstream {
     heads: Heads,
@@ -177,6 +184,12 @@ impl Upstream {
             heads: &self.heads,
         };
         Ok(relay.finish(&mut parties, &self.pool).await?)
+    }
+
+    /// The status that `token` gets on the trial call, if any comes in time. The rest is not read.
+    pub async fn probe(&self, token: &AccessToken) -> Option<StatusCode> {
+        let request = trial(&self.net, &self.heads.url, token).header(USER_AGENT, PROBE_AGENT);
+        Some(request.timeout(PROBE_TIMEOUT).send().await.ok()?.status())
     }
 
     /// Background upkeep. It never returns.

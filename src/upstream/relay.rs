@@ -15,7 +15,7 @@ use super::request::Request;
 use crate::base::clock;
 use crate::base::problem::{Code, Problem, REQUEST_ID};
 use crate::exchange::AccessToken;
-use crate::http1::{BodyError, Progress};
+use crate::http1::{BodyError, Progress, asks_for_websocket};
 
 /// An app's close can't arrive behind an upload that nobody reads, so such a call must end.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
@@ -89,6 +89,10 @@ impl Relay {
                 heads,
                 ..
             } = parties;
+            // Early hints would tell of a page that only a WS rule has let the app ask for.
+            if asks_for_websocket(request.head()) {
+                continue;
+            }
             let written = request.app.write_interim(status, |app, fields| {
                 heads.reply(head, app, &token.bearer, |name, value| {
                     fields.add(name, value)

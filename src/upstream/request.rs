@@ -12,6 +12,7 @@ use crate::base::clock;
 use crate::base::memory::{Lease, Use};
 use crate::base::problem::{Code, Problem};
 use crate::http1::{BodyError, Inbound, RequestHeader};
+use crate::policy::Call;
 
 const MAX_KEPT: usize = 1024 * 1024;
 /// Every connection may keep this much.
@@ -25,7 +26,7 @@ pub struct Request<'a> {
     body: Kept,
     /// How much of the kept body the current try has sent.
     sent: usize,
-    /// Only a GET, and only once: at Swirls any other method can run a workflow.
+    /// A call that only reads is sent again after a break, but only once.
     pub(super) may_resend: bool,
     /// Whether an earlier try was sent, and got no reply.
     pub(super) may_have_run: bool,
@@ -57,7 +58,7 @@ impl<'a> Request<'a> {
                 lease: Lease::empty(Use::SmallBodies),
             },
             sent: 0,
-            may_resend: app.request().method == Method::GET,
+            may_resend: true,
             may_have_run: false,
             tries: 0,
             app,
@@ -66,6 +67,11 @@ impl<'a> Request<'a> {
 
     pub fn head(&self) -> &RequestHeader {
         self.app.request()
+    }
+
+    /// At Swirls any method but GET can run a workflow, and so can a GET that stands for another.
+    pub fn only_reads(&self) -> bool {
+        self.head().method == Method::GET && Call::of(self.head(), false).disguise.is_none()
     }
 
     /// Whether all of the body that was read so far is kept.

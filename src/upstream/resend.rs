@@ -33,7 +33,9 @@ impl Resends {
         match lost {
             Lost::Broken => {
                 request.may_have_run = true;
-                request.can_be_sent_again() && std::mem::take(&mut request.may_resend)
+                request.only_reads()
+                    && request.can_be_sent_again()
+                    && std::mem::take(&mut request.may_resend)
             }
             Lost::Unprocessed { was_first } => {
                 request.tries -= 1;

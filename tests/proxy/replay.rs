@@ -4,9 +4,13 @@ use std::future::ready;
 use std::time::Instant;
 
 use futures_util::future::join_all;
+use serde_json::json;
 
+use crate::audit::{columns, events};
+use crate::policy::RUN;
 use crate::support::client::{chunk, head};
-use crate::support::upstream::unauthorized;
+use crate::support::server::hang_up;
+use crate::support::upstream::{PROBED, unauthorized};
 use crate::support::{Gate, Proxy, World, eventually, noise, reply};
 
 const MIB: usize = 1 << 20;
@@ -121,7 +125,7 @@ async fn a_route_that_always_says_401_harms_nothing() {
             world.auth.answer_with(500, "oops");
         }
         for n in 0..40 {
-            let refused = proxy.post(&format!("/refused?n={n}"), "{}").await;
+            let refused = proxy.get(&format!("/refused?n={n}")).await;
             assert_eq!(refused.assert_status(401).text(), "bad token");
             assert_eq!(refused.header("www-authenticate"), Some("Bearer"));
             proxy.post("/run", "{}").await.assert_status(200);
@@ -369,4 +373,125 @@ async fn a_call_that_the_app_gave_up_on_while_it_waited_is_never_sent() {
         .until_metric("requests_total", &[("code", "499")], 1.0)
         .await;
     assert_eq!(world.upstream.call_count(), 0);
+}
+
+#[tokio::test]
+async fn a_call_that_runs_and_then_says_401_runs_once_and_costs_no_exchange() {
+    let world = World::start();
+    let proxy = world.proxy().ready().await;
+    let batch = &[("x-orpc-batch", "buffered")][..];
+    for (method, path, headers) in [
+        ("POST", RUN, &[][..]),
+        ("HEAD", RUN, &[]),
+        ("DELETE", "/API/rpc/workflows.executeWorkflow/", &[]),
+        ("PUT", "/api//%72pc/workflows/executeWorkflow", &[]),
+        ("POST", "/api/rpc/__batch__", batch),
+        ("GET", "/api/rpc/__batch__", batch),
+        ("GET", RUN, &[("x-http-method-override", "POST")]),
+        ("POST", "/chat/web/p/c", &[]),
+        ("POST", "/mcp", &[]),
+    ] {
+        world.upstream.on(path, |_| ready(unauthorized()));
+        let before = world.upstream.call_count();
+        let refused = proxy.call(method, path, headers, "").await;
+        assert_eq!(
+            refused.assert_status(401).header("swirls-proxy-error"),
+            None
+        );
+        assert_eq!(world.upstream.call_count(), before + 1, "{method} {path}");
+    }
+    assert_eq!(world.auth.exchange_count(), 1);
+
+    // That the token was good a moment ago does not hide its revocation.
+    world.auth.tokens.revoke_all();
+    proxy.post("/run", "{}").await.assert_status(200);
+}
+
+#[tokio::test]
+async fn one_probe_serves_all_who_wait_and_is_the_proxys_own() {
+    let world = World::start();
+    let launch = world.proxy().set("audit.output", "stdout");
+    let launch = launch.set("policy.allow", "workflows.executeWorkflow");
+    let mut proxy = launch.set("policy.limits", "20/1h * *").ready().await;
+    let gate = Gate::default();
+    let held = gate.clone();
+    world
+        .upstream
+        .on_head(PROBED, move |_, _| held.then(unauthorized()));
+    world.auth.tokens.revoke_all();
+
+    let calls = join_all((0..20).map(|_| proxy.call("POST", RUN, &[("x-own", "1")], "{}")));
+    let release = async {
+        eventually("every first try", async || {
+            world.upstream.call_count() == 20
+        })
+        .await;
+        gate.open();
+    };
+    let (replies, ()) = tokio::join!(calls, release);
+    assert!(replies.iter().all(|reply| reply.status == 200));
+    let [probe] = &world.upstream.probes()[..] else {
+        panic!("{:?}", world.upstream.probes());
+    };
+    assert_eq!((&*probe.method, &*probe.target), ("POST", PROBED));
+    assert_eq!(probe.token, world.upstream.calls()[0].token);
+    assert_eq!(probe.header("x-own"), None);
+
+    let trail = proxy.stop().await.stdout;
+    let first_token = &events(&trail, "exchange")[0]["exchange_id"];
+    assert_eq!(
+        columns(
+            &events(&trail, "probe"),
+            &["exchange_id", "subject", "path", "status"]
+        ),
+        json!([[first_token, "workload", PROBED, 401]])
+    );
+}
+
+#[tokio::test]
+async fn a_probe_that_tells_nothing_means_no_replay_but_the_apps_retry_works() {
+    join_all(["500", "404", "hang up", "silence"].map(async |fault| {
+        let world = World::start();
+        world.upstream.on_head(PROBED, move |_, _| async move {
+            match fault {
+                "hang up" => hang_up(),
+                "silence" => std::future::pending().await,
+                status => reply(status.parse().unwrap(), &[], "for nobody"),
+            }
+        });
+        let proxy = revoked(&world).await;
+        assert_eq!(
+            proxy.post(RUN, "{}").await.assert_status(401).text(),
+            "bad token"
+        );
+        assert_eq!(world.upstream.call_count(), 1, "{fault}");
+        proxy.post(RUN, "{}").await.assert_status(200);
+    }))
+    .await;
+}
+
+#[tokio::test]
+async fn a_call_that_outlives_its_token_and_then_says_401_is_not_replayed() {
+    let world = World::start();
+    let token = json!({"access_token": "short-lived", "expires_in": 2}).to_string();
+    world
+        .auth
+        .on_exchange(move |_| ready(Some(reply(200, &[], token.clone()))));
+    world.upstream.on_head(RUN, async |_, _| {
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+        unauthorized()
+    });
+    let proxy = world.proxy().ready().await;
+    proxy.post(RUN, "").await.assert_status(401);
+    assert_eq!(
+        (world.upstream.call_count(), world.upstream.probes().len()),
+        (1, 1)
+    );
+}
+
+#[tokio::test]
+async fn a_plain_get_needs_no_probe() {
+    let world = World::start();
+    revoked(&world).await.get(RUN).await.assert_status(200);
+    assert!(world.upstream.probes().is_empty());
 }

@@ -8,7 +8,6 @@ mod signature;
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
-use http::header::AUTHORIZATION;
 use tokio::time::Instant;
 
 use report::{Finding, Report};
@@ -25,9 +24,7 @@ use crate::net::{self, Net, display_url};
 use crate::server::Setup;
 use crate::source::Source;
 use crate::telemetry::Recorders;
-
-/// A call that only reads.
-const TRIAL_PATH: &str = "/api/rpc/projects/listProjects";
+use crate::upstream::{TRIAL_PATH, trial};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -176,16 +173,7 @@ impl Doctor {
                 "Connected to {server}; there is no token to try a call with"
             ));
         };
-        let mut url = origin.clone();
-        url.set_path(TRIAL_PATH);
-        let request = self
-            .net
-            .client
-            .post(url)
-            .header(AUTHORIZATION, token.bearer.header());
-        let request = request
-            .json(&serde_json::json!({"json": {}}))
-            .timeout(self.settings.exchange.timeout);
+        let request = trial(&self.net, origin, token).timeout(self.settings.exchange.timeout);
         let status = match request.send().await {
             Ok(response) => response.status(),
             Err(error) => return unreachable(error.into()).into(),

@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::audit::{Recorded, Trail};
+use crate::audit::{MCP_FIELDS, Recorded, Trail};
 use crate::base::fingerprint::fingerprint;
 use crate::body::{Envelope, Found};
 use crate::cli::audit::{Table, counted, warn_of_gaps, word};
 use crate::cli::{Fatal, print, warn};
 use crate::config::{self, AuditSettings, Inputs};
 use crate::policy::{self, Argument, Call, Counts, Layer, Owner, Policy};
+use crate::proxy::mcp;
 use crate::source;
 
 /// A clock may be set back by a little. More than this is an earlier file of the trail.
@@ -64,7 +65,7 @@ pub fn run(file: &Path, trail: &[PathBuf], inputs: &Inputs) -> Result<ExitCode, 
         counts: Counts::default(),
         stretches: Stretches::default(),
     };
-    let (was_given, mut trail, mut table) = (!trail.is_empty(), Trail::new(trail), Table::new());
+    let (mut trail, mut table) = (Trail::new(trail), Table::new());
     let (mut calls, mut denied, mut unknown) = (0u64, 0u64, 0u64);
     while let Some(line) = trail.next(|| table.flush()).map_err(Fatal::settings)? {
         let Some((method, path)) = line.call() else {
@@ -90,8 +91,14 @@ pub fn run(file: &Path, trail: &[PathBuf], inputs: &Inputs) -> Result<ExitCode, 
     }
     table.flush();
     drop(table);
-    if was_given || trail.damaged > 0 {
+    if trail.damaged > 0 {
         warn_of_gaps(&trail);
+    }
+    if calls == 0 && !trail.is_blank {
+        return Err(Fatal::settings(format!(
+            "{valid} But the input has no recorded call, so nothing was checked against it. Pass \
+             what the proxy writes to audit.output, or `</dev/null` to check only the file."
+        )));
     }
     print(format_args!(
         "{valid} Of {} it would deny {denied}, and can't judge {unknown}.",
@@ -113,7 +120,7 @@ impl Check {
             passed: None,
             disguise: None,
             subject: line.subject.as_deref(),
-            arguments: &self.arguments(line),
+            arguments: &self.arguments(line, path),
         };
         let verdict = self.policy.judge(&call, None);
         match &verdict.refusal {
@@ -123,8 +130,13 @@ impl Check {
                     Envelope::Rpc => {
                         format!("the trail does not tell {fields}; see audit.arguments")
                     }
+                    Envelope::None if mcp::is_at(path) => {
+                        format!("the trail does not tell {fields}")
+                    }
                     Envelope::None => {
-                        format!("the trail has the arguments of RPCs only, and so not {fields}")
+                        format!(
+                            "the trail has arguments for RPCs and /mcp only, and so not {fields}"
+                        )
                     }
                 });
             }
@@ -151,7 +163,7 @@ impl Check {
         }
     }
 
-    fn arguments(&self, line: &Recorded) -> Vec<Argument> {
+    fn arguments(&self, line: &Recorded, path: &str) -> Vec<Argument> {
         let Some(recorded) = &line.arguments else {
             return Vec::new();
         };
@@ -164,12 +176,26 @@ impl Check {
             };
             Some(Argument::new(field, found))
         });
-        let absent = self
-            .recorded_fields
-            .iter()
-            .filter(|field| !recorded.contains_key(*field));
-        told.chain(absent.map(|field| Argument::new(field, Found::Absent)))
-            .collect()
+        let is_mcp = mcp::is_at(path);
+        let fields = if is_mcp {
+            &MCP_FIELDS
+        } else {
+            &self.recorded_fields
+        };
+        let absent = fields.iter().filter(|field| !recorded.contains_key(*field));
+        let mut arguments: Vec<_> = told
+            .chain(absent.map(|field| Argument::new(field, Found::Absent)))
+            .collect();
+        if is_mcp {
+            // A message with no method is taken for an answer to the server.
+            let result = match recorded.contains_key("method") {
+                true => Found::Absent,
+                false => Found::Opaque,
+            };
+            arguments.push(Argument::new("result", result));
+            arguments.push(Argument::new("error", Found::Absent));
+        }
+        arguments
     }
 }
 

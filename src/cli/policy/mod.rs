@@ -21,8 +21,9 @@ pub enum Command {
     },
     /// Check a policy file, and list the recorded calls that it would deny
     ///
-    /// The exit status is 0, 1 if it would deny any, or 2 for a bad file. If the trail was made
-    /// with an audit.arguments of your own, give the same settings here.
+    /// The exit status is 0, 1 if it would deny any, or 2 for a bad file or for input that has
+    /// text but no call. If the trail was made with an audit.arguments of your own, give the same
+    /// settings here.
     Check {
         /// The policy file, in TOML or YAML
         file: PathBuf,

@@ -70,7 +70,11 @@ async fn it_says_which_calls_the_record_is_not_enough_for() {
         (with(json!(null)), "input.kind"),
         (
             call_line(json!({ "path": "/mcp", "arguments": null })),
-            "RPCs only",
+            "does not tell input.kind",
+        ),
+        (
+            call_line(json!({ "path": "/chat/web/p/c", "arguments": null })),
+            "RPCs and /mcp only",
         ),
         (call_line(json!({ "subject": null })), "subject"),
     ] {
@@ -135,5 +139,21 @@ async fn a_bad_file_or_a_missing_trail_is_exit_2() {
         let output = check(policy, "", more).await;
         assert_eq!(output.code, Some(2));
         assert_mentions(&output.stderr, &[cause]);
+    }
+}
+
+#[tokio::test]
+async fn input_with_no_call_is_exit_2_unless_it_is_empty() {
+    let policy = "deny = ['secrets.*']";
+    assert_finds(&check(policy, "\u{feff}\r\n", &[]).await, 0, 0);
+    for input in [
+        "Error from server (NotFound)\n".to_owned(),
+        call_line(json!({ "event": "exchange" })),
+        call_line(json!({ "path": "/.swirls-proxy/whoami" })),
+        call_line(json!({ "status": "200" })),
+    ] {
+        let output = check(policy, &input, &[]).await;
+        assert_eq!(output.code, Some(2), "{input}");
+        assert_mentions(&output.stderr, &["no recorded call", "audit.output"]);
     }
 }

@@ -53,7 +53,7 @@ async fn a_run_is_recorded_with_its_workflow_its_execution_and_nothing_else() {
     proxy
         .call(
             "POST",
-            "/mcp",
+            "/chat/web/p/c",
             &[JSON[0], ("traceparent", "00-private")],
             envelope(input),
         )

@@ -14,6 +14,9 @@ use tokio_rustls::TlsAcceptor;
 use super::server::{ConnectionId, Feed, Script, Server, hang_up, reply, script, streamed};
 use super::token_endpoint::{Tokens, json_reply};
 
+/// Where the proxy tries a token after a 401.
+pub const PROBED: &str = "/api/rpc/projects/listProjects";
+
 /// One request that reached the upstream, accepted or not.
 #[derive(Clone, Debug)]
 pub struct Call {
@@ -44,6 +47,7 @@ pub struct Upstream {
 #[derive(Default)]
 struct State {
     calls: Vec<Call>,
+    probes: Vec<Call>,
     routes: HashMap<String, Route>,
 }
 
@@ -95,6 +99,11 @@ impl Upstream {
         feed
     }
 
+    /// The proxy's own calls, which `calls` leaves out.
+    pub fn probes(&self) -> Vec<Call> {
+        self.state.lock().probes.clone()
+    }
+
     pub fn calls(&self) -> Vec<Call> {
         self.state.lock().calls.clone()
     }
@@ -113,6 +122,16 @@ impl Upstream {
     pub fn last_call(&self) -> Call {
         let call = self.state.lock().calls.last().cloned();
         call.expect("no call reached the upstream")
+    }
+}
+
+impl State {
+    fn record(&mut self, call: &Call) {
+        let agent = call.headers.get("user-agent");
+        match agent.is_some_and(|agent| agent.as_bytes().ends_with(b"(probe)")) {
+            true => self.probes.push(call.clone()),
+            false => self.calls.push(call.clone()),
+        }
     }
 }
 
@@ -141,14 +160,14 @@ async fn answer(request: Request, state: Arc<Mutex<State>>, tokens: Tokens) -> R
     }
     let route = state.lock().routes.get(request.uri().path()).cloned();
     if let Some(Route::AfterHead(run)) = route {
-        state.lock().calls.push(call.clone());
+        state.lock().record(&call);
         return run((call, request)).await;
     }
     let Ok(body) = axum::body::to_bytes(request.into_body(), usize::MAX).await else {
         return hang_up();
     };
     call.body = body;
-    state.lock().calls.push(call.clone());
+    state.lock().record(&call);
     match (&call.subject, route) {
         (None, _) => unauthorized(),
         (Some(_), Some(Route::AfterBody(run))) => run(call).await,
