@@ -62,6 +62,7 @@ async def soak(stack: ExitStack, binary: Path, options: argparse.Namespace) -> R
         command.progress("\n".join(line for line in lines if INTERRUPTED not in line))
     report.seconds = time.monotonic() - started
     report.tokens, report.refusals = len(tokens.by_header), upstream.refusals
+    report.probes = upstream.probes
     return report
 
 

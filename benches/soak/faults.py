@@ -11,13 +11,14 @@ from kit.proxy import Proxy
 from soak.app import App
 from soak.source import Source, SourceFault
 from soak.tokens import EndpointFault, Token, Tokens
-from soak.upstream import IDLE_CLOSE, CallFault, Upstream
+from soak.upstream import IDLE_CLOSE, RUNS_THEN_REFUSES, CallFault, Upstream
 
 REVOCATION = "token revoked"
 KINDS = [
     *(fault.value for fault in (*SourceFault, *EndpointFault)),
     REVOCATION,
     IDLE_CLOSE,
+    RUNS_THEN_REFUSES,
     *(fault.value for fault in CallFault),
 ]
 
@@ -81,6 +82,7 @@ class Faults:
 
     async def _revoke(self) -> None:
         token = await self._young_token()
+        token.is_doomed = True
         before = self.upstream.refusals["revoked"]
         await _sleep_until(token.born + self.random.uniform(*REVOKED_AT))
         token.revoked = True

@@ -16,6 +16,7 @@ function random() {
 const server = createSecureServer({
   cert: readFileSync(certificate),
   key: readFileSync(key),
+  allowHTTP1: true,
   // Fewer than the app's connections, so that it needs several.
   settings: { maxConcurrentStreams: 20 },
 })
@@ -38,5 +39,14 @@ server.on('stream', (stream, { ':method': method, ':path': path, ...fields }) =>
     reply.on('error', cut).pipe(stream)
   })
   stream.pipe(call.on('error', cut))
+})
+// The proxy's probe after a 401 comes over HTTP/1.1.
+server.on('request', (probe, answer) => {
+  if (probe.httpVersionMajor !== 1) return
+  const { method, url: path, headers } = probe
+  const call = request({ host: '127.0.0.1', port: behind, method, path, headers, agent: false }, (reply) => {
+    reply.pipe(answer.writeHead(reply.statusCode))
+  })
+  probe.pipe(call.on('error', () => answer.destroy()))
 })
 server.listen(port, '127.0.0.1')

@@ -34,6 +34,7 @@ class Ledger:
         self.runs = bytearray(calls)
         # Calls that the upstream ran, and then broke the connection of.
         self.cut: set[int] = set()
+        self.refused_after_running: set[int] = set()
         # Closes that a POST may have crossed on the wire. Each excuses one that never ran.
         self.unannounced_closes = 0
         self.excused: Counter[str] = Counter()
@@ -48,6 +49,8 @@ class Ledger:
     def fail(self, call: int, cause: str) -> None:
         if call in self.cut and cause in (INTERRUPTED, CUT_SHORT):
             self.excused[f"{cause}: the upstream ran it, then broke the connection"] += 1
+        elif call in self.refused_after_running and cause == "status 401":
+            self.excused[f"{cause}: the procedure ran, then said so itself"] += 1
         elif cause == INTERRUPTED and not self.runs[call] and self.unannounced_closes:
             self.unannounced_closes -= 1
             self.excused[f"{cause}: it crossed the upstream's close, and never ran"] += 1

@@ -25,6 +25,7 @@ class Report:
     # After the warm-up, and after each further tenth of the calls.
     footprints: list[Footprint] = field(default_factory=list)
     tokens: int = 0
+    probes: int = 0
     seconds: float = 0
     longest_stall: float = 0
 
@@ -61,6 +62,7 @@ class Report:
         notes = [
             ["Seconds", f"{self.seconds:.0f}"],
             ["Tokens issued", f"{self.tokens:,}"],
+            ["Probes after a 401", f"{self.probes:,}"],
             ["401s for a revoked token", f"{self.refusals['revoked']:,}"],
             ["401s for an expired token", f"{self.refusals['expired']:,}"],
             [

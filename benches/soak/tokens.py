@@ -23,6 +23,8 @@ class EndpointFault(Enum):
 class Token:
     # When its exchange arrived.
     born: float
+    # Chosen to be revoked.
+    is_doomed: bool = False
     revoked: bool = False
 
 

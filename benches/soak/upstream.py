@@ -14,10 +14,14 @@ from kit import messages
 from kit.credentials import Certificates
 from kit.process import LOOPBACK
 from soak.ledger import Ledger, call_in, reply_to
-from soak.tokens import LIFE, Tokens
+from soak.tokens import LIFE, Token, Tokens
 
 FAULT_RATE = 1 / 1000
 IDLE_CLOSE = "upstream: closes every idle connection"
+PROBE = b"POST /api/rpc/projects/listProjects "
+RUNS_THEN_REFUSES = "upstream: runs a procedure, then says 401"
+# Each holds one of the app's connections until its probe, and those are 250 ms apart.
+REFUSAL_RATE = 1 / 2000
 
 
 class CallFault(Enum):
@@ -33,6 +37,7 @@ class Upstream:
         self._tokens, self._ledger, self._hits, self._random = tokens, ledger, hits, random
         self._connections: set[asyncio.StreamWriter] = set()
         self.refusals: Counter[str] = Counter()
+        self.probes = 0
 
     async def listen(self, certificates: Certificates | None) -> int:
         context = None
@@ -58,7 +63,12 @@ class Upstream:
 
     def _answer(self, request: messages.Message, writer: asyncio.StreamWriter) -> bool:
         """Returns whether the connection stays open."""
-        if refusal := self._refusal(messages.header(request.head, b"authorization")):
+        authorization = messages.header(request.head, b"authorization")
+        refusal = self._refusal(authorization)
+        if request.head.startswith(PROBE):
+            self.probes += 1
+            writer.write(messages.json_response(401 if refusal else 200))
+        elif refusal:
             self.refusals[refusal] += 1
             writer.write(messages.json_response(401))
         elif (call := call_in(request.body)) is None:
@@ -68,8 +78,17 @@ class Upstream:
             if self._random.random() < FAULT_RATE:
                 self._misbehave(self._random.choice(list(CallFault)), call, writer)
                 return False
-            writer.write(messages.response(200, reply_to(call)))
+            if self._refuses_after_running(self._tokens.by_header[authorization]):
+                self._hits[RUNS_THEN_REFUSES] += 1
+                self._ledger.refused_after_running.add(call)
+                writer.write(messages.json_response(401))
+            else:
+                writer.write(messages.response(200, reply_to(call)))
         return True
+
+    def _refuses_after_running(self, token: Token) -> bool:
+        """Nothing can tell this from a stale token if the token is revoked before the probe."""
+        return not token.is_doomed and self._random.random() < REFUSAL_RATE
 
     def _refusal(self, authorization: bytes) -> str | None:
         token = self._tokens.by_header.get(authorization)
