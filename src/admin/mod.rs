@@ -13,7 +13,7 @@ use crate::base::{clock, host};
 use crate::config::UsersMode;
 use crate::policy::LivePolicy;
 use crate::telemetry::Metrics;
-use crate::token::{MERGED_USERS, Tokens, Workload, WorkloadStatus};
+use crate::token::{OLD_API_KEY, Tokens, Workload, WorkloadStatus};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
@@ -101,7 +101,7 @@ impl Admin {
             },
             "grants": self.tokens.grants.live(),
             "credentials_replaced": replaced,
-            "warning": (replaced > 0).then_some(MERGED_USERS),
+            "warning": (replaced > 0).then_some(OLD_API_KEY),
         });
         respond(StatusCode::OK, "application/json", format!("{status:#}\n"))
     }

@@ -8,30 +8,52 @@ use tokio::time::Instant;
 /// The last second that RFC 3339 can spell.
 const LAST_SECOND: u64 = 253_402_300_799;
 
-/// A point in time whose age survives a suspended machine, which stops the monotonic clock, and
-/// a wall clock that is set back.
+/// A smaller difference between the clocks may be only the time between their readings.
+const LEAST_STEP: Duration = Duration::from_secs(1);
+
+/// A point in time whose age never shrinks, so that what has ended stays ended.
 #[derive(Clone, Copy, Debug)]
 pub struct Moment {
     pub monotonic: Instant,
     pub wall: SystemTime,
+    /// The monotonic clock, which a suspended machine stops, plus the wall clock's steps forward.
+    pub steady: Instant,
 }
 
 impl Moment {
     pub fn now() -> Self {
-        Self {
-            monotonic: Instant::now(),
-            wall: wall(),
-        }
+        with_last_step(|last| {
+            let (monotonic, wall) = (Instant::now(), wall());
+            let last = last.get_or_insert(Self {
+                monotonic,
+                wall,
+                steady: monotonic,
+            });
+            let mut now = Self {
+                monotonic,
+                wall,
+                steady: monotonic + (last.steady - last.monotonic),
+            };
+            match wall.duration_since(last.wall + (monotonic - last.monotonic)) {
+                Ok(ahead) if ahead >= LEAST_STEP => now.steady += ahead,
+                Err(behind) if behind.duration() >= LEAST_STEP => {}
+                _ => return now,
+            }
+            *last = now;
+            now
+        })
     }
 
     pub fn age(&self) -> Duration {
-        self.age_at(Self::now())
+        Self::now().steady - self.steady
     }
+}
 
-    pub fn age_at(&self, now: Self) -> Duration {
-        let by_wall = now.wall.duration_since(self.wall).unwrap_or_default();
-        (now.monotonic - self.monotonic).max(by_wall)
-    }
+/// The moment at which the wall clock was last found to have stepped.
+#[cfg(not(test))]
+fn with_last_step(read: impl FnOnce(&mut Option<Moment>) -> Moment) -> Moment {
+    static LAST_STEP: parking_lot::Mutex<Option<Moment>> = parking_lot::Mutex::new(None);
+    read(&mut LAST_STEP.lock())
 }
 
 #[cfg(not(test))]
@@ -40,7 +62,7 @@ pub fn wall() -> SystemTime {
 }
 
 #[cfg(test)]
-pub use paused::{suspend, wall};
+pub use paused::{set_back, suspend, wall, with_last_step};
 
 /// A JWT's NumericDate, held to the years that can be printed.
 pub fn from_unix(seconds: f64) -> SystemTime {
@@ -83,12 +105,17 @@ pub fn readable(duration: Duration) -> String {
 /// A wall clock that follows tokio's paused one.
 #[cfg(test)]
 mod paused {
-    use std::cell::Cell;
+    use std::cell::{Cell, RefCell};
 
     use super::*;
 
     thread_local! {
         static START: Cell<(Instant, SystemTime)> = Cell::new((Instant::now(), SystemTime::now()));
+        static LAST_STEP: RefCell<Option<Moment>> = const { RefCell::new(None) };
+    }
+
+    pub fn with_last_step(read: impl FnOnce(&mut Option<Moment>) -> Moment) -> Moment {
+        LAST_STEP.with_borrow_mut(read)
     }
 
     pub fn wall() -> SystemTime {
@@ -100,5 +127,27 @@ mod paused {
     pub fn suspend(duration: Duration) {
         let (monotonic, wall) = START.get();
         START.set((monotonic, wall + duration));
+    }
+
+    pub fn set_back(duration: Duration) {
+        let (monotonic, wall) = START.get();
+        START.set((monotonic, wall - duration));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_age_counts_each_step_forward_and_none_back() {
+        let (moment, seconds) = (Moment::now(), Duration::from_secs);
+        suspend(seconds(150));
+        assert_eq!(moment.age(), seconds(150));
+        set_back(seconds(3600));
+        assert_eq!(moment.age(), seconds(150));
+        tokio::time::sleep(seconds(10)).await;
+        suspend(seconds(40));
+        assert_eq!(moment.age(), seconds(200));
     }
 }

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::shapes::{self, KEY_PREFIXES, is_token_char};
 
-pub use crate::base::shapes::HANDLE_PREFIX;
+pub use crate::base::shapes::{HANDLE_PREFIX, looks_like_token};
 
 const REDACTED: &str = "[redacted]";
 

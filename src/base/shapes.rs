@@ -10,6 +10,7 @@ use crate::base::json::Json;
 /// How the keys of Swirls, Clerk and Supabase start.
 pub const KEY_PREFIXES: [&str; 4] = ["ak_", "sk_", "sb_", "swirls_"];
 const SHORTEST_KEY: usize = 25;
+const SHORTEST_TOKEN: usize = 20;
 pub const HANDLE_PREFIX: &str = "spg_";
 const HANDLE_LENGTH: usize = HANDLE_PREFIX.len() + 43;
 /// A JSON object's start in base64, with no space after the brace or with any.
@@ -77,6 +78,18 @@ fn key_or_handle(text: &str, word: Range<usize>) -> Option<Range<usize>> {
     let key = (word.clone().find(starts_key))
         .filter(|&at| word.end - at >= SHORTEST_KEY && !reads_as_a_name(&text[at..word.end]));
     Some(handle.into_iter().chain(key).min()?..word.end)
+}
+
+/// As opposed to a placeholder, such as `undefined` or `YOUR_API_KEY_GOES_HERE`.
+pub fn looks_like_token(word: &str) -> bool {
+    let is_name = |part: &str| match part.contains(char::is_lowercase) {
+        true => reads_as_a_name(part),
+        false => reads_as_a_name(&part.to_lowercase()),
+    };
+    word.len() >= SHORTEST_TOKEN
+        && !word.contains(' ')
+        && (word.contains(|c: char| c.is_ascii_digit())
+            || !word.split(|c| !is_token_char(c)).all(is_name))
 }
 
 /// Words and small numbers, as in `swirls_proxy_tokenFile_v2`.

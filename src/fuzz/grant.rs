@@ -50,6 +50,8 @@ fn take(fields: &mut Vec<(String, String)>, name: &str) -> Vec<String> {
 fn compare_request(request: &GrantRequest, query: &str, form: &str) {
     assert!(!query.contains(SIGNATURE), "a credential in a URL is taken");
     let (mut fields, terms) = (fields(query, form), &request.terms);
+    let widens = |name: &str| matches!(name, "allow" | "deny" | "limit" | "grant");
+    fields.retain(|(name, value)| !value.is_empty() || widens(name));
     let mut sent = |name| take(&mut fields, name);
     for (name, list) in LISTS {
         let kept = Vec::from_iter(terms.rules.of(list).map(Rule::text));
@@ -69,7 +71,7 @@ fn compare_request(request: &GrantRequest, query: &str, form: &str) {
     let seconds = Vec::from_iter(
         sent("expires_in")
             .iter()
-            .flat_map(|life| life.trim().parse::<u64>()),
+            .map(|life| life.trim().parse().unwrap_or(u64::MAX)),
     );
     assert_eq!(seconds, terms.life.map(|life| life.as_secs()).as_slice());
     fields.retain(|(name, _)| !IGNORED.contains(&&**name));
@@ -79,6 +81,7 @@ fn compare_request(request: &GrantRequest, query: &str, form: &str) {
 fn compare_revocation(revocation: &Revocation, query: &str, form: &str) {
     assert!(!query.contains(SIGNATURE), "a credential in a URL is taken");
     let mut fields = fields(query, form);
+    fields.retain(|(name, value)| !value.is_empty() || name == "label");
     let (tokens, labels) = (take(&mut fields, "token"), take(&mut fields, "label"));
     let token = match revocation {
         Revocation::OfHandle(handle) => handle,

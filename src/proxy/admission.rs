@@ -88,7 +88,6 @@ impl<'a> Admission<'a> {
         if policy.stopped.is_none()
             && (policy.reads_subject() || grant.is_some_and(|rules| rules.reads_subject))
         {
-            self.proxy.tokens.warn_of_strangers();
             self.judged_as = Some(request.app.unless_left(caller.subject()).await??);
         }
         let mut verdict = policy.judge(&self.describe(request.head()), grant);

@@ -41,6 +41,9 @@ pub(super) fn respond(problem: &Problem, status: StatusCode, body: String) -> Re
     headers.insert(CONTENT_TYPE, fixed("application/json"));
     headers.insert(CACHE_CONTROL, fixed("no-store"));
     match status {
+        StatusCode::UNAUTHORIZED if problem.code != Code::UserTokenRequired => {
+            headers.insert(WWW_AUTHENTICATE, fixed(r#"Bearer error="invalid_token""#))
+        }
         StatusCode::UNAUTHORIZED => headers.insert(WWW_AUTHENTICATE, fixed("Bearer")),
         StatusCode::METHOD_NOT_ALLOWED => {
             headers.insert(ALLOW, fixed("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"))

@@ -60,7 +60,6 @@ pub fn start(
             users,
             grants: Grants::new(settings.grants.clone(), counts.clone()),
             replaced: recorders.metrics.credentials_replaced.clone(),
-            warned_of_strangers: false.into(),
         }),
         counts,
         upstream: Arc::new(Upstream::new(

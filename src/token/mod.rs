@@ -9,7 +9,6 @@ mod users;
 mod workload;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use http::header::{AUTHORIZATION, HeaderName};
@@ -19,13 +18,13 @@ use prometheus::IntCounter;
 
 pub use grants::{Grant, Grants, Terms, ended as grant_ended};
 pub use rejections::Route;
-pub use users::{KeySet, User, Users, check_issuer, is_verifiable};
-use users::{is_opaque_token, jwt_in};
+use users::jwt_in;
+pub use users::{KeySet, User, Users, check_issuer, is_listed, is_verifiable};
 pub use workload::ExchangeFetcher;
 pub use workload::{Workload, WorkloadStatus};
 
 use crate::base::problem::{Code, Problem};
-use crate::base::secret::HANDLE_PREFIX;
+use crate::base::secret::{HANDLE_PREFIX, looks_like_token};
 use crate::base::{clock, jwt};
 use crate::exchange::AccessToken;
 use crate::policy::Owner;
@@ -43,9 +42,8 @@ pub struct Tokens {
     /// `None` when `users.mode` is `off`.
     pub users: Option<Arc<Users>>,
     pub grants: Grants,
-    /// Calls whose own credential was replaced by the workload's.
+    /// Calls whose API key was replaced by the workload's token.
     pub replaced: IntCounter,
-    pub warned_of_strangers: AtomicBool,
 }
 
 /// Whom a call acts as, with the store that holds their token.
@@ -146,10 +144,18 @@ impl Tokens {
                 "The call has a Swirls-Subject-Token, but users.mode is off",
                 "Set users.mode to optional or required, or leave the header out",
             ));
-        } else if own.iter().any(|value| is_opaque_token(jwt_in(value))) {
+        } else if own.iter().any(may_be_a_users) {
+            return Err(Code::UserTokenRejected.because(
+                "The call has a JWT or a token of its own, but users.mode is off, so it would go \
+                 as the workload",
+                "To act as its user, set users.mode and users.issuers, and point any tokenUrl of \
+                 the SDK at this proxy's /.swirls-proxy/token. To act as the workload, send \
+                 `Bearer swirls-proxy`",
+            ));
+        } else if own.iter().flat_map(real_words).next().is_some() {
             self.replaced.inc();
             if self.replaced.get() == 1 {
-                tracing::warn!("{MERGED_USERS}");
+                tracing::warn!("{OLD_API_KEY}");
             }
         }
         Ok(())
@@ -165,6 +171,7 @@ impl Tokens {
                 Ok(user) => Named::by_user(&user),
                 Err(_) => Named::by_claim(users, jwt),
             },
+            (None, Some(own)) if may_be_a_users(own) => None,
             _ => Some(Named {
                 subject: self.workload.as_ref()?.status().token?.subject.clone()?,
                 is_verified: true,
@@ -172,26 +179,23 @@ impl Tokens {
             }),
         }
     }
-
-    /// For when a user's subject is about to decide something.
-    pub fn warn_of_strangers(&self) {
-        if self
-            .users
-            .as_ref()
-            .is_some_and(|users| !users.has_issuers())
-            && !self.warned_of_strangers.swap(true, Ordering::Relaxed)
-        {
-            tracing::warn!(
-                "Grants or $subject are in use, but users.issuers is not set, so a JWT from a \
-                 stranger's provider can claim any subject. Set it to your provider's issuer."
-            );
-        }
-    }
 }
 
-pub const MERGED_USERS: &str = "A call brought a credential of its own, which was replaced, so \
-    Swirls records it as the workload. If it was a user's, set users.mode, and point the SDK's \
-    tokenUrl at this proxy's /.swirls-proxy/token. If not, give the app the key `swirls-proxy`.";
+pub const OLD_API_KEY: &str = "A call brought a Swirls API key, which was replaced by the \
+    workload's token. With it the app can go to Swirls past the proxy, so delete it in Swirls, \
+    and give the app the key `swirls-proxy`.";
+
+/// The words of a header that are no placeholders, whatever scheme or quotes are around them.
+fn real_words(credential: &HeaderValue) -> impl Iterator<Item = &str> {
+    let text = credential.as_bytes().utf8_chunks();
+    text.flat_map(|text| text.valid().split([' ', '\t', '"', '\'', ',']))
+        .filter(|word| looks_like_token(word))
+}
+
+/// Not an API key, which stands for the organisation, as the workload does.
+fn may_be_a_users(credential: &HeaderValue) -> bool {
+    real_words(credential).any(|word| !word.starts_with("ak_"))
+}
 
 /// Any word that starts as one does, so that a damaged handle never goes as the workload.
 fn is_handle(credential: &HeaderValue) -> bool {

@@ -12,6 +12,7 @@ use std::time::SystemTime;
 use serde_json::value::RawValue;
 
 pub use flaw::Flaw;
+pub use parse::decode;
 
 use crate::base::json::Json;
 use crate::base::secret::Secret;

@@ -69,7 +69,8 @@ impl Jwt {
 }
 
 /// Some issuers pad their base64, or use its other alphabet. The token endpoint is the judge.
-fn decode(part: &str) -> Option<Vec<u8>> {
+/// Base64 in either alphabet, padded or not.
+pub fn decode(part: &str) -> Option<Vec<u8>> {
     let part = part.trim_end_matches('=');
     match part.contains(['+', '/']) {
         true => STANDARD_NO_PAD.decode(part).ok(),

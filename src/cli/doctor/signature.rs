@@ -7,7 +7,10 @@ use super::report::Finding;
 use crate::base::jwt::Jwt;
 use crate::config::Settings;
 use crate::net::{Net, display_url};
-use crate::token::{KeySet, check_issuer, is_verifiable};
+use crate::token::{KeySet, is_listed, is_verifiable};
+
+/// Clerk's age of a sign-in, and what Entra and OpenID providers make anew for each JWT.
+const CHANGING_CLAIMS: [&str; 4] = ["fva", "uti", "aio", "at_hash"];
 
 pub async fn verify(
     jwt: &Jwt,
@@ -34,8 +37,11 @@ pub async fn verify(
     };
     let address = display_url(&keys.address);
     if keys.verifies(jwt, algorithm) {
-        let effect = if is_user { effect(jwt, settings) } else { "" };
-        return Finding::ok(format!("A key at {address} verifies it{effect}"));
+        let verified = format!("A key at {address} verifies it");
+        return match is_user {
+            true => with_effect(&verified, jwt, settings),
+            false => Finding::ok(verified),
+        };
     }
     Finding::failed(
         format!("No key in the issuer's JWKS at {address} verifies the JWT's signature"),
@@ -45,16 +51,27 @@ pub async fn verify(
 }
 
 /// What the proxy makes of a user's JWT whose signature is good.
-fn effect(jwt: &Jwt, settings: &Settings) -> &'static str {
+fn with_effect(verified: &str, jwt: &Jwt, settings: &Settings) -> Finding {
     let users = &settings.users;
-    if !users.verify {
+    let changing = (jwt.claims()).find(|(name, _)| CHANGING_CLAIMS.contains(&&**name));
+    let effect = if !users.verify {
         ", but users.verify is off, so each new JWT costs an exchange"
-    } else if users.issuers.is_empty() || check_issuer(jwt, &users.issuers).is_err() {
+    } else if !is_listed(jwt.issuer().unwrap_or_default(), &users.issuers) {
         ", but each new JWT costs an exchange until its issuer is in users.issuers"
     } else if !is_verifiable(jwt) {
         ", but the proxy verifies only RS256 and ES256 with `exp` ahead and `nbf` past, so such a \
          JWT costs an exchange"
+    } else if let Some((claim, _)) = changing {
+        return Finding::warning(
+            format!(
+                "{verified}, but its claim `{claim}` keeps changing, and each change costs an \
+                 exchange"
+            ),
+            "Send a JWT without that claim. In Clerk, make a JWT template and call \
+             getToken({ template }), in place of the session token",
+        );
     } else {
-        ", so this user's next JWTs need no exchange"
-    }
+        ", so this user's next JWTs need no exchange while only their times and `jti` change"
+    };
+    Finding::ok(format!("{verified}{effect}"))
 }

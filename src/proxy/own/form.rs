@@ -1,6 +1,7 @@
 //! The forms that ask for a grant and revoke one. A typo in them never widens a grant.
 
 use std::borrow::Cow;
+use std::num::{IntErrorKind, NonZeroU64};
 use std::time::Duration;
 
 use crate::base::jwt::strip_bearer;
@@ -39,9 +40,22 @@ fn refused(cause: impl Into<String>, fix: impl Into<String>) -> Problem {
 }
 
 impl<'a> Fields<'a> {
-    /// The query may have only the names `in_query`.
-    fn read(form: &'a [u8], query: &'a str, in_query: &[&str]) -> Result<Self, Problem> {
-        let parse = |text| url::form_urlencoded::parse(text).take(2 * MAX_RULES + 1);
+    /// The query may have only the names `in_query`. An empty field is absent, as RFC 6749 says,
+    /// except those `kept_empty`, whose absence would mean something else.
+    fn read(
+        form: &'a [u8],
+        query: &'a str,
+        in_query: &[&str],
+        kept_empty: &[&str],
+    ) -> Result<Self, Problem> {
+        // What is no name, such as `deny%3Dsecrets.*`, is a rule that went astray.
+        let is_name = |name: &str| name.bytes().all(|c| c.is_ascii_lowercase() || c == b'_');
+        let parse = |text| {
+            let fields = url::form_urlencoded::parse(text).filter(|(name, value)| {
+                !value.is_empty() || kept_empty.contains(&&**name) || !is_name(name)
+            });
+            fields.take(2 * MAX_RULES + 1)
+        };
         let mut fields: Vec<_> = parse(query.as_bytes()).collect();
         for (name, value) in &fields {
             let fix = match &**name {
@@ -82,8 +96,12 @@ impl<'a> Fields<'a> {
 
     fn optional(&mut self, name: &str) -> Result<Option<Cow<'a, str>>, Problem> {
         let mut values = self.all(name);
-        match values.len() {
-            0 | 1 => Ok(values.pop()),
+        match &values[..] {
+            [value] if value.is_empty() => Err(refused(
+                format!("The field `{name}` is empty"),
+                "Give it a value, or leave it out",
+            )),
+            [] | [_] => Ok(values.pop()),
             _ => Err(refused(
                 format!("The field `{name}` is given twice"),
                 "Give it once",
@@ -92,13 +110,12 @@ impl<'a> Fields<'a> {
     }
 
     fn required(&mut self, name: &str) -> Result<Cow<'a, str>, Problem> {
-        let value = self.optional(name)?.filter(|value| !value.is_empty());
+        let value = self.optional(name)?;
         value.ok_or_else(|| refused(format!("The form has no `{name}`"), "Add it"))
     }
 
     fn label(&mut self) -> Result<Option<Box<str>>, Problem> {
         let why = match self.optional("label")? {
-            Some(label) if label.is_empty() => "is empty".to_owned(),
             Some(label) if secret::looks_like_credential(&label) => {
                 "looks like a credential".to_owned()
             }
@@ -129,7 +146,8 @@ impl GrantRequest {
     pub fn parse(form: &[u8], query: &str) -> Result<Self, Problem> {
         let ignored = ["client_id", "requested_token_type"];
         let in_query = [&["allow", "deny", "label", "expires_in"][..], &ignored].concat();
-        let mut fields = Fields::read(form, query, &in_query)?;
+        let kept_empty = ["allow", "deny", "limit", "grant"];
+        let mut fields = Fields::read(form, query, &in_query, &kept_empty)?;
         if fields.required("grant_type")? != GRANT_TYPE {
             let problem = refused(
                 "The `grant_type` is not supported",
@@ -175,7 +193,7 @@ impl GrantRequest {
 
 impl Revocation {
     pub fn parse(form: &[u8], query: &str) -> Result<Self, Problem> {
-        let mut fields = Fields::read(form, query, &["label"])?;
+        let mut fields = Fields::read(form, query, &["label"], &["label"])?;
         let (token, label) = (fields.required("token")?, fields.label()?);
         fields.refuse_others(&["token_type_hint", "client_id"], "token and label")?;
         let token = Secret::new(unquote(strip_bearer(token.trim()).unwrap_or(&token)));
@@ -241,16 +259,14 @@ fn too_many_rules() -> Problem {
 }
 
 fn life(seconds: &str) -> Result<Duration, Problem> {
-    let seconds = seconds
-        .trim()
-        .parse::<u32>()
-        .ok()
-        .filter(|seconds| *seconds > 0);
-    let seconds = seconds.ok_or_else(|| {
-        refused(
+    let seconds = seconds.trim();
+    let is_digits = seconds.bytes().all(|byte| byte.is_ascii_digit());
+    match seconds.parse::<NonZeroU64>() {
+        Ok(seconds) => Ok(Duration::from_secs(seconds.get())),
+        Err(error) if is_digits && *error.kind() == IntErrorKind::PosOverflow => Ok(Duration::MAX),
+        Err(_) => Err(refused(
             "`expires_in` is not a whole number of seconds above 0",
             "Write it like 600",
-        )
-    })?;
-    Ok(Duration::from_secs(seconds.into()))
+        )),
+    }
 }

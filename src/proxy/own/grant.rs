@@ -46,7 +46,6 @@ pub async fn issue(
     let token = request.app.unless_left(users.token(&user)).await??;
     record.name(Named::by_user(&user));
     refuse_if_stopped()?;
-    proxy.tokens.warn_of_strangers();
     warn_of_loose_rule(proxy, &asked.terms.rules);
     let (action, handle, grant) = match asked.extends {
         Some(handle) => {

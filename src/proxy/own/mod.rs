@@ -4,9 +4,9 @@ pub mod form;
 mod grant;
 mod whoami;
 
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE};
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, PRAGMA};
 use http::{HeaderValue, Method, Response, StatusCode};
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use serde_json::Value;
 
 use super::Proxy;
@@ -16,6 +16,8 @@ use crate::base::problem::{Code, Problem};
 use crate::upstream::{Failure, Request};
 
 const FOLDER: &str = ".swirls-proxy";
+/// What RFC 6749 bars from an `error_description`, besides all that is not ASCII.
+const BARRED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Endpoint {
@@ -79,8 +81,13 @@ impl Endpoint {
 
     /// The two that OAuth clients call fail as OAuth has it.
     pub fn error(self, problem: &Problem) -> Response<String> {
+        let encoded = |text| utf8_percent_encode(text, BARRED).to_string();
         let mut response = match self {
-            Self::Token | Self::Revoke => errors::oauth_response(problem),
+            Self::Token | Self::Revoke => errors::oauth_response(&Problem {
+                cause: encoded(&problem.cause),
+                fix: encoded(&problem.fix),
+                ..problem.clone()
+            }),
             Self::Whoami | Self::Unknown => errors::response(problem),
         };
         if let (Some(allowed), Some(method)) =
@@ -97,6 +104,7 @@ fn json(body: &Value) -> Response<String> {
     response.headers_mut().extend([
         (CONTENT_TYPE, HeaderValue::from_static("application/json")),
         (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+        (PRAGMA, HeaderValue::from_static("no-cache")),
     ]);
     response
 }

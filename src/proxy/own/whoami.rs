@@ -21,7 +21,7 @@ pub async fn answer(
         .await?;
     if let Some(grant) = caller.grant() {
         record.name(Named::by_grant(grant.clone()));
-        return Ok(super::json(&describe(proxy, grant)));
+        return Ok(tell(proxy, describe(proxy, grant)));
     }
     // Until it has been exchanged, a JWT's subject is only a claim.
     let token = request.app.unless_left(caller.token()).await??;
@@ -30,9 +30,15 @@ pub async fn answer(
         Caller::Workload(_) => "workload",
         Caller::User(..) => "user",
     };
-    Ok(super::json(
-        &json!({"subject": token.subject, "identity": identity}),
-    ))
+    let who = json!({"subject": token.subject, "identity": identity});
+    Ok(tell(proxy, who))
+}
+
+fn tell(proxy: &Proxy, mut who: Value) -> Response<String> {
+    if let Some(why) = proxy.policy.current().stopped.as_deref() {
+        who["stopped"] = why.into();
+    }
+    super::json(&who)
 }
 
 fn describe(proxy: &Proxy, grant: &Grant) -> Value {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::Voucher;
 use crate::audit::Id;
@@ -14,6 +15,7 @@ use crate::exchange::AccessToken;
 use crate::policy::{Owner, Rule, Rules};
 use crate::token::users::{Account, User};
 
+const LONGEST_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
 /// A grant's place in the two tables, each of which may be half empty.
 const TABLE_BYTES: usize = 40;
 const ARC_COUNTS: usize = 2 * size_of::<usize>();
@@ -33,7 +35,8 @@ pub struct Grant {
 
 struct Term {
     voucher: Arc<Voucher>,
-    since: Moment,
+    /// As `Moment::steady` has it.
+    ends: Instant,
     life: Duration,
     is_revoked: bool,
 }
@@ -55,7 +58,7 @@ impl Grant {
             label,
             term: Mutex::new(Term {
                 voucher,
-                since: Moment::now(),
+                ends: Moment::now().steady + life,
                 life,
                 is_revoked: false,
             }),
@@ -84,8 +87,7 @@ impl Grant {
 
     /// Zero once it has ended, for whatever reason.
     pub fn time_left(&self) -> Duration {
-        let term = self.term.lock();
-        term.life.saturating_sub(term.since.age())
+        self.term.lock().ends - Moment::now().steady
     }
 
     pub fn is_live(&self) -> bool {
@@ -94,8 +96,7 @@ impl Grant {
 
     /// `None` while it is live. For a pass over many, which reads the clocks once.
     pub(super) fn ended_for(&self, now: Moment) -> Option<Duration> {
-        let term = self.term.lock();
-        term.since.age_at(now).checked_sub(term.life)
+        now.steady.checked_duration_since(self.term.lock().ends)
     }
 
     pub fn is_revoked(&self) -> bool {
@@ -124,14 +125,13 @@ impl Grant {
 
     pub(super) fn extend(&self, voucher: Arc<Voucher>, life: Duration) {
         let mut term = self.term.lock();
-        (term.voucher, term.since, term.life) = (voucher, Moment::now(), life);
+        (term.voucher, term.ends, term.life) = (voucher, Moment::now().steady + life, life);
         self.bell().notify_waiters();
     }
 
     /// As if its time had run out.
     pub(super) fn end(&self) {
-        let mut term = self.term.lock();
-        (term.since, term.life) = (Moment::now(), Duration::ZERO);
+        self.term.lock().ends = Moment::now().steady;
         self.bell().notify_waiters();
     }
 
@@ -153,9 +153,10 @@ fn as_allocated(bytes: usize) -> usize {
     bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(16))
 }
 
-/// The life that was `asked` for, or less if no token could be had for that long.
+/// The life that was `asked` for, up to a day, or less if no token could be had for that long.
 pub(super) fn life(asked: Duration, user: &User, token: &AccessToken) -> Duration {
-    asked.min(token.usable_for().max(clock::until(user.credential.expiry)))
+    let has_token_for = token.usable_for().max(clock::until(user.credential.expiry));
+    asked.min(LONGEST_LIFE).min(has_token_for)
 }
 
 #[cfg(test)]

@@ -287,7 +287,6 @@ async fn run_schedule(seed: u64) -> [usize; 3] {
             users: Some(users),
             grants: Grants::new(settings.grants, Arc::default()),
             replaced: prometheus::IntCounter::new("replaced", "Replaced").unwrap(),
-            warned_of_strangers: false.into(),
         },
         world,
         random,
@@ -326,4 +325,36 @@ fn the_invariants_hold_for_every_schedule() {
         admitted > 5000 && refused > 500 && extended > 50,
         "the schedules are one-sided: {admitted}, {refused}, {extended}"
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
+    let settings = crate::config::tests::load(&[("users.issuers", "*")]);
+    let settings = settings.unwrap().settings;
+    let jwt = KEYS[0].sign(&json!({"iss": ISSUERS[0], "sub": "alice"}));
+    let world = World {
+        genuine: HashMap::from([(jwt.clone(), (0, 0, 0))]),
+        life: Duration::from_secs(900),
+        ..World::default()
+    };
+    let endpoint = Arc::new(Endpoint(Arc::new(Mutex::new(world))));
+    let users = Arc::new(Users::new(&settings, endpoint));
+    let user = users.identify(&jwt.parse().unwrap(), None).await.unwrap();
+    let token = users.token(&user).await.unwrap();
+    let grants = Grants::new(settings.grants, Arc::default());
+    let [expired, revoked_late, revoked, kept] = [120, 120, 600, 600].map(|life| {
+        let issued = grants.issue(&user, &token, terms(0, Duration::from_secs(life)));
+        issued.unwrap().0
+    });
+
+    clock::suspend(Duration::from_secs(150));
+    grants.revoke(revoked_late.expose());
+    grants.revoke(revoked.expose());
+    clock::set_back(Duration::from_secs(150));
+    for handle in [expired, revoked_late, revoked] {
+        assert!(grants.find(handle.expose()).is_err());
+        let extended = grants.extend(handle.expose(), &user, &token, &Terms::default());
+        assert!(extended.is_err());
+    }
+    assert!(grants.find(kept.expose()).is_ok());
 }

@@ -1,12 +1,14 @@
 //! The keys that an issuer publishes, and whether one of them signed a JWT.
 
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk, PublicKeyUse};
 use jsonwebtoken::{Algorithm, DecodingKey, crypto};
 use tokio::time::Instant;
 use url::Url;
 
 use crate::base::json::Json;
-use crate::base::jwt::Jwt;
+use crate::base::jwt::{self, Jwt};
 use crate::config::forms;
 use crate::exchange::{fetch_metadata, same_issuer};
 use crate::net::{self, Net, display_url};
@@ -92,7 +94,7 @@ impl KeySet {
             .items()
             .filter(|key| key.raw().len() <= MAX_KEY_BYTES);
         let keys = keys.filter_map(|key| {
-            let published: Jwk = serde_json::from_str(key.raw()).ok()?;
+            let published = canonical(serde_json::from_str(key.raw()).ok()?)?;
             let is_for_signing = matches!(
                 published.common.public_key_use,
                 None | Some(PublicKeyUse::Signature)
@@ -139,4 +141,22 @@ impl KeySet {
             crypto::verify(&signature, message.as_bytes(), &key.decoded, algorithm).unwrap_or(false)
         })
     }
+}
+
+/// Issuers add or drop leading zeros, pad, and use either alphabet, but the crypto takes one form.
+fn canonical(mut key: Jwk) -> Option<Jwk> {
+    let (numbers, width) = match &mut key.algorithm {
+        AlgorithmParameters::RSA(rsa) => ([&mut rsa.n, &mut rsa.e], 0),
+        AlgorithmParameters::EllipticCurve(point) if point.curve == EllipticCurve::P256 => {
+            ([&mut point.x, &mut point.y], 32_usize)
+        }
+        _ => return Some(key),
+    };
+    for number in numbers {
+        let bytes = jwt::decode(&number.replace(char::is_whitespace, ""))?;
+        let digits = Vec::from_iter(bytes.into_iter().skip_while(|byte| *byte == 0));
+        let zeros = vec![0; width.saturating_sub(digits.len())];
+        *number = URL_SAFE_NO_PAD.encode([zeros, digits].concat());
+    }
+    Some(key)
 }

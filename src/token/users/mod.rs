@@ -27,6 +27,7 @@ use super::rejections::{Rejections, Route};
 use super::{GRACE, schedule};
 use crate::base::jwt::{self, Flaw, Jwt};
 use crate::base::problem::{Code, Problem};
+use crate::base::secret::looks_like_token;
 use crate::base::{clock, text};
 use crate::config::Settings;
 use crate::exchange::{AccessToken, same_issuer};
@@ -114,10 +115,6 @@ impl Users {
             directory: Arc::default(),
             recent: cache::bounded(bytes, weight, |account| account.worth_keeping_for()),
         }
-    }
-
-    pub fn has_issuers(&self) -> bool {
-        !self.issuers.is_empty()
     }
 
     /// It never waits for the network.
@@ -296,7 +293,7 @@ impl Users {
         let is_damaged_jwt = text.starts_with("eyJ");
         let jwt = jwt.map_err(|flaw| match flaw {
             Flaw::Expired(_) => flaw.problem(Code::UserTokenExpired, "The user's JWT"),
-            Flaw::Malformed(_) | Flaw::ApiKey if is_opaque_token(text) && !is_damaged_jwt => {
+            Flaw::Malformed(_) | Flaw::ApiKey if looks_like_token(text) && !is_damaged_jwt => {
                 Problem {
                     fix:
                         "If it is a Swirls access token that the SDK got for itself, set the SDK's \
@@ -340,16 +337,18 @@ pub fn jwt_in(credential: &HeaderValue) -> &str {
     jwt::strip_bearer(text).unwrap_or(text)
 }
 
-/// As opposed to a placeholder, such as `undefined`.
-pub fn is_opaque_token(text: &str) -> bool {
-    text.len() >= 20
-        && !text.contains(' ')
-        && text.contains(|c: char| c.is_ascii_digit() || c.is_ascii_uppercase())
+pub fn is_listed(issuer: &str, issuers: &[String]) -> bool {
+    named(issuers).any(|listed| same_issuer(listed, issuer))
+}
+
+/// Without `*`, which counts only where it stands alone, so that it never undoes a list.
+fn named(issuers: &[String]) -> impl Iterator<Item = &String> {
+    issuers.iter().filter(|issuer| *issuer != "*")
 }
 
 pub fn check_issuer(jwt: &Jwt, issuers: &[String]) -> Result<(), Problem> {
     let issuer = jwt.issuer().unwrap_or_default();
-    if issuers.is_empty() || issuers.iter().any(|allowed| same_issuer(allowed, issuer)) {
+    if named(issuers).next().is_none() || is_listed(issuer, issuers) {
         return Ok(());
     }
     Err(Code::UserTokenRejected.because(
@@ -359,7 +358,7 @@ pub fn check_issuer(jwt: &Jwt, issuers: &[String]) -> Result<(), Problem> {
         ),
         format!(
             "Send a JWT from {}, or add its issuer exactly as it is shown here",
-            text::quote(&issuers.join(", "))
+            text::quote(&Vec::from_iter(named(issuers).cloned()).join(", "))
         ),
     ))
 }

@@ -166,13 +166,23 @@ async fn it_says_whether_the_proxy_would_verify_a_users_jwt() {
     for (launch, changes, words) in [
         (on.clone(), json!({}), "need no exchange"),
         (on.clone(), json!({ "exp": null }), "verifies only"),
-        (on.unset("users.issuers"), json!({}), "users.issuers"),
+        (on.set("users.issuers", "*"), json!({}), "users.issuers"),
         (off, json!({}), "users.verify"),
     ] {
         let launch = launch.stdin(clinic.mint(changes));
         let report = clinic.examine_with(launch, &["--user-jwt"]).await;
         report.assert_step("signature", "ok", &[words], &[]);
     }
+}
+
+#[tokio::test]
+async fn a_claim_that_keeps_changing_is_named_with_the_template_as_the_fix() {
+    let clinic = Clinic::start();
+    let launch = clinic.world.proxy().set("users.issuers", clinic.idp.url());
+    let session_token = clinic.mint(json!({ "fva": [7, -1], "sid": "sess_1" }));
+    let launch = launch.unset("users.verify").stdin(session_token);
+    let report = clinic.examine_with(launch, &["--user-jwt"]).await;
+    report.assert_step("signature", "warning", &["`fva`"], &["template"]);
 }
 
 #[tokio::test]

@@ -176,28 +176,10 @@ async fn the_stop_file_refuses_calls_and_grants_but_not_revocations() {
     call_as(&proxy, &kept)
         .await
         .assert_error(403, "POLICY_DENIED");
+    assert_eq!(whoami(&proxy, &kept).await.json()["stopped"], "incident 7");
     assert_eq!(revoke(&proxy, &[("token", &ended)]).await, 1);
 
     launch.write("policy.stop_file", "");
     proxy.until_metric("stopped", &[], 0.0).await;
     assert_eq!(live(&proxy, [&kept, &ended]).await, [true, false]);
-}
-
-#[tokio::test]
-async fn without_issuers_the_first_grant_or_use_of_a_subject_gets_one_warning() {
-    for (issuers, uses_grant, expected) in [("", true, 1), ("", false, 1), (jwt::ISSUER, true, 0)] {
-        let world = World::start();
-        let launch = required(&world).set("policy.deny", "* * $subject=mallory");
-        let mut proxy = launch.set("users.issuers", issuers).ready().await;
-        assert!(!proxy.process.stderr().contains("can claim any subject"));
-        for _ in 0..3 {
-            let alice = jwt::for_subject("alice");
-            match uses_grant {
-                true => ask(&proxy, &alice, &[]).await.assert_status(200),
-                false => call_as(&proxy, &alice).await.assert_status(200),
-            };
-        }
-        let log = proxy.stop().await.stderr;
-        assert_eq!(log.matches("can claim any subject").count(), expected);
-    }
 }

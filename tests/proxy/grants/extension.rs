@@ -89,7 +89,7 @@ async fn nothing_revives_a_grant_or_issues_another_in_its_place() {
     under_way.assert_oauth_error(400, "GRANT_ENDED", "invalid_grant");
 
     until_ended(&proxy, &expired).await;
-    for handle in [&expired, &revoked, "", "undefined"] {
+    for handle in [&expired, &revoked, "undefined"] {
         let reply = ask(&proxy, &jwt::for_subject("alice"), &[("grant", handle)]).await;
         reply.assert_oauth_error(400, "GRANT_ENDED", "invalid_grant");
     }

@@ -24,6 +24,7 @@ async fn a_jwt_gets_a_handle_that_the_upstream_never_sees() {
     });
     assert_eq!(answer, expected);
     assert_eq!(reply.header("cache-control"), Some("no-store"));
+    assert_eq!(reply.header("pragma"), Some("no-cache"));
     assert_eq!(handle.strip_prefix("spg_").map(str::len), Some(43));
 
     let mut handles = HashSet::from([handle.clone()]);
@@ -208,7 +209,11 @@ async fn a_typo_is_refused_by_name_and_costs_no_exchange() {
         (&[("limit", "0 * *")], &["count"]),
         (&[("limit", "5/soon * *")], &["period"]),
         (&[("allow", &with_jwt)], &["credential"]),
-        (&[("label", "")], &["label", "empty"]),
+        (&[("limit", "")], &["`limit`", "empty"]),
+        (&[("grant", "")], &["`grant`", "empty"]),
+        (&[("deny=secrets.*", "")], &["not known"]),
+        (&[("client_secret", "x")], &["`client_secret`"]),
+        (&[("é\"\\", "x")], &["%C3%A9", "%22", "%5C"]),
         (&[("label", &long_label)], &["label", "200"]),
         (&[("label", &alice)], &["label", "credential"]),
         (&[("label", "a"), ("label", "b")], &["`label`", "twice"]),
@@ -216,8 +221,10 @@ async fn a_typo_is_refused_by_name_and_costs_no_exchange() {
         (&[("expires_in", "0")], &["`expires_in`"]),
         (&[("expires_in", "-1")], &["`expires_in`"]),
         (&[("expires_in", "10m")], &["`expires_in`", "seconds"]),
-        (&[("expires_in", "")], &["`expires_in`"]),
-        (&[("expires_in", "99999999999999999999")], &["`expires_in`"]),
+        (
+            &[("expires_in", "99999999999999999999s")],
+            &["`expires_in`"],
+        ),
     ];
     for (fields, words) in cases {
         let description = ask(&proxy, &alice, fields).await.assert_bad_request();
@@ -234,6 +241,11 @@ async fn what_can_widen_nothing_is_taken() {
     let label = "é".repeat(200);
     for field in [
         ("client_id", "host"),
+        ("client_secret", ""),
+        ("scope", ""),
+        ("subject_token", ""),
+        ("label", ""),
+        ("expires_in", ""),
         (
             "requested_token_type",
             "urn:ietf:params:oauth:token-type:access_token",

@@ -19,7 +19,9 @@ async fn the_life_is_what_was_asked_unless_no_token_could_be_had_for_that_long()
         (Some(3600), Some("86400"), 3540..=3600),
         (Some(60), Some("600"), 600..=600),
         (Some(60), Some("86400"), 810..=869),
-        (None, Some("4294967295"), 4_294_967_295..=4_294_967_295),
+        (Some(1_000_000), Some("86401"), 86_400..=86_400),
+        (None, Some("4294967296"), 86_400..=86_400),
+        (None, Some(&*"9".repeat(60)), 86_400..=86_400),
     ] {
         let jwt = jwt::mint(json!({ "exp": jwt_life.map(|life| jwt::now() + life) }));
         let asked = asked.map(|asked| ("expires_in", asked));
@@ -27,6 +29,16 @@ async fn the_life_is_what_was_asked_unless_no_token_could_be_had_for_that_long()
         assert!(expected.contains(&reply.expires_in()), "{reply:?}");
         call_as(&proxy, &reply.handle()).await.assert_status(200);
     }
+}
+
+#[tokio::test]
+async fn an_extension_too_lasts_a_day_at_most() {
+    let (_world, proxy) = start().await;
+    let alice = jwt::mint(json!({ "sub": "alice", "exp": null }));
+    let handle = ask(&proxy, &alice, &[]).await.handle();
+    let longer = [("grant", &*handle), ("expires_in", "604800")];
+    assert_eq!(ask(&proxy, &alice, &longer).await.expires_in(), 86_400);
+    assert!(whoami(&proxy, &handle).await.expires_in() <= 86_400);
 }
 
 #[tokio::test]

@@ -99,6 +99,8 @@ async fn live<const N: usize>(proxy: &Client, handles: [&String; N]) -> [bool; N
         let reply = call_as(proxy, handle).await;
         if reply.status != 200 {
             reply.assert_error(401, "GRANT_ENDED");
+            let challenge = reply.header("www-authenticate");
+            assert_eq!(challenge, Some(r#"Bearer error="invalid_token""#));
             *is_live = false;
         }
     }
@@ -137,6 +139,8 @@ impl Reply {
             body,
             json!({ "error": error, "error_description": description })
         );
+        let is_allowed = |c| matches!(c, ' '..='~') && !matches!(c, '"' | '\\');
+        assert!(description.chars().all(is_allowed), "{description}");
         description.to_owned()
     }
 

@@ -14,7 +14,7 @@ async fn no_spelling_of_them_is_forwarded() {
     let absolute = format!("http://{}{TOKEN}", proxy.address);
     let (headers, form) = (
         [FORM, ("Host", &proxy.address)],
-        encode(&exchange_of(&alice)),
+        encode(&exchange_of(&alice)) + "&allow=*+*",
     );
     for target in [
         "//.swirls-proxy/token/",

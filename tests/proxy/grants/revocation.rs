@@ -109,5 +109,6 @@ async fn a_revocation_that_does_nothing_never_looks_like_one_that_worked() {
     let reply = try_token(&alice).await;
     reply.assert_oauth_error(503, "EXCHANGE_UNAVAILABLE", "temporarily_unavailable");
     assert_eq!(live(&proxy, [&handle]).await, [true]);
-    assert_eq!(revoke(&proxy, &[("token", &handle)]).await, 1);
+    let with_empty_field = [("token", &*handle), ("client_secret", "")];
+    assert_eq!(revoke(&proxy, &with_empty_field).await, 1);
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{NEVER_X, ONLY_A, RUN, envelope, logged, post_json, run, run_as};
+use super::{NEVER_X, ONLY_A, RUN, envelope, post_json, run, run_as};
 use crate::support::check::assert_mentions;
 use crate::support::{World, jwt};
 
@@ -127,7 +127,6 @@ async fn a_rule_can_test_who_calls_by_the_chosen_claim() {
         .set("policy.deny", "* * $subject=eve@corp.test");
     let proxy = launch.ready().await;
     assert_eq!(run(&proxy, "wf_a").await.subject(), "workload");
-    logged(&proxy, "WARN", "users.issuers").await;
     for (email, status) in [
         (json!("alice@corp.test"), 200),
         (json!("alice@other.test"), 403),

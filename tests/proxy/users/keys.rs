@@ -1,5 +1,7 @@
 //! Key sets that are elsewhere, down, slow, huge, odd or rotated. None fails or delays a call.
 
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, URL_SAFE, URL_SAFE_NO_PAD};
 use serde_json::{Value, json};
 
 use super::call_as;
@@ -197,4 +199,28 @@ async fn keys_are_not_fetched_over_plain_http_or_from_what_is_no_address() {
         );
     }
     assert_eq!(issuer.server.connections_accepted(), 0);
+}
+
+#[tokio::test]
+async fn a_key_that_is_encoded_loosely_verifies_in_the_proxy_and_in_doctor() {
+    for (key, numbers) in [
+        (Key::rs256("rsa"), ["n", "e"]),
+        (Key::es256("ec"), ["x", "y"]),
+    ] {
+        for (zeros, alphabet) in [(1, URL_SAFE_NO_PAD), (0, URL_SAFE), (2, STANDARD)] {
+            let (issuer, mut published) = (Issuer::start(), key.published());
+            for name in numbers {
+                let bytes = URL_SAFE_NO_PAD.decode(published[name].as_str().unwrap());
+                let bytes = [vec![0; zeros], bytes.unwrap()].concat();
+                published[name] = alphabet.encode(bytes).into();
+            }
+            issuer.publish([published]);
+            let proxy = issuer.proxy().await;
+            assert_eq!(issuer.cost(&proxy, &key, json!({})).await, 1);
+
+            let doctor = issuer.launch().stdin(issuer.mint(&key, json!({})));
+            let output = doctor.args(&["doctor", "--user-jwt"]).run().await;
+            assert_eq!(output.code, Some(0), "{}", output.stdout);
+        }
+    }
 }

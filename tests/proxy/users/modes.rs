@@ -13,11 +13,11 @@ const SUBJECT_TOKEN: &str = "Swirls-Subject-Token";
 const PLACEHOLDER: (&str, &str) = ("Authorization", "Bearer swirls-proxy");
 
 #[tokio::test]
-async fn off_replaces_any_authorization_and_refuses_a_subject_token() {
+async fn off_replaces_a_placeholder_and_refuses_a_subject_token() {
     let world = World::start();
     let proxy = world.proxy().ready().await;
     let alice = jwt::for_subject("alice");
-    for key in [&alice, "undefined", ""] {
+    for key in ["swirls-proxy", "undefined", ""] {
         assert_eq!(call_as(&proxy, key).await.subject(), "workload");
     }
 
@@ -182,6 +182,7 @@ async fn required_never_acts_as_the_workload_even_with_a_source() {
         let reply = proxy.call("GET", "/", headers, "").await;
         let message = reply.assert_error(401, "USER_TOKEN_REQUIRED");
         assert_mentions(&message, &[SUBJECT_TOKEN, "bearer"]);
+        assert_eq!(reply.header("www-authenticate"), Some("Bearer"));
     }
     assert_eq!(world.auth.exchange_count(), 0);
     assert_eq!(world.upstream.call_count(), 0);
@@ -210,4 +211,19 @@ async fn only_the_listed_issuers_reach_the_exchange() {
         let alice = jwt::mint(json!({ "iss": issuer, "sub": "alice" }));
         assert_eq!(call_as(&proxy, &alice).await.subject(), "alice");
     }
+}
+
+#[tokio::test]
+async fn a_star_takes_any_issuer_but_never_undoes_a_list() {
+    let world = World::start();
+    let stranger = jwt::mint(json!({ "iss": "https://stranger.test", "sub": "eve" }));
+    let launch = required(&world).set("users.issuers", "*");
+    let mut proxy = launch.unset("users.verify").ready().await;
+    assert_eq!(call_as(&proxy, &stranger).await.subject(), "eve");
+    assert_hides(&proxy.stop().await.stderr, &["issuer's keys"]);
+
+    let launch = required(&world).set("users.issuers", json!([jwt::ISSUER, "*"]));
+    let proxy = launch.ready().await;
+    let reply = call_as(&proxy, &stranger).await;
+    reply.assert_error(401, "USER_TOKEN_REJECTED");
 }

@@ -215,11 +215,11 @@ async fn a_good_signature_gets_no_token_that_the_exchange_would_not_give() {
 }
 
 #[tokio::test]
-async fn no_key_is_fetched_with_verify_off_no_issuers_or_no_users() {
+async fn no_key_is_fetched_with_verify_off_any_issuer_or_no_users() {
     let issuer = Issuer::start();
     for launch in [
         issuer.launch().set("users.verify", false),
-        issuer.launch().unset("users.issuers"),
+        issuer.launch().set("users.issuers", "*"),
     ] {
         assert_eq!(
             issuer

@@ -49,11 +49,7 @@ pub struct Verified {
 
 impl Verifier {
     pub fn new(settings: &Settings) -> Self {
-        let issuers = settings
-            .users
-            .issuers
-            .iter()
-            .filter(|_| settings.users.verify);
+        let issuers = super::named(&settings.users.issuers).filter(|_| settings.users.verify);
         let issuers = issuers.map(|name| Issuer {
             name: name.clone(),
             keys: ArcSwapOption::empty(),
