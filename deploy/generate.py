@@ -5,6 +5,7 @@ Run it after changing that chart's values or schema, or the library's templates.
 """
 
 import json
+import re
 import shutil
 import subprocess
 import tempfile
@@ -34,6 +35,19 @@ def library_schema() -> str:
     return json.dumps({"$comment": NOTICE, **schema}) + "\n"
 
 
+def variable_names(schema: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, child in schema["properties"].items():
+        name = prefix + key.upper()
+        yield from variable_names(child, f"{name}__") if "properties" in child else [name]
+
+
+def settings_template() -> str:
+    """A template can't read the schema."""
+    config = json.loads((CHART / "values.schema.json").read_text())["properties"]["config"]
+    start = ["{{/* " + NOTICE + " */}}", '{{- define "swirls-proxy.settingVariables" -}}']
+    return "\n".join([*start, *variable_names(config), "{{- end }}\n"])
+
+
 def example_pod() -> Any:
     with tempfile.TemporaryDirectory() as folder:
         app = Path(folder, "app")
@@ -43,14 +57,10 @@ def example_pod() -> Any:
         return yaml.safe_load(subprocess.check_output(command))["spec"]["template"]["spec"]
 
 
-def live_variables() -> list[dict[str, str]]:
-    (sidecar,) = example_pod()["initContainers"]
-    return [entry for entry in sidecar["env"] if "_POLICY__" in entry["name"]]
-
-
-def dotted(variable: dict[str, str]) -> dict[str, str]:
-    """A component can't see the image, and 0.1.0 exits on an unknown name only if it has `__`."""
-    return {**variable, "name": variable["name"].replace("__", ".")}
+def tripwire(name: str, key: str) -> dict[str, Any]:
+    """`env` would beat the user's key in silence. As an unknown name, it stops the start."""
+    reference = {"name": "swirls-proxy", "key": f"SWIRLS_PROXY_{key}", "optional": True}
+    return {"name": f"SWIRLS_PROXY_{name}", "valueFrom": {"configMapKeyRef": reference}}
 
 
 def kustomize_template() -> dict[str, Any]:
@@ -58,21 +68,21 @@ def kustomize_template() -> dict[str, Any]:
     (sidecar,) = pod["initContainers"]
     sidecar["image"] = "swirls-proxy"
     # The user's ConfigMap has the other settings, and `env` would beat it.
-    own = [entry for entry in sidecar["env"] if "_ADMIN__" in entry["name"]]
-    sidecar["env"] = own + [dotted(entry) for entry in live_variables()]
-    sidecar["envFrom"] = [{"configMapRef": {"name": "swirls-proxy"}}]
+    sidecar["env"] = [
+        *(entry for entry in sidecar["env"] if re.search("_(ADMIN|POLICY)__", entry["name"])),
+        tripwire("MOVE_POLICY__DIR_TO_ENV", "POLICY__DIR"),
+        tripwire("REMOVE_POLICY__STOP_FILE", "POLICY__STOP_FILE"),
+    ]
+    names = ["swirls-proxy-defaults", "swirls-proxy"]
+    sidecar["envFrom"] = [{"configMapRef": {"name": name}} for name in names]
     # Some sources need no Secret.
     pod["volumes"][0]["secret"]["optional"] = True
     return {"template": {"spec": {"initContainers": [sidecar], "volumes": pod["volumes"]}}}
 
 
 def require_policy_template() -> dict[str, Any]:
-    """With the usual names, so that an image which would ignore the policy doesn't start."""
-    variables = live_variables()
-    removals = [{"name": dotted(entry)["name"], "$patch": "delete"} for entry in variables]
-    sidecar = {"name": "swirls-proxy", "env": variables + removals}
     volume = {"name": "swirls-proxy-platform-policy", "configMap": {"optional": False}}
-    return {"template": {"spec": {"initContainers": [sidecar], "volumes": [volume]}}}
+    return {"template": {"spec": {"volumes": [volume]}}}
 
 
 def patch(api_version: str, kind: str, spec: dict[str, Any]) -> str:
@@ -84,6 +94,7 @@ def derived_files() -> Iterator[tuple[Path, str]]:
     """Lazy, because the patches are rendered with the library's files as they are on disk."""
     yield LIBRARY / "values.yaml", library_values()
     yield LIBRARY / "values.schema.json", library_schema()
+    yield LIBRARY / "templates/_settings.tpl", settings_template()
     components = {"component": kustomize_template(), "require-policy": require_policy_template()}
     for folder, template in components.items():
         yield KUSTOMIZE / folder / "sidecar.yaml", patch("apps/v1", "Deployment", template)

@@ -20,9 +20,9 @@ resources:
 
 # Any setting from docs/settings.md. For example:
 #   source: {kind: clerk, audience: "swirls:aud:..."}
-#   users: {mode: optional}
+#   users: {mode: optional, issuers: ["https://clerk.example.com"]}
 #   policy: {deny: ["secrets.*"]}
-#   audit: {output: stdout}
+# audit.output is stdout unless it is set here.
 # These become environment variables that anyone who can read the pod can see: no secrets here.
 # A change reaches only new pods.
 config:
@@ -70,11 +70,8 @@ startupHook:
   enabled: false
 
 # Rules that change under running pods, from the ConfigMaps swirls-proxy-policy (the platform's) and
-# swirls-proxy-team-policy, and the annotation swirls-proxy/stop.
+# swirls-proxy-team-policy, and the annotation swirls-proxy/stop. Every sidecar follows them.
 livePolicy:
-  # Unset, it is on unless the image may be 0.1.0, which would exit: one that is pinned by a digest,
-  # or by a tag that is not a version from 0.2.0.
-  enabled: null
   # On, the pod needs the platform's ConfigMap to start, and keeps its rules if it is deleted.
   # The injector does that by itself in the namespaces of `policies`.
   required: false
@@ -82,12 +79,14 @@ livePolicy:
 # --- The library chart takes the values above this line. ---
 
 # The platform's rules for each namespace, on top of config.policy. Running pods follow a change.
-# The namespaces must exist. One may be in several entries, and a call must then pass them all.
+# A namespace may be in several entries, and a call must then pass them all. One that doesn't exist
+# is skipped, and pods can't start in it until the next upgrade.
 #   - namespaces: [support, billing]
 #     name: agents      # optional; the file's name in logs, metrics and the audit trail
 #     allow: ["workflows.get*", "workflows.executeWorkflow workflowId=wf_triage"]
 #     deny: ["secrets.*"]
 #     limits: ["20/1h workflows.executeWorkflow"]
+#     procedures: ["robots.start robotId speed"]   # optional; those that the proxy doesn't know
 #     mode: enforce     # or observe
 policies: []
 
@@ -106,7 +105,7 @@ injector:
 # Admission policies that refuse unsafe pods, and keep the platform's ConfigMaps the platform's.
 # They need Kubernetes 1.30.
 guards:
-  # Unset, as injector.enabled.
+  # Unset, as injector.enabled, but the ConfigMaps of `policies` are guarded in either case.
   enabled: null
   # In these namespaces every pod is checked, labelled or not: only the sidecar that these values
   # describe may mount the credential. Empty means none.

@@ -16,7 +16,7 @@ def sandbox():
 def team(sandbox):
     """A `restricted` namespace with the injector, a platform policy and the default Secret."""
     policy = {"allow": ["POST /api/rpc/*"], "deny": ["* /api/rpc/secrets/*"]}
-    values = {"config": {"policy": policy, "audit": {"output": "stdout"}}}
+    values = {"config": {"policy": policy}}
     with injected_namespace(merged(sandbox.values, values)) as space:
         space.secret("swirls-proxy", token=sandbox.jwt("team"))
         yield space

@@ -204,12 +204,11 @@ def aimed_at(url):
         "image": IMAGE_VALUES,
         "config": config,
         "credential": {"secretName": "swirls-proxy"},
-        # The image's tag need not be a version.
-        "livePolicy": {"enabled": True},
     }
 
 
 NOWHERE = aimed_at("http://127.0.0.1:9")
+ISSUERS = {"issuers": ["http://127.0.0.1:9"]}
 
 
 def selecting(*spaces):
@@ -226,7 +225,7 @@ def library_pod(chart, values, name="app"):
     return pod(name, labels={}, **spec)
 
 
-def kustomized(example, url, image=IMAGE):
+def kustomized(example, url):
     """One of deploy/kustomize's examples, with these images and no default address in force."""
 
     def replaced(name, replacement):
@@ -244,7 +243,7 @@ def kustomized(example, url, image=IMAGE):
         patch = {"apiVersion": "apps/v1", "kind": "Deployment", "metadata": {"name": "reporter"}}
         overlay = {"patches": [{"patch": json.dumps({**patch, "spec": spec})}]}
     images = [
-        replaced("registry.example.com/swirls-proxy", image),
+        replaced("registry.example.com/swirls-proxy", IMAGE),
         replaced("curlimages/curl", TEST_IMAGE),
     ]
     return kustomize({"resources": [f"../{example}"], "images": images, **overlay})
@@ -262,7 +261,8 @@ def install(space, values, helm="helm", chart=CHART):
 
     # The API server takes a moment to load the policies. This pod suits every install in the tests.
     def injects():
-        result = space.submit(pod(annotations={"users-mode": "required"}))
+        takes_users = "issuers" in values["config"].get("users", {})
+        result = space.submit(pod(annotations={"users-mode": "required"} if takes_users else {}))
         return '"initContainers"' in result.stdout
 
     def refuses():

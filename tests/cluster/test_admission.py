@@ -16,7 +16,9 @@ from kit import (
     refusal,
 )
 from kube import (
+    GATED,
     IMAGE,
+    ISSUERS,
     NOWHERE,
     aimed_at,
     container,
@@ -37,7 +39,10 @@ DENY = '["* /api/rpc/secrets/*"]'
 @pytest.fixture(scope="module")
 def space():
     """Not `restricted`, so that a refusal here is the chart's own."""
-    config = {"users": {"mode": "optional"}, "policy": {"deny": ["* /api/rpc/secrets/*"]}}
+    config = {
+        "users": {"mode": "optional", **ISSUERS},
+        "policy": {"deny": ["* /api/rpc/secrets/*"]},
+    }
     with injected_namespace(merged(NOWHERE, {"config": config}), security="privileged") as space:
         yield space
 
@@ -83,6 +88,8 @@ def test_a_pod_with_no_init_containers_volumes_env_or_annotations(space):
         "limits": {"memory": "128Mi"},
     }
     assert setting(spec, "MAX_CONNECTIONS") == "1024"
+    assert setting(spec, "AUDIT__OUTPUT") == "stdout"
+    assert [name for name in env_of(sidecar(spec)) if "NARROW" in name] == []
     assert set(named(spec["volumes"])) == {"swirls-proxy-secret", *LIVE}
     assert spec["volumes"][0]["secret"]["secretName"] == "swirls-proxy"
     assert "startupProbe" in sidecar(spec)
@@ -253,29 +260,56 @@ def test_beside_the_injector_a_teams_own_sidecar_is_left_alone(space):
     assert setting(space.admitted(own), "LOG__LEVEL") == "debug"
 
 
-def test_a_canary_that_may_be_older_goes_without_live_policy_or_is_refused():
-    def with_tag(tag, **annotations):
-        return pod(annotations={"image": f"example.com/canary:{tag}", **annotations})
+def test_an_image_that_is_pinned_by_digest_gets_live_policy(full):
+    for annotations in ({}, {"image": "example.com/canary:0.1.0", "stop": "now"}):
+        spec = full.admitted(pod(annotations=annotations))
+        assert "/team" in setting(spec, "POLICY__DIR")
+        assert setting(spec, "POLICY__STOP_FILE")
+        assert set(named(spec["volumes"])) > LIVE
 
-    with namespace() as free, namespace() as listed:
-        values = {
-            "image": {"tag": "0.2.0"},
-            "livePolicy": {"enabled": None},
-            "policies": [{"namespaces": [listed.name], "deny": ["secrets.*"]}],
-            "injector": {
-                "namespaceSelector": selecting(free, listed),
-                "allowedOverrides": ["image", "users-mode"],
-            },
-        }
-        with release(free, merged(NOWHERE, values)):
-            assert setting(listed.admitted(with_tag("0.3.0")), "POLICY__STOP_FILE")
-            older = sidecar(
-                free.admitted(merged(with_tag("0.1.0"), {"spec": {"restartPolicy": "Never"}}))
-            )
-            assert [name for name in env_of(older) if "POLICY" in name] == []
-            assert "lifecycle" not in older
-            assert "needs a sidecar from 0.2.0" in refusal(listed.submit(with_tag("0.1.0")))
-            assert "would do nothing" in refusal(free.submit(with_tag("0.1.0", stop="now")))
+
+def test_users_need_the_charts_issuers():
+    with injected_namespace(NOWHERE) as space:
+        for mode in ("optional", "required"):
+            reason = refusal(space.submit(pod(annotations={"users-mode": mode})))
+            assert "needs config.users.issuers" in reason
+
+
+AMOUNTS = {"cpu": "100m", "memory": "256Mi"}
+
+
+@pytest.mark.parametrize(
+    ("whole", "requests"),
+    [
+        ({"limits": {"cpu": "1", "memory": "1Gi"}}, {"cpu": "0", "memory": "0"}),
+        ({"requests": AMOUNTS, "limits": AMOUNTS}, {"cpu": "0", "memory": "0"}),
+        ({"requests": {"memory": "256Mi"}}, {"cpu": "10m", "memory": "0"}),
+    ],
+)
+def test_the_sidecar_shares_what_a_pod_asks_for_as_a_whole(space, whole, requests):
+    spec = space.admitted(
+        pod(resources=whole, containers=[container(resources={"requests": AMOUNTS})])
+    )
+    assert sidecar(spec)["resources"] == {"requests": requests, "limits": {"memory": "128Mi"}}
+
+
+def test_a_pod_whose_whole_limit_is_below_the_sidecars_is_told_so(space, full):
+    reason = refusal(space.submit(pod(resources={"limits": {"memory": "100Mi"}})))
+    assert "limits.memory, and needs 128Mi of it" in reason
+    assert "limits.cpu, and needs 1 of it" in refusal(
+        full.submit(pod(resources={"limits": AMOUNTS}))
+    )
+
+
+def test_the_sidecars_memory_cannot_be_lowered_in_place(space):
+    def resize(memory):
+        own = {"name": "swirls-proxy", "resources": {"limits": {"memory": memory}}}
+        patch = json.dumps({"spec": {"initContainers": [own]}})
+        return space.attempt("patch", "pod/resized", "--subresource=resize", "-p", patch)
+
+    space.apply(pod("resized", **GATED))
+    assert "must be at least 113Mi" in refusal(resize("64Mi"))
+    assert resize("256Mi").returncode == 0
 
 
 def test_a_guaranteed_pod_stays_so_only_if_the_sidecars_requests_are_its_limits(space):
@@ -294,6 +328,7 @@ def test_a_guaranteed_pod_stays_so_only_if_the_sidecars_requests_are_its_limits(
     "rules",
     [
         "secrets.*",
+        "MCP /mcp",
         "WS /chat/*,\n  workflows.executeWorkflow workflowId=wf_a|wf_* input.user=$subject n<=1\n",
         'a.b c="d, \\"e\\"", * * $subject=f',
         json.dumps(['a.b c="d, e"', "* /api/rpc/a.b"]),
@@ -347,7 +382,8 @@ def test_an_unsafe_pod_is_refused_with_the_reason(space, case):
         ("cpu", "lots", "must be an amount of CPU"),
         ("cpu", "0", "must be an amount of CPU"),
         ("memory", "128m", "must be an amount of memory"),
-        ("memory", "1Mi", "must be an amount of memory"),
+        ("memory", "24Mi", "must be an amount of memory of at least 113Mi"),
+        ("memory", "112Mi", "must be an amount of memory of at least 113Mi"),
         ("memory", "1e99999999", "must be an amount of memory"),
         ("users-mode", "off", "can only tighten"),
         ("users-mode", "", "can only tighten"),
@@ -356,15 +392,12 @@ def test_an_unsafe_pod_is_refused_with_the_reason(space, case):
         ("policy-allow", " , ", "must be one or more rules"),
         ("policy-allow", "$(SWIRLS_PROXY_SOURCE__AUDIENCE)", "must be one or more rules"),
         ("policy-deny", "/api/rpc/secrets/*", "must be one or more rules"),
-        ("policy-deny", "POST /a GET /b", "must be one or more rules"),
-        ("policy-deny", "a.b c==d", "must be one or more rules"),
         ("policy-deny", '["a.b", "secrets"]', "must be one or more rules"),
         ("policy-deny", '["a.b"', "must be one or more rules"),
         ("stop", "", "stops nothing while it is empty"),
         ("policy-deny", "POTS /a", "must be one or more rules"),
-        ("policy-deny", "* /a/../b", "must be one or more rules"),
         ("policy-deny", "* /a?b", "must be one or more rules"),
-        ("policy-deny", "* /api/rpc/__batch__", "must be one or more rules"),
+        ("policy-deny", "* /api/rpc/(secrets|idp)/*", "must be one or more rules"),
     ],
 )
 def test_a_bad_annotation_is_refused_with_the_reason(space, key, value, reason):
@@ -373,7 +406,8 @@ def test_a_bad_annotation_is_refused_with_the_reason(space, key, value, reason):
 
 def test_what_the_chart_leaves_open_a_pod_must_give():
     clerk = {"kind": "clerk", "url": "http://127.0.0.1:9"}
-    values = merged(NOWHERE, {"credential": {"secretName": ""}, "config": {"source": clerk}})
+    config = {"source": clerk, "users": ISSUERS}
+    values = merged(NOWHERE, {"credential": {"secretName": ""}, "config": config})
     with injected_namespace(values) as space:
         assert "names no default Secret" in refusal(space.submit(pod()))
         assert "no default audience" in refusal(space.submit(pod(annotations={"secret": "s"})))
@@ -385,7 +419,7 @@ def test_what_the_chart_leaves_open_a_pod_must_give():
     "config",
     [
         {"source": {"kind": "gcp", "url": "http://127.0.0.1:9", "audience": "a"}},
-        {"users": {"mode": "required"}},
+        {"users": {"mode": "required", **ISSUERS}},
     ],
     ids=["gcp", "users only"],
 )

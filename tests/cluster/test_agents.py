@@ -33,7 +33,7 @@ def test_the_agent_holds_only_a_handle_and_the_trail_names_the_execution(sandbox
         ],
         volumes=[{"name": "handles", "emptyDir": {}}],
     )
-    config = {"users": {"issuers": [f"{sandbox.url}/idp"]}, "audit": {"output": "stdout"}}
+    config = {"users": {"issuers": [f"{sandbox.url}/idp"]}}
     with injected_namespace(merged(sandbox.values, {"config": config})) as space:
         app = space.start(manifest).ready()
         eventually("the grant", lambda: app.log("host") == ["granted"])

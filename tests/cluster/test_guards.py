@@ -116,6 +116,11 @@ def frozen_policy(_, sidecar):
     named(sidecar["volumeMounts"])[PLATFORMS]["subPath"] = "nothing"
 
 
+def small_pod(spec, sidecar):
+    sidecar["resources"] = {}
+    spec["resources"] = {"limits": {"memory": "64Mi"}}
+
+
 def shadowing(path):
     return adding("volumeMounts", name="swirls-proxy-team-policy", mountPath=path)
 
@@ -131,9 +136,14 @@ VOLUME = "must be as the platform's chart has it"
 REFUSED = {
     "no folders": (without("env", "SWIRLS_PROXY_POLICY__DIR"), "Set SWIRLS_PROXY_POLICY__DIR to"),
     "other folders": (setting("POLICY__DIR", "/etc/ssl"), SETTINGS),
-    "dotted": (setting("POLICY.DIR", "/etc/ssl"), SETTINGS),
+    "dotted": (setting("POLICY.DIR", "/etc/ssl"), "is not one of them"),
     "lower case": (setting("policy__dir", "/etc/ssl"), "is not one of them"),
     "no stop": (without("env", "SWIRLS_PROXY_POLICY__STOP_FILE"), SETTINGS),
+    "no trail": (without("env", "SWIRLS_PROXY_AUDIT__OUTPUT"), SETTINGS),
+    "no rule": (setting("POLICY__NARROW__ALLOW", "[]"), "NARROW__ALLOW is empty"),
+    "blank": (setting("POLICY__NARROW__DENY", ""), "NARROW__DENY is empty"),
+    "little memory": (sidecar_with(resources={"limits": {"memory": "24Mi"}}), "at least 113Mi"),
+    "a small pod": (small_pod, "at least 113Mi"),
     "observe": (setting("POLICY__MODE", "observe"), "POLICY__MODE is not one of them"),
     "upstream": (setting("UPSTREAM__URL", "http://127.0.0.1:9"), SETTINGS),
     "any user": (setting("USERS__MODE", "optional"), "needs config.users.issuers"),
@@ -256,24 +266,42 @@ def test_with_no_selector_only_pods_with_a_sidecar_are_checked_and_may_be_only_w
             assert "livePolicy.required" in space.submit(lacking).stderr
 
 
-def dotted(name):
-    def change(_, sidecar):
-        named(sidecar["env"])[name]["name"] = name.replace("__", ".")
+def test_a_team_cannot_steer_the_azure_source(chart):
+    source = {"kind": "azure", "audience": "a", "url": "http://127.0.0.1:9"}
+    values = merged(NOWHERE, {**REQUIRED, "config": {"source": source}})
+    webhooks = {
+        "AZURE_CLIENT_ID": "own",
+        "AZURE_TENANT_ID": "00000000-0000-0000-0000-000000000000",
+        "AZURE_FEDERATED_TOKEN_FILE": "/var/run/secrets/azure/tokens/azure-identity-token",
+        "AZURE_AUTHORITY_HOST": "https://login.microsoftonline.com/",
+    }
+    with namespace() as space, release(space, guarding(space, values)):
 
-    return change
+        def submit(variables):
+            """A dry run, so nothing is called."""
+            env = [{"name": name, "value": value} for name, value in variables.items()]
+            return space.submit(library_pod(chart, merged(values, {"extraEnv": env})))
+
+        assert submit(webhooks).returncode == 0, submit(webhooks).stderr
+        assert "any identity of its node" in refusal(submit({"AZURE_CLIENT_ID": "other"}))
+        for name, value in [
+            ("AZURE_AUTHORITY_HOST", "https://login.microsoftonline.com.example.test/"),
+            ("AZURE_FEDERATED_TOKEN_FILE", "/var/run/secrets/swirls-proxy/token"),
+            ("AZURE_FEDERATED_TOKEN_FILE", "/var/run/secrets/azure/../swirls-proxy/token"),
+            ("AZURE_TENANT_ID", "../other"),
+        ]:
+            assert f"{name} in the swirls-proxy" in refusal(submit(webhooks | {name: value}))
 
 
-def test_a_dot_in_a_name_hides_no_rule_from_an_image_that_would_ignore_it(space, true_pod, chart):
-    folders = changed(true_pod, dotted("SWIRLS_PROXY_POLICY__DIR"))
-    assert "component require-policy" in refusal(space.submit(folders))
-
-    pinned = {"image": {"tag": "0.1.0"}, "livePolicy": {"enabled": None}}
-    values = merged(NOWHERE, {**pinned, "config": {"policy": {"deny": ["* /a"]}}})
-    with namespace() as old, release(old, {**guarding(old, values), "policies": []}):
-        manifest = library_pod(chart, values)
-        assert old.admitted(manifest)
-        hidden = changed(manifest, dotted("SWIRLS_PROXY_POLICY__DENY"))
-        assert "Set SWIRLS_PROXY_POLICY__DENY" in refusal(old.submit(hidden))
+def test_policies_alone_are_guarded():
+    with namespace() as space:
+        policies = [{"namespaces": [space.name], "deny": ["secrets.*"]}]
+        with release(space, {"injector": {"enabled": False}, "policies": policies}):
+            lead, delete = (
+                space.as_admin("lead"),
+                ["delete", "cm/swirls-proxy-policy", "--dry-run=server"],
+            )
+            eventually("the guard", lambda: "is the platform's" in lead.attempt(*delete).stderr)
 
 
 def test_a_namespace_with_a_policy_is_held_to_it_outside_the_selector(chart):

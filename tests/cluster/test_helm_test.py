@@ -20,11 +20,11 @@ def test_it_passes_with_no_credential_and_fails_on_a_missing_image_or_a_bad_sett
         result = helm_test("--logs")
         assert result.returncode == 0, result.stdout + result.stderr
 
-        unknown = [{"name": "SWIRLS_PROXY_LOG__LEVLE", "value": "warn"}]
-        install(space, merged(values, {"extraEnv": unknown}), helm)
+        bad = [{"name": "SWIRLS_PROXY_LOG__LEVEL", "value": "loud"}]
+        install(space, merged(values, {"extraEnv": bad}), helm)
         result = helm_test("--logs")
         assert result.returncode != 0
-        assert "SWIRLS_PROXY_LOG__LEVLE" in result.stdout
+        assert "SWIRLS_PROXY_LOG__LEVEL" in result.stdout
 
         install(space, merged(values, {"image": {"tag": "absent", "pullPolicy": "Never"}}), helm)
         assert helm_test("--timeout=5s").returncode != 0

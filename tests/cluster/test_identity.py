@@ -9,6 +9,7 @@ from kube import (
     STAY,
     TEST_IMAGE,
     WORKFLOW,
+    curl,
     helm_install,
     injected_namespace,
     pod,
@@ -19,7 +20,8 @@ from sandbox import CLERK_SECRET
 @pytest.mark.injector
 def test_clerk_with_each_users_mode(sandbox):
     clerk = {"kind": "clerk", "url": sandbox.url, "audience": AUDIENCE}
-    with injected_namespace(merged(sandbox.values, {"config": {"source": clerk}})) as space:
+    config = {"source": clerk, "users": {"issuers": [f"{sandbox.url}/idp"]}}
+    with injected_namespace(merged(sandbox.values, {"config": config})) as space:
         space.secret("swirls-proxy", secret=CLERK_SECRET)
         off = space.start(pod("off"))
         optional = space.start(pod("optional", {"users-mode": "optional"}))
@@ -29,7 +31,8 @@ def test_clerk_with_each_users_mode(sandbox):
 
         machine = "mch_sandbox"
         assert [app.first_call() for app in apps] == [machine, machine, "USER_TOKEN_REQUIRED"]
-        assert [app.call(bearer=alice) for app in apps] == [machine, "alice", "alice"]
+        assert [app.call(bearer=alice) for app in (optional, required)] == ["alice", "alice"]
+        assert off.sh(curl(bearer=alice)).endswith(" 401\n")
         assert "\nswirls_proxy_ready 1\n" in required.sh("curl -s http://127.0.0.1:9693/metrics")
 
 

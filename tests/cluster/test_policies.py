@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from kit import CHART, ROOT, attempt, eventually, example_chart, merged, named, refusal, run
+from kit import CHART, HELMS, ROOT, attempt, eventually, example_chart, merged, named, refusal, run
 from kube import (
     DENIED,
     NOWHERE,
@@ -16,6 +16,7 @@ from kube import (
     WORKFLOW,
     Namespace,
     config_map,
+    helm_install,
     install,
     library_pod,
     namespace,
@@ -204,7 +205,7 @@ def test_a_broken_policy_is_caught_by_helm_or_leaves_the_last_good_rules(fleet, 
     app, home = fleet.support, fleet.home
     upgrade = ["helm", "upgrade", home.name, CHART, "--namespace", home.name, "-f", "-"]
     test = ["helm", "test", home.name, "--namespace", home.name, "--logs"]
-    typo = fleet.values(support={"allow": ["workflows.executeWorkflow workflowId = wf_triage"]})
+    typo = fleet.values(support={"allow": ["executeWorkflow workflowId=wf_triage"]})
     assert "policies[0].allow has" in refusal(attempt(*upgrade, stdin=json.dumps(typo)))
     assert "swirls-proxy 0." in run(*test)
     good = app.policy()["layers"]
@@ -240,6 +241,31 @@ def test_a_pod_keeps_deleted_rules_fires_the_alert_and_can_be_stopped(fleet, tmp
     # As if the two were in one namespace, where they should agree.
     beside = SimpleNamespace(namespace=other, name="stale", admin_page=app.admin_page)
     assert firing([beside, fleet.research], tmp_path) == {"SwirlsProxyPolicyStale"}
+
+
+@pytest.mark.parametrize("helm", HELMS)
+def test_a_namespace_that_is_gone_holds_up_no_other(helm):
+    with namespace() as home, namespace() as kept, namespace() as gone, namespace() as going:
+
+        def values(rule):
+            policies = [{"namespaces": [gone.name, going.name, kept.name], "deny": [rule]}]
+            own = {"policies": policies, "injector": {"namespaceSelector": selecting(home)}}
+            return merged(NOWHERE, own)
+
+        def hold(*finalizers):
+            patch = json.dumps({"metadata": {"finalizers": finalizers}})
+            going.kubectl("patch", "sa/default", "--type=merge", "-p", patch)
+
+        with release(home, values("secrets.*"), helm):
+            hold("example.com/hold")
+            try:
+                going.kubectl("delete", "namespace", going.name, "--wait=false")
+                gone.kubectl("delete", "namespace", gone.name)
+                notes = helm_install(home, home.name, CHART, values("* *"), helm)
+            finally:
+                hold()
+            assert f"skipped: {', '.join(sorted([gone.name, going.name]))}." in notes
+            assert "* *" in kept.get("configmap", PLATFORMS)["data"]["policy.yaml"]
 
 
 def test_a_namespace_can_still_be_deleted():

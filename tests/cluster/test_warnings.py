@@ -1,9 +1,19 @@
-"""What kubectl says of a request that would otherwise do nothing, in silence."""
+"""What kubectl says of a request that would otherwise do nothing, and which of those is refused."""
 
 import pytest
 
-from kit import eventually, merged
-from kube import INJECT, NOWHERE, injected_namespace, install, kustomized, namespace, pod
+from kit import eventually, merged, refusal
+from kube import (
+    INJECT,
+    NOWHERE,
+    container,
+    injected_namespace,
+    install,
+    kustomized,
+    namespace,
+    pod,
+    release,
+)
 
 pytestmark = pytest.mark.injector
 
@@ -46,19 +56,14 @@ WARNED = {
     ),
     "label on a workload": (workload("Deployment", BARE, labels=INJECT), "on the workload itself"),
     "stop on a workload": (
-        workload("Deployment", pod(), annotations={"swirls-proxy/stop": "now"}),
+        workload("Deployment", BARE, annotations={"swirls-proxy/stop": "now"}),
         "swirls-proxy/stop is on the workload itself",
     ),
-    "stop as a label": (pod(labels={**INJECT, "swirls-proxy/stop": "now"}), "is a label here"),
+    "stop as a label": (pod(labels={"swirls-proxy/stop": "now"}), "is a label here"),
     "stop with no sidecar": (pod(annotations={"stop": "now"}, labels={}), "would do nothing"),
     "rules with no label": (
         workload("DaemonSet", pod(annotations={"policy-deny": "a.b"}, labels={})),
         "policy-deny does nothing without the label",
-    ),
-    "users from anywhere": (pod(annotations={"users-mode": "optional"}), "no config.users.issuers"),
-    "only users, from anywhere": (
-        workload("Deployment", pod(annotations={"users-mode": "required"})),
-        "no config.users.issuers",
     ),
 }
 
@@ -68,6 +73,49 @@ def test_it_gets_one_warning(space, case):
     manifest, words = WARNED[case]
     (warning,) = warnings(space, manifest)
     assert words in warning
+
+
+DENY = {"swirls-proxy/policy-deny": "secrets.*"}
+OWN_SIDECAR = {"labels": {}, "initContainers": [container("swirls-proxy", restartPolicy="Always")]}
+ON_THE_WORKLOAD, AS_LABEL = "is on the workload itself", "is a label here"
+REFUSED = {
+    "stop on a workload": (
+        workload("Deployment", pod(), annotations={"swirls-proxy/stop": "now"}),
+        ON_THE_WORKLOAD,
+    ),
+    "rules on a workload": (workload("CronJob", pod(), annotations=DENY), ON_THE_WORKLOAD),
+    "other rules on a workload": (
+        workload("DaemonSet", pod(annotations={"policy-deny": "idp.*"}), annotations=DENY),
+        ON_THE_WORKLOAD,
+    ),
+    "stop as a label": (pod(labels={**INJECT, "swirls-proxy/stop": "now"}), AS_LABEL),
+    "a Secret as a label": (
+        workload("StatefulSet", pod(labels={**INJECT, "swirls-proxy/secret": "own"})),
+        AS_LABEL,
+    ),
+    "rules for a pod's own sidecar": (
+        workload("Deployment", pod(annotations={"policy-deny": "idp.*"}, **OWN_SIDECAR)),
+        "Only the injector reads",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_what_would_leave_a_sidecar_open_is_refused(space, case):
+    manifest, words = REFUSED[case]
+    assert words in refusal(space.submit(manifest))
+
+
+def test_a_workload_that_is_older_than_the_chart_can_be_edited_but_not_made_worse():
+    with namespace() as space:
+        space.apply(
+            merged(workload("Deployment", pod(), annotations=DENY), {"spec": {"replicas": 0}})
+        )
+        with release(space, NOWHERE):
+            stop = ["annotate", "deployment/a", "swirls-proxy/stop=now", "--dry-run=server"]
+            eventually("the guard", lambda: space.attempt(*stop).returncode)
+            space.kubectl("annotate", "deployment/a", "owner=someone")
+            space.kubectl("annotate", "deployment/a", "swirls-proxy/policy-deny-")
 
 
 def test_what_works_gets_none(space):
@@ -87,12 +135,11 @@ def test_the_label_outside_the_selected_namespaces():
     with injected_namespace(NOWHERE) as home, namespace() as other:
         home.kubectl("label", "namespace", home.name, "team=a", f"{home.name}=yes")
         selector = {"matchLabels": {home.name: "yes"}, "matchExpressions": terms}
-        issuers = {"users": {"issuers": ["http://127.0.0.1:9"]}}
-        install(
-            home, merged(NOWHERE, {"injector": {"namespaceSelector": selector}, "config": issuers})
-        )
-        users = workload("Deployment", pod(annotations={"users-mode": "optional"}))
-        eventually("the upgrade", lambda: not warnings(home, users))
+        install(home, merged(NOWHERE, {"injector": {"namespaceSelector": selector}}))
+        other.kubectl("label", "namespace", other.name, "team=a", f"{home.name}=yes")
+        eventually("the upgrade", lambda: "initContainers" in other.admitted(pod()))
+        other.kubectl("label", "namespace", other.name, "team-", f"{home.name}-")
+        labelled = workload("Deployment", pod())
 
         (warning,) = warnings(home, pod(), other)
         assert "does not select this namespace" in warning
@@ -104,4 +151,4 @@ def test_the_label_outside_the_selected_namespaces():
         ]:
             other.kubectl("label", "namespace", other.name, "--overwrite", *labels)
             assert ("initContainers" in other.admitted(pod())) == is_selected
-            assert bool(warnings(home, users, other)) != is_selected
+            assert bool(warnings(home, labelled, other)) != is_selected

@@ -192,3 +192,14 @@ tests:
     promql_expr_test:
       - {expr: *firing, eval_time: 9m, exp_samples: []}
       - {expr: *firing, eval_time: 11m, exp_samples: [{labels: '{alertname="SwirlsProxyUnreachable",pod="a"}', value: 1}]}
+
+  - name: a sidecar that restarts, for a quarter of an hour, but not a new pod or another job
+    interval: 1m
+    input_series:
+      - {series: 'process_start_time_seconds{job="swirls-proxy",pod="a"}', values: 0x4 290x25}
+      - {series: 'process_start_time_seconds{job="swirls-proxy",pod="new"}', values: _x5 290x25}
+      - {series: 'process_start_time_seconds{job="other",pod="b"}', values: 0x4 290x25}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 4m, exp_samples: []}
+      - {expr: *firing, eval_time: 6m, exp_samples: [{labels: '{alertname="SwirlsProxyRestarted",pod="a"}', value: 1}]}
+      - {expr: *firing, eval_time: 21m, exp_samples: []}

@@ -10,7 +10,7 @@ config:
   admin: {listen: "[::]:7001"}
   source: {audience: api}
   exchange: {client_id: app, client_secret_file: /var/run/secrets/swirls-proxy/client-secret}
-  users: {mode: optional, max_cached: 1000000}
+  users: {mode: optional, issuers: ["http://127.0.0.1:9"], max_cached: 1000000}
   policy: {deny: ["* /api/rpc/secrets/*"]}
   audit: {output: /audit/log}
 credential:
@@ -24,7 +24,6 @@ extraVolumes: [{name: swirls-proxy-audit, emptyDir: {}}]
 extraVolumeMounts: [{name: swirls-proxy-audit, mountPath: /audit}]
 readinessProbe: {enabled: true}
 startupHook: {enabled: true}
-livePolicy: {enabled: true}
 policies:
   - namespaces: [agents, support]
     allow: ["workflows.get*", "workflows.executeWorkflow input.user=$subject"]

@@ -16,6 +16,7 @@ MINIMAL = CHART / "ci/minimal-values.yaml"
 HELMS = ["helm3", "helm"]
 MONITORING = {name: {"enabled": True} for name in ("podMonitor", "prometheusRule", "dashboard")}
 LIVE = {"swirls-proxy-platform-policy", "swirls-proxy-team-policy", "swirls-proxy-stop"}
+USERS_ONLY = {"mode": "required", "issuers": ["*"]}
 LIST_PROJECTS = "/rpc/projects/listProjects"
 
 
@@ -100,13 +101,13 @@ def kustomize(overlay, files=None):
         return documents(run("kubectl", "kustomize", copy))
 
 
-def full_values(*keys):
-    values = yaml.safe_load((ROOT / "tests/deploy/full-values.yaml").read_text())
-    return {key: values[key] for key in keys or values}
+def full_values():
+    return yaml.safe_load((ROOT / "tests/deploy/full-values.yaml").read_text())
 
 
 def full_sidecar_values():
-    return full_values(*yaml.safe_load((CHART / "charts/swirls-proxy-lib/values.yaml").read_text()))
+    keys = yaml.safe_load((CHART / "charts/swirls-proxy-lib/values.yaml").read_text())
+    return {key: value for key, value in full_values().items() if key in keys}
 
 
 def pod_spec(workload):

@@ -10,7 +10,7 @@ import urllib.error
 import urllib.request
 from contextlib import contextmanager, suppress
 
-from kit import LIST_PROJECTS, eventually
+from kit import LIST_PROJECTS, attempt, eventually, merged, rendered, template
 
 BINARY = os.environ["SWIRLS_TEST_BINARY"]
 AUDIENCE = "swirls:aud:sandbox"
@@ -100,6 +100,10 @@ def as_the_kubelet_would(container, folder, files=None):
     paths = "|".join(map(re.escape, sorted(moved, key=len, reverse=True)))
     env = {}
     for entry in container["env"]:
+        if reference := entry.get("valueFrom", {}).get("configMapKeyRef"):
+            if text := files.get(reference["name"], {}).get(reference["key"]):
+                env[entry["name"]] = text
+            continue
         key = entry.get("valueFrom", {}).get("secretKeyRef", {}).get("key")
         text = files["swirls-proxy-secret"][key] if key else entry["value"]
         text = re.sub(
@@ -107,6 +111,22 @@ def as_the_kubelet_would(container, folder, files=None):
         )
         env[entry["name"]] = re.sub(paths, lambda found: str(moved[found[0]]), text)
     return env
+
+
+def helm_test(values, sandbox, folder):
+    """Runs what the pod of `helm test` does."""
+    config = {"upstream": {"url": sandbox}, "exchange": {"issuer": sandbox}}
+    objects = rendered(template(merged(values, {"config": config})))
+    (pod,) = [item for item in objects if item["kind"] == "Pod"]
+    (container,), (volume,) = pod["spec"]["containers"], pod["spec"]["volumes"]
+    files = {
+        item["path"]: pod["metadata"]["annotations"][item["fieldRef"]["fieldPath"].split("'")[1]]
+        for item in volume["downwardAPI"]["items"]
+    }
+    folder.mkdir(exist_ok=True)
+    env = as_the_kubelet_would(container, folder, {volume["name"]: files})
+    arguments = [BINARY if word.startswith("/") else word for word in container["args"]]
+    return attempt(BINARY, *arguments, env=env)
 
 
 def api_url(env):

@@ -10,6 +10,7 @@ from kit import (
     HELMS,
     LIVE,
     MONITORING,
+    USERS_ONLY,
     attempt,
     env_of,
     full_sidecar_values,
@@ -39,7 +40,7 @@ def by_kind(result):
 @pytest.mark.parametrize("helm", HELMS)
 def test_rendering_gives_the_same_bytes_every_time(helm):
     results = [template(full_values(), helm=helm) for _ in range(5)]
-    assert len(rendered(results[0])) == 24
+    assert len(rendered(results[0])) == 27
     assert len({result.stdout for result in results}) == 1
 
 
@@ -98,6 +99,15 @@ def test_the_guards_install_without_the_injector_where_the_cluster_has_their_api
     assert "from Kubernetes 1.30" in refusal(template(values, *cluster_with()))
 
 
+@pytest.mark.parametrize(("version", "is_guarded"), [("1.29.4", False), ("1.30.0-gke.1", True)])
+def test_policies_are_guarded_without_the_injector_where_the_cluster_can(version, is_guarded):
+    policies = [{"namespaces": ["a"], "deny": ["secrets.*"]}]
+    values = {"injector": {"enabled": False}, "image": {"repository": ""}, "policies": policies}
+    guard = {"ValidatingAdmissionPolicy", "ValidatingAdmissionPolicyBinding"}
+    kinds = set(by_kind(template(values, f"--kube-version={version}")))
+    assert kinds == {"ConfigMap"} | (guard if is_guarded else set())
+
+
 def test_the_injector_installs_without_the_guards():
     kinds = {"MutatingAdmissionPolicy", "MutatingAdmissionPolicyBinding", "Pod"}
     assert set(by_kind(template({"guards": {"enabled": False}}))) == kinds
@@ -144,7 +154,7 @@ def test_every_value_reaches_the_pod(library):
 
 
 def test_users_only_needs_no_credential(library):
-    required = {"config": {"users": {"mode": "required"}}}
+    required = {"config": {"users": USERS_ONLY}}
     assert set(named(pod_spec(*rendered(library({**required, **NO_SECRET})))["volumes"])) == LIVE
     assert pod_spec(*rendered(library(required)))["volumes"][0]["secret"]["optional"]
     assert not pod_spec(*rendered(library({})))["volumes"][0]["secret"]["optional"]
@@ -188,6 +198,7 @@ BAD_SIDECAR = [
     ({"config": {"tls": {"ca_file": "/ca"}}, "caBundle": {"configMapName": "ca"}}, "Remove one"),
     (extra_env("SWIRLS_PROXY_USERS__MODE"), "Put the setting under config"),
     (extra_env("SWIRLS_PROXY_SOURCE__PATH"), "Put the setting under config"),
+    (extra_env("SWIRLS_PROXY_policy.dir"), "Put the setting under config"),
     (extra_env("SWIRLS_PROXY_POLICY__DIR"), "Put the setting under config"),
 ]
 BAD_INJECTOR = [

@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from kit import LIVE, env_of, kustomize, merged, named, pod_spec, rendered
-from local import api_url, as_the_kubelet_would, call, local_env, proxy
+import kit
+from kit import LIVE, attempt, env_of, merged, named, pod_spec, rendered
+from local import BINARY, api_url, as_the_kubelet_would, call, local_env, proxy
 
 KINDS = ["Deployment", "StatefulSet", "DaemonSet", "ReplicaSet", "Job", "CronJob"]
 INJECT = {"swirls-proxy/inject": "true"}
@@ -19,6 +20,10 @@ POD = {
     ],
     "volumes": [{"name": "data", "emptyDir": {}}],
 }
+
+
+def kustomize(overlay, files):
+    return [item for item in kit.kustomize(overlay, files) if item["kind"] != "ConfigMap"]
 
 
 def workload(kind, name, labels, pod=POD):
@@ -93,12 +98,36 @@ def test_a_label_added_beside_the_component_comes_too_late_as_the_docs_warn(way)
     assert not has_sidecar({**WITH_COMPONENT, **LABELLING[way]}, {"apps.yaml": [UNLABELLED]})
 
 
-def test_the_example_caps_connections_as_the_chart_does_and_can_be_overridden(library):
-    name = "SWIRLS_PROXY_MAX_CONNECTIONS"
-    built = {item["kind"]: item for item in kustomize({"resources": ["../example"]})}
+def with_settings(kind, *literals):
+    """The sidecar, and the ConfigMaps by their names."""
+    generator = {"name": "swirls-proxy", "literals": [f"SWIRLS_PROXY_{one}" for one in literals]}
+    overlay = {**WITH_COMPONENT, "namespace": "team", "configMapGenerator": [generator]}
+    *maps, built = kit.kustomize(overlay, {"apps.yaml": [workload(kind, "app", INJECT)]})
+    return pod_spec(built)["initContainers"][0], {m["metadata"]["name"]: m["data"] for m in maps}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_defaults_are_the_charts_and_can_be_overridden(kind, library):
+    def settings(*literals):
+        sidecar, maps = with_settings(kind, *literals)
+        sources = [maps[source["configMapRef"]["name"]] for source in sidecar["envFrom"]]
+        env = {name: text for one in [*sources, env_of(sidecar)] for name, text in one.items()}
+        return [env[name] for name in names]
+
+    names = ["SWIRLS_PROXY_MAX_CONNECTIONS", "SWIRLS_PROXY_AUDIT__OUTPUT"]
     (charts,) = pod_spec(*rendered(library({})))["initContainers"]
-    assert built["ConfigMap"]["data"][name] == env_of(charts)[name]
-    assert name not in env_of(pod_spec(built["Deployment"])["initContainers"][0])
+    assert settings("LOG__LEVEL=warn") == [env_of(charts)[name] for name in names]
+    assert settings("MAX_CONNECTIONS=10", "AUDIT__OUTPUT=/audit") == ["10", "/audit"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("key", ["POLICY__DIR", "POLICY__STOP_FILE"])
+def test_a_setting_that_the_component_would_hide_stops_the_start(kind, key, sandbox, tmp_path):
+    sidecar, maps = with_settings(kind, f"{key}=/own")
+    env = as_the_kubelet_would(sidecar, tmp_path, maps) | local_env(sandbox, SOURCE__PATH="/jwt")
+    result = attempt(BINARY, "config", env=env)
+    assert result.returncode == 2
+    assert f"MOVE_{key}" in result.stderr
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -106,7 +135,7 @@ def test_require_policy_gives_what_the_librarys_switch_does(kind, library):
     def live_parts(pod):
         variables = env_of(pod["initContainers"][0])
         volumes = [named(pod["volumes"])[name] for name in sorted(LIVE)]
-        return {name: value for name, value in variables.items() if "POLICY" in name}, volumes
+        return {name: value for name, value in variables.items() if "PROXY_POLICY" in name}, volumes
 
     overlay = {**WITH_COMPONENT, "components": ["../component", "../require-policy"]}
     (built,) = kustomize(overlay, {"apps.yaml": [workload(kind, "app", INJECT)]})
@@ -123,7 +152,7 @@ def test_require_policy_gives_what_the_librarys_switch_does(kind, library):
         ({"swirls-proxy-stop": {"reason": "a drill"}}, "stopped: a drill"),
     ],
 )
-def test_the_binary_reads_the_components_dotted_variables(files, reason, sandbox, tmp_path):
+def test_the_binary_follows_both_policies_and_the_stop(files, reason, sandbox, tmp_path):
     (built,) = kustomize(WITH_COMPONENT, {"apps.yaml": [workload("Job", "app", INJECT)]})
     env = as_the_kubelet_would(pod_spec(built)["initContainers"][0], tmp_path, files)
     env |= local_env(sandbox, SOURCE__URL=f"{sandbox}/idp/token")

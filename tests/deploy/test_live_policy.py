@@ -1,4 +1,4 @@
-"""Which images get live policy, and what the value `policies` becomes in the real binary."""
+"""That every image gets live policy, and what the value `policies` becomes in the real binary."""
 
 import json
 
@@ -11,7 +11,6 @@ from kit import (
     LIVE,
     MINIMAL,
     ROOT,
-    attempt,
     env_of,
     example_chart,
     full_values,
@@ -23,7 +22,7 @@ from kit import (
     run,
     template,
 )
-from local import BINARY, api_url, as_the_kubelet_would, call, fetch, jwt, local_env, proxy
+from local import api_url, as_the_kubelet_would, call, fetch, helm_test, jwt, local_env, proxy
 
 DIGEST = "sha256:" + "0" * 64
 DENY = [{"namespaces": ["a"], "deny": ["secrets.*"]}]
@@ -40,29 +39,27 @@ def config_maps(values):
     return {item["metadata"]["namespace"]: item["data"] for item in found}
 
 
+@pytest.mark.parametrize("image", [{}, {"tag": "latest"}, {"tag": "123456"}, {"digest": DIGEST}])
 @pytest.mark.parametrize(
-    ("image", "enabled", "is_live"),
+    ("files", "reason"),
     [
-        ({}, None, True),
-        *(({"tag": tag}, None, True) for tag in ["0.2.0", "v0.2.1", "0.10.0-rc.1", "0.2", "1.0.0"]),
-        *(({"tag": tag}, None, False) for tag in ["0.1.0", "v0.1.9", "latest", "123456"]),
-        ({"tag": "2025.1.5"}, None, False),
-        ({"tag": "0.2.0", "digest": DIGEST}, None, False),
-        ({"digest": DIGEST}, True, True),
-        ({}, False, False),
+        ({"swirls-proxy-team-policy": {"a.yaml": "deny: ['* *']"}}, "a.yaml"),
+        ({"swirls-proxy-stop": {"reason": "a drill"}}, "a drill"),
     ],
 )
-def test_only_an_image_that_knows_live_policy_gets_it(library, image, enabled, is_live):
-    values = {"image": image, "livePolicy": {"enabled": enabled}}
-    pod = pod_spec(*rendered(library(values)))
-    variables = {name for name in env_of(pod["initContainers"][0]) if "POLICY" in name}
-    assert len(variables) == (2 if is_live else 0)
-    assert LIVE & set(named(pod["volumes"])) == (LIVE if is_live else set())
-    with_policies = template({**values, "policies": DENY})
-    if is_live:
-        assert of_kind("ConfigMap", with_policies)
-    else:
-        assert "set livePolicy.enabled=true" in refusal(with_policies)
+def test_any_image_gets_live_policy_the_stop_and_a_trail(
+    library, image, files, reason, sandbox, tmp_path
+):
+    pod = pod_spec(*rendered(library({"image": image})))
+    assert set(named(pod["volumes"])) > LIVE
+    files = {**files, "swirls-proxy-secret": {"token": jwt(sandbox, "workload")}}
+    env = as_the_kubelet_would(pod["initContainers"][0], tmp_path, files) | local_env(sandbox)
+    assert env["SWIRLS_PROXY_AUDIT__OUTPUT"] == "stdout"
+    with proxy(env):
+        status, body = call(api_url(env))
+    assert status == 403
+    assert reason in body
+    assert of_kind("ConfigMap", template({"image": image, "policies": DENY}))
 
 
 def test_the_users_folders_add_to_the_charts(library):
@@ -119,7 +116,11 @@ def test_a_bad_entry_fails_the_render(entry, reason, helm):
 def test_the_binary_enforces_the_files_with_the_digests_that_the_alert_expects(
     library, sandbox, tmp_path
 ):
-    odd = {"namespaces": ["agents"], "deny": [" 'a.b c=\"é: #\"' ", "* /" + "long/" * 40 + " a=b"]}
+    odd = {
+        "namespaces": ["agents"],
+        "procedures": ["a.b c"],
+        "deny": [" 'a.b c=\"é: #\"' ", "* /" + "long/" * 40 + " a=b"],
+    }
     policies = [*full_values()["policies"], odd]
     (sidecar,) = pod_spec(*rendered(library({})))["initContainers"]
     files = {"swirls-proxy-platform-policy": config_maps({"policies": policies})["agents"]}
@@ -147,18 +148,7 @@ def test_helm_test_reads_every_policy_of_a_large_fleet(sandbox, tmp_path):
     def run_its_pod(last_rule, folder):
         policies = [{"namespaces": [f"n{i}"], "deny": ["secrets.*"]} for i in range(260)]
         policies[-1]["deny"] = [last_rule]
-        config = {"upstream": {"url": sandbox}, "exchange": {"issuer": sandbox}}
-        (pod,) = of_kind("Pod", template({"policies": policies, "config": config}))
-        (container,), (volume,) = pod["spec"]["containers"], pod["spec"]["volumes"]
-        annotations = pod["metadata"]["annotations"]
-        files = {
-            item["path"]: annotations[item["fieldRef"]["fieldPath"].split("'")[1]]
-            for item in volume["downwardAPI"]["items"]
-        }
-        folder.mkdir()
-        env = as_the_kubelet_would(container, folder, {volume["name"]: files})
-        arguments = [BINARY if word.startswith("/") else word for word in container["args"]]
-        return attempt(BINARY, *arguments, env=env)
+        return helm_test({"policies": policies}, sandbox, folder)
 
     assert run_its_pod("idp.*", tmp_path / "good").returncode == 0
     assert "policies-259.yaml" in refusal(run_its_pod("* * $subject=$subject", tmp_path / "bad"))
@@ -178,11 +168,9 @@ def chart_notes(values):
 @pytest.mark.parametrize(
     ("values", "words"),
     [
-        ({"config": {"policy": {"allow": []}}}, "WARNING: config.policy.allow is empty"),
         ({"guards": {"enabled": False}}, "an app may mount the credential"),
-        ({"injector": {"enabled": False}, "policies": DENY}, "can change its policy"),
-        ({"policies": DENY, "config": {"source": METADATA}}, "open to the whole pod"),
-        ({"image": {"digest": DIGEST}}, "can't be stopped by annotation"),
+        ({"guards": {"enabled": False}, "policies": DENY}, "can change its policy"),
+        ({"config": {"source": METADATA}}, "open to the whole pod"),
     ],
 )
 def test_helm_says_what_is_left_open(values, words):
@@ -190,16 +178,10 @@ def test_helm_says_what_is_left_open(values, words):
     assert words not in chart_notes({"policies": DENY})
 
 
-def test_an_empty_allow_list_gets_a_warning_from_the_library_and_the_sidecar(
-    library, sandbox, tmp_path
-):
-    values = {"config": {"policy": {"allow": []}, "users": {"mode": "required"}}}
+def test_the_library_says_so_too():
     with example_chart() as chart:
-        assert "config.policy.allow is empty" in notes(chart, {"swirlsProxy": values})
-    (sidecar,) = pod_spec(*rendered(library(values)))["initContainers"]
-    env = as_the_kubelet_would(sidecar, tmp_path) | local_env(sandbox)
-    log = attempt(BINARY, "exec", "--", BINARY, "--version", env=env).stderr
-    assert "SWIRLS_PROXY_POLICY__ALLOW: it is empty" in log
+        values = {"swirlsProxy": {"config": {"source": METADATA}}}
+        assert "open to the whole pod" in notes(chart, values)
 
 
 def test_the_docs_and_the_notes_give_the_same_command_to_refresh():

@@ -47,8 +47,9 @@ def prometheus(sandbox, tmp_path_factory):
     (folder / "stop").write_text("a drill")
     (folder / "rules").mkdir()
     (folder / "rules/team.yaml").write_text("deny: [secrets.*]")
+    issuers = {"USERS__ISSUERS": "*"}
     pods = {
-        "busy": {**workload, "USERS__MODE": "optional"},
+        "busy": {**workload, "USERS__MODE": "optional", **issuers},
         "denied": {**workload, "POLICY__DENY": "* /api/rpc/projects/*"},
         "limited": {**workload, "POLICY__LIMITS": "1/1h * *"},
         "observed": {**workload, "POLICY__DENY": "projects.*", "POLICY__MODE": "observe"},
@@ -60,8 +61,12 @@ def prometheus(sandbox, tmp_path_factory):
         "full-disk": {**workload, "AUDIT__OUTPUT": "/dev/full"},
         "no-jwt": {"SOURCE__PATH": folder / "missing"},
         "no-upstream": {**workload, "UPSTREAM__URL": f"http://{free_address()}"},
-        "users-only": {"USERS__MODE": "required"},
-        "no-exchange": {"USERS__MODE": "required", "EXCHANGE__TOKEN_URL": f"{sandbox}/nothing"},
+        "users-only": {"USERS__MODE": "required", **issuers},
+        "no-exchange": {
+            "USERS__MODE": "required",
+            **issuers,
+            "EXCHANGE__TOKEN_URL": f"{sandbox}/nothing",
+        },
     }
     envs = {name: local_env(sandbox, **settings) for name, settings in pods.items()}
     # Short-lived tokens, so that the pause begins, and the last token ends, within the test.

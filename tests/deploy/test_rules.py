@@ -1,122 +1,68 @@
-"""The chart and the binary judge the same rules, chosen ones and seeded corruptions of them."""
-
-import json
-import random
-import shutil
+"""The chart refuses only rules that the binary does, and `helm test` refuses the rest."""
 
 import pytest
 
-from kit import CHART, HELMS, attempt, rendered
-from local import BINARY
+from kit import HELMS, refusal, rendered, template
+from local import helm_test
 
 RULES = [
     "* *",
     "get /",
+    "MCP /mcp",
     "WS /chat/web/*/stream/",
-    "POST\t/api/rpc/a.b/*.",
-    "DELETE\u00a0/a/.../.b/c..d/é/%41%20(x|y)$!'\",",
-    "* /API/rpc/__batch__s/a__batch__",
-    "* /a.__batch__",
+    "POST\t/api/rpc/workflows/*",
+    "DELETE\u00a0/a/.../.b/c..d/é/%41",
     "secrets.*",
-    "*.get-* ",
-    "'a.b.c'",
-    "“ * /api/rpc/a ”",
+    "'secrets.listSecrets'",
+    "“ * /api/rpc/secrets/* ”",
     "workflows.executeWorkflow workflowId=wf_a|wf_* input.user=$subject input.amount<=100",
-    "POST /mcp method=tools/call params.name=search_*",
-    "* * $subject=user_1|a=b|~c",
-    'a.b größe.@x/y:z>=-.5e+3 n<=+1. t="a b, \\"c\\" | \\u00e9\\\\"|""|日本',
+    '* /a größe.@x/y:z>=-.5e+3 t="a b, \\"c\\" | \\u00e9\\\\"|""|日本',
 ]
-RATES = ["1/1ms", "10_000_000/31d", "+20/h", "5/1.5Hours", "3/1h30m", "2/month", "9/4wk"]
-MALFORMED = [
-    "",
-    "secrets",
-    "GET",
-    "/api/*",
-    "POTS /a",
-    "GET a.b",
-    "GET api",
-    "a..b",
-    "20/1h * *",
-    *(f"* /a{tail}" for tail in ["//", "/./b", "/..", "?b", "#b", "/{b}", "/[b]", ";b", "\\b"]),
-    *(f"* /a%{escape}" for escape in ["", "2f", "2E", "25", "00"]),
-    *(f"* /api/rpc/{tail}" for tail in [".", "a..b", "a./b", "a/.b", "é", "a%20b"]),
-    *(f"* /api/rpc/{tail}" for tail in ["__BATCH__", "a.__batch__.b"]),
-    *(f"a.b c{test}" for test in ["", "=", "==d", "!=d", "<1", "<=x", "=d|", "=$user", "=[d]"]),
-    "a.b .c=d",
-    'a.b c="d',
-    'a.b c="d"e',
-    "a.b $subject>=1",
+RATES = ["1/1ms", "10_000_000/31d", "+20/h", "5/1.5Hours", "3/1h30m"]
+PLAINLY_WRONG = ["secrets", "/api/*", "POTS /a", "GET a.b", "* /a?b", "* /{a}", "* /(a|b)/*"]
+FOR_THE_BINARY = [
+    {"deny": ["secret.*"]},
+    {"deny": ["* /api/rpc/secrets"]},
+    {"deny": ["* /api/../x"]},
+    {"deny": ["* /chat/:id"]},
+    {"deny": ["* * workflowid=wf_x"]},
+    {"allow": ["workflows.executeWorkflow amount<=100"]},
+    {"allow": ["workflows.executeWorkflow workflowId = wf_a"]},
+    {"limits": ["0/1h * *"]},
 ]
-BAD_RATES = [
-    "20",
-    "0/1h",
-    "10000001/1h",
-    "20/60",
-    "20/32d",
-    "20/0s",
-    "20/",
-    "20/1x",
-    "1/1M",
-    "1/M",
-    "-1/h",
-    "/h",
-]
-# What only the binary refuses. `helm test` finds these.
-BEYOND_THE_CHART = ["a.b" + " c=d" * 17, "* * $subject=$subject", "a.b c<=1e999"]
-PIECES = [*" \t./*|=<>!~$\"'\\%,;:?#(){}_-+e01é\u00a0", "//", "..", "%2f", "$subject", "/api/rpc/"]
+PLACES = {
+    "config": lambda layer: {"config": {"policy": layer}},
+    "policies": lambda layer: {"policies": [{"namespaces": ["a"], **layer}]},
+}
 
 
-def corrupted(cases, count):
-    chance = random.Random(14)
-    for _ in range(count):
-        name, rule = chance.choice(cases)
-        at = chance.randrange(len(rule))
-        piece = chance.choice([*PIECES, "", "", ""])
-        yield name, rule[:at] + piece + rule[at + chance.choice([0, 1, 1, 4]) :]
-
-
-GOOD = [(name, rule) for name in ("allow", "deny") for rule in RULES]
-GOOD += [("limits", f"{rate} {rule}") for rate in RATES for rule in RULES[:3]]
-BAD = [("deny", rule) for rule in MALFORMED]
-BAD += [("limits", f"{rate} * *") for rate in BAD_RATES] + [("limits", "20/1h")]
-CASES = [*GOOD, *BAD, *(("deny", rule) for rule in BEYOND_THE_CHART), *corrupted(GOOD, 1500)]
-
-JUDGE = """
-{{- $patterns := include "swirls-proxy.rulePatterns" . | fromJson }}
-apiVersion: v1
-kind: Faults
-faults:
-  {{- range .Values.cases }}
-  - {{ include "swirls-proxy.ruleFault" (prepend . $patterns) | toJson }}
-  {{- end }}
-"""
-
-
-@pytest.fixture(scope="module")
-def by_the_binary(tmp_path_factory):
-    file = tmp_path_factory.mktemp("rules") / "policy.yaml"
-
-    def takes(name, rule):
-        file.write_text(json.dumps({name: [rule]}))
-        result = attempt(BINARY, "policy", "check", file, env={})
-        assert result.returncode in (0, 2), result.stderr
-        return result.returncode == 0
-
-    return {case for case in CASES if takes(*case)}
+@pytest.mark.parametrize("place", PLACES)
+def test_good_rules_pass_the_render_and_helm_test(place, sandbox, tmp_path):
+    layer = {
+        "allow": RULES,
+        "deny": ["robots.start speed>=9"],
+        "limits": [
+            f"{rate} {rule}" for rate, rule in zip(RATES, ["* *", *RULES[3:7]], strict=True)
+        ],
+        "procedures": ["robots.start robotId speed"],
+    }
+    assert rendered(template(PLACES[place](layer), helm="helm3"))
+    result = helm_test(PLACES[place](layer), sandbox, tmp_path)
+    assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.parametrize("helm", HELMS)
-def test_the_chart_takes_the_rules_that_the_binary_does(helm, by_the_binary, tmp_path):
-    shutil.copytree(CHART / "charts", tmp_path / "charts")
-    (tmp_path / "Chart.yaml").write_text("{apiVersion: v2, name: judge, version: 1.0.0}")
-    (tmp_path / "templates").mkdir()
-    (tmp_path / "templates/faults.yaml").write_text(JUDGE)
-    values = json.dumps({"cases": CASES})
-    (result,) = rendered(attempt(helm, "template", tmp_path, "-f", "-", stdin=values))
-    by_the_chart = {case for case, fault in zip(CASES, result["faults"], strict=True) if not fault}
+@pytest.mark.parametrize("rule", PLAINLY_WRONG)
+def test_a_plain_slip_fails_the_render(rule, helm):
+    reason = refusal(template(PLACES["config"]({"deny": [rule]}), helm=helm))
+    assert f'config.policy.deny has "{rule}", which is not a rule. Write a procedure' in reason
 
-    assert by_the_binary >= set(GOOD)
-    assert not by_the_binary & set(BAD)
-    assert 300 < len(by_the_binary) < len(set(CASES)) - 300
-    assert by_the_binary - by_the_chart == set()
-    assert {rule for _, rule in by_the_chart - by_the_binary} == set(BEYOND_THE_CHART)
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("layer", FOR_THE_BINARY, ids=str)
+def test_any_other_fails_helm_test(place, layer, sandbox, tmp_path):
+    result = helm_test(PLACES[place](layer), sandbox, tmp_path)
+    assert result.returncode == 2
+    assert {"config": "SWIRLS_PROXY_POLICY__", "policies": "policies-0.yaml"}[
+        place
+    ] in result.stderr

@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from kit import env_of, merged, pod_spec, refusal, rendered, template
+from kit import USERS_ONLY, env_of, pod_spec, refusal, rendered, template
 from local import BINARY, as_the_kubelet_would, free_address, local_env, proxy
 
 
@@ -28,11 +28,17 @@ def audit(output, volume=None, **mount):
     }
 
 
+def variable(name, value):
+    return {"extraEnv": [{"name": f"SWIRLS_PROXY_{name}", "value": value}]}
+
+
 def insecure_by_variable(value):
-    variable = {"name": "SWIRLS_PROXY_ALLOW_INSECURE", "value": value}
-    return {**config("upstream.url", "http://api.test"), "extraEnv": [variable]}
+    return config("upstream.url", "http://api.test") | variable("ALLOW_INSECURE", value)
 
 
+LISTS = ["policy.dir", "users.issuers"]
+TEXTS = ["policy.stop_file", "guard.required_header", "audit.output"]
+BLANKS = ["POLICY__ALLOW", "POLICY__DENY", "POLICY__LIMITS", "USERS__ISSUERS", "AUDIT__OUTPUT"]
 PLAIN = "would send a credential over plain HTTP"
 NO_VOLUME = "config.audit.output names a file on no writable volume"
 CLERK = {"kind": "clerk", "audience": "a"}
@@ -53,15 +59,27 @@ REFUSED = [
     (config("source", {**CLERK, "url": "http://idp.test"}), f"config.source.url {PLAIN}"),
     (config("source", {**CLERK, "url": "https://idp.test/v1"}), "source.url must be an origin"),
     (insecure_by_variable("false"), PLAIN),
-    (config("policy.deny", ["* /api/../x"]), 'config.policy.deny has "* /api/../x"'),
-    (config("policy.deny", ["* /api/rpc/__batch__"]), "which is not a rule"),
-    (config("policy.allow", ["* /a", "* /api/rpc/__BATCH__"]), "config.policy.allow has"),
-    (config("policy.deny", ["* /a%2fb"]), "which is not a rule"),
+    (config("policy.allow", ["* /a", "secrets"]), 'config.policy.allow has "secrets"'),
+    (
+        config("policy.allow", []),
+        "is empty, so it would restrict nothing. Remove it, or write config.policy.allow: [",
+    ),
+    *((config(name, []), f"config.{name} is empty") for name in LISTS),
+    *((config(name, [" "]), f"config.{name} is empty") for name in [*LISTS, "policy.deny"]),
+    *((config(name, text), f"config.{name} is empty") for name in TEXTS for text in ("", " ")),
+    *((variable(name, ""), f"{name} in extraEnv is empty") for name in BLANKS),
+    (variable("POLICY__ALLOW", "[ ]"), "POLICY__ALLOW in extraEnv is empty"),
+    (variable("POLICY_DENY", "secrets.*"), "Write SWIRLS_PROXY_POLICY__DENY."),
+    (variable("TLS__CA_FIEL_FILE", "/ca"), "which is no setting"),
+    (config("users.mode", "optional"), "Write config.users.issuers: ["),
+    (config("users.mode", "required"), "Write config.users.issuers: ["),
+    ({"livePolicy": {"enabled": False}}, "or write livePolicy.enabled: true"),
+    (resources("memory", "24Mi", "24Mi"), "Write resources.limits.memory: 113Mi"),
+    (config("max_connections", 4096), "Write resources.limits.memory: 278Mi"),
+    (config("max_connections", None), "too little for 4096 connections"),
     (config("policy.limits", ["20 * *"]), "which is not a limit"),
     (config("policy.dir", ["/rules"]), "names /rules, which is on no volume"),
     (config("policy.stop_file", "/stop"), "would take the place of the annotation"),
-    ({"image": {"tag": "0.1.0"}, "livePolicy": {"required": True}}, "required needs live policy"),
-    ({"image": {"tag": "0.1.0"}, "startupHook": {"enabled": True}}, "enabled needs live policy"),
     (config("upstream.keep_warm", "always"), "config.upstream.keep_warm is not a duration"),
     (config("grants.default_life", 0), "config.grants.default_life must be longer than zero"),
     (config("drain_timeout", "1fortnight"), "config.drain_timeout is not a duration"),
@@ -87,6 +105,10 @@ ACCEPTED = [
     {"config": {"upstream": {"url": "http://api.test"}, "allow_insecure": True}},
     insecure_by_variable("true"),
     config("listen", "[::1]:8693"),
+    config("policy", {"deny": [], "limits": []}),
+    config("users.mode", "optional") | variable("USERS__ISSUERS", "https://idp.test"),
+    variable("SOURCE__HEADERS__X_KEY", "a"),
+    config("max_connections", 100) | resources("memory", "32Mi", "64Mi"),
     config("source", {"kind": "supabase", "url": "https://idp.test/auth/v1"}),
     config("source.url", "http://idp.test/mint?for=app"),
     audit("/audit/log", mountPath="/audit/"),
@@ -105,7 +127,8 @@ def test_both_charts_refuse_it_in_a_sentence(library, values, reason):
 
 
 def test_the_library_checks_the_narrow_rules_too(library):
-    assert "policy.narrow.deny has" in refusal(library(config("policy.narrow.deny", ["* /a//b"])))
+    assert "policy.narrow.deny has" in refusal(library(config("policy.narrow.deny", ["/a"])))
+    assert "policy.narrow.allow is empty" in refusal(library(config("policy.narrow.allow", [])))
 
 
 @pytest.mark.parametrize("values", ACCEPTED)
@@ -131,10 +154,10 @@ def test_the_binary_starts_with_the_unusual_spellings_that_the_chart_takes(
         },
         "grants": {"default_life": "1y", "max": 1000000},
         "exchange": {"issuer": sandbox, "idle_after": "52w1d", "timeout": "5M 0.5s"},
-        "users": {"mode": "required", "verify": False},
+        "users": {**USERS_ONLY, "verify": False},
         "policy": {
-            "allow": ["* *", "get /", "POST /api/rpc/a.b/*/", 'a.b c=$subject|"$(d), e"'],
-            "limits": ["1_000/h a.b c<=1e3"],
+            "allow": ["* *", "get /", "POST /api/rpc/a.b/*/", '* /a c=$subject|"$(d), e"'],
+            "limits": ["1_000/h * /a c<=1e3"],
             "mode": "observe",
         },
         "guard": {"required_header": "X-From_App.1"},
@@ -152,7 +175,7 @@ def test_extra_fields_reach_the_binary_as_one_map(library, sandbox, tmp_path):
         "admin": {"listen": free_address()},
         "upstream": {"url": sandbox},
         "exchange": {"issuer": sandbox, "form": form},
-        "users": {"mode": "required"},
+        "users": USERS_ONLY,
     }
     (sidecar,) = pod_spec(*rendered(library({"config": settings})))["initContainers"]
     assert json.loads(env_of(sidecar)["SWIRLS_PROXY_EXCHANGE__FORM"]) == form
@@ -162,12 +185,11 @@ def test_extra_fields_reach_the_binary_as_one_map(library, sandbox, tmp_path):
 
 def test_connections_are_capped_to_fit_the_memory_limit_unless_raised(library):
     def cap(values):
-        values = merged(config("users.mode", "optional"), values)
         (sidecar,) = pod_spec(*rendered(library(values)))["initContainers"]
         return env_of(sidecar)["SWIRLS_PROXY_MAX_CONNECTIONS"]
 
     assert cap({}) == "1024"
-    assert cap(config("max_connections", 4096)) == "4096"
+    assert cap(config("max_connections", 4096) | resources("memory", "32Mi", "278Mi")) == "4096"
 
 
 def test_an_empty_list_of_recorded_fields_is_passed_on(library):
@@ -178,7 +200,7 @@ def test_an_empty_list_of_recorded_fields_is_passed_on(library):
 def test_the_startup_hook_waits_until_the_proxy_listens(library, sandbox):
     (sidecar,) = pod_spec(*rendered(library({"startupHook": {"enabled": True}})))["initContainers"]
     _, *arguments = sidecar["lifecycle"]["postStart"]["exec"]["command"]
-    env = local_env(sandbox, USERS__MODE="required")
+    env = local_env(sandbox, USERS__MODE="required", USERS__ISSUERS="*")
     with subprocess.Popen([BINARY, *arguments], env=env) as hook:
         with pytest.raises(subprocess.TimeoutExpired):
             hook.wait(0.5)

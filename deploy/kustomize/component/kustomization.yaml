@@ -1,12 +1,19 @@
 # Adds the sidecar to each workload that has the label swirls-proxy/inject: "true" on the workload
 # itself. It needs Kubernetes 1.29 and Kustomize 5. ../example shows what else to supply.
 # A kustomization's own `labels` and `patches` run after its components, so add the label in a base.
-# Two variables have a dot for `__`, so that the image 0.1.0 ignores them and still starts.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 
 resources:
   - app-env.yaml
+
+# Your ConfigMap swirls-proxy wins over these.
+configMapGenerator:
+  - name: swirls-proxy-defaults
+    literals:
+      - SWIRLS_PROXY_AUDIT__OUTPUT=stdout
+      # What fits in the sidecar's memory limit. Raise the two together.
+      - SWIRLS_PROXY_MAX_CONNECTIONS=1024
 
 patches:
   - path: sidecar.yaml

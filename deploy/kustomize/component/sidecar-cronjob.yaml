@@ -16,10 +16,22 @@ spec:
             env:
             - name: SWIRLS_PROXY_ADMIN__LISTEN
               value: 0.0.0.0:9693
-            - name: SWIRLS_PROXY_POLICY.DIR
+            - name: SWIRLS_PROXY_POLICY__DIR
               value: '["/etc/swirls-proxy-policy/platform","/etc/swirls-proxy-policy/team"]'
-            - name: SWIRLS_PROXY_POLICY.STOP_FILE
+            - name: SWIRLS_PROXY_POLICY__STOP_FILE
               value: /etc/swirls-proxy-stop/reason
+            - name: SWIRLS_PROXY_MOVE_POLICY__DIR_TO_ENV
+              valueFrom:
+                configMapKeyRef:
+                  name: swirls-proxy
+                  key: SWIRLS_PROXY_POLICY__DIR
+                  optional: true
+            - name: SWIRLS_PROXY_REMOVE_POLICY__STOP_FILE
+              valueFrom:
+                configMapKeyRef:
+                  name: swirls-proxy
+                  key: SWIRLS_PROXY_POLICY__STOP_FILE
+                  optional: true
             ports:
             - name: swirls-admin
               containerPort: 9693
@@ -72,6 +84,8 @@ spec:
               name: swirls-proxy-stop
               readOnly: true
             envFrom:
+            - configMapRef:
+                name: swirls-proxy-defaults
             - configMapRef:
                 name: swirls-proxy
           volumes:

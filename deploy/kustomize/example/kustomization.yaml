@@ -18,5 +18,3 @@ configMapGenerator:
   - name: swirls-proxy
     literals:
       - SWIRLS_PROXY_SOURCE__PATH=/var/run/secrets/swirls-proxy/token
-      # What fits in the sidecar's memory limit.
-      - SWIRLS_PROXY_MAX_CONNECTIONS=1024

@@ -11,6 +11,7 @@ spec:
         - name: swirls-proxy
           envFrom: null
           env:
+            - {name: SWIRLS_PROXY_AUDIT__OUTPUT, value: stdout}
             - {name: SWIRLS_PROXY_MAX_CONNECTIONS, value: "1024"}
             - {name: SWIRLS_PROXY_SOURCE__KIND, value: file}
             - {name: SWIRLS_PROXY_SOURCE__PATH, value: /var/run/secrets/swirls-proxy/token}

@@ -1,5 +1,5 @@
 # List it after ../component, for a namespace that has a policy from the platform. A pod then needs
-# the ConfigMap swirls-proxy-policy and an image from 0.2.0, and keeps its rules if that is deleted.
+# the ConfigMap swirls-proxy-policy, and keeps its rules if that is deleted.
 apiVersion: kustomize.config.k8s.io/v1alpha1
 kind: Component
 

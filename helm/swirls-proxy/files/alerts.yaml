@@ -145,6 +145,15 @@ groups:
           description: The dashboard shows which pods of {{ $labels.namespace }} run which digest of {{ $labels.layer }}.
           runbook_url: docs/kubernetes-operations.md#swirlsproxypolicystale
 
+      - alert: SwirlsProxyRestarted
+        expr: changes(process_start_time_seconds{job="swirls-proxy"}[15m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: A sidecar restarted, so its grants ended and its limits started again.
+          description: "`kubectl describe pod` for {{ $labels.namespace }}/{{ $labels.pod }} says why, such as OOMKilled."
+          runbook_url: docs/kubernetes-operations.md#swirlsproxyrestarted
+
       - alert: SwirlsProxyUnreachable
         expr: up{job="swirls-proxy"} == 0
         for: 10m

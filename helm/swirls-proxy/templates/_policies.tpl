@@ -7,7 +7,30 @@
 {{- $namespaces | default list | uniq | sortAlpha | toJson }}
 {{- end }}
 
-{{/* As JSON, a selector of those namespaces. */}}
+{{/*
+As JSON, those that are gone or going, where a ConfigMap would fail the whole upgrade. With no
+cluster to ask, lookup finds no namespace at all, and then none counts as missing.
+*/}}
+{{- define "swirls-proxy.missingNamespaces" -}}
+{{- $listed := without (include "swirls-proxy.listedNamespaces" . | fromJsonArray) .Release.Namespace }}
+{{- $missing := list }}
+{{- range $listed }}
+  {{- if ne (dig "status" "phase" "" (lookup "v1" "Namespace" "" .)) "Active" }}{{ $missing = append $missing . }}{{ end }}
+{{- end }}
+{{- $seesCluster := false }}
+{{- range $missing | empty | ternary list (list .Release.Namespace "default") }}
+  {{- if not $seesCluster }}{{ $seesCluster = not (empty (lookup "v1" "Namespace" "" .)) }}{{ end }}
+{{- end }}
+{{- $seesCluster | ternary $missing list | toJson }}
+{{- end }}
+
+{{/* Not empty if only the platform may write the ConfigMaps. That needs none of the sidecar's values. */}}
+{{- define "swirls-proxy.policyIsGuarded" -}}
+{{- $byDefault := and .Values.policies (not (kindIs "bool" (.Values.guards).enabled)) }}
+{{- if or (include "swirls-proxy.guardsEnabled" .) (and $byDefault (semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version)) }}true{{ end }}
+{{- end }}
+
+{{/* As JSON, a selector of the listed namespaces. */}}
 {{- define "swirls-proxy.listedSelector" -}}
 {"matchExpressions": [{"key": "kubernetes.io/metadata.name", "operator": "In", "values": {{ include "swirls-proxy.listedNamespaces" . }}}]}
 {{- end }}
@@ -15,7 +38,7 @@
 {{/* An entry as the proxy's policy file. */}}
 {{- define "swirls-proxy.policyFile" -}}
 {{- $layer := dict "mode" (.mode | default "enforce") }}
-{{- range $list, $rules := pick . "allow" "deny" "limits" }}{{ if $rules }}{{ $_ := set $layer $list $rules }}{{ end }}{{ end }}
+{{- range $list, $rules := pick . "allow" "deny" "limits" "procedures" }}{{ if $rules }}{{ $_ := set $layer $list $rules }}{{ end }}{{ end }}
 {{- toYaml $layer }}
 {{- end }}
 
@@ -34,7 +57,6 @@
 {{- define "swirls-proxy.policyFiles" -}}
 {{- $namespaces := dict }}
 {{- range $index, $entry := .Values.policies }}
-  {{- include "swirls-proxy.needLive" (list $ "policies") }}
   {{- $place := printf "policies[%d]" $index }}
   {{- if and (hasKey $entry "allow") (not $entry.allow) }}
     {{- fail (printf "%s.allow is empty, which would allow everything. Give it a rule or remove it. To deny every call, deny \"* *\"." $place) }}

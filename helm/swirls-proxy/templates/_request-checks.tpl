@@ -12,6 +12,7 @@ policy then refuses it with the message.
 {{- range list "swirls-proxy.proxyAddress" "swirls-proxy.adminAddress" }}
   {{- $ports = append $ports (include . $ | splitList ":" | last) }}
 {{- end }}
+{{- $memory := include "swirls-proxy.neededMemory" .Values }}
 {{- $modes := include "swirls-proxy.tighterModes" . | fromJsonArray -}}
 
 {{ include "swirls-proxy.isolationChecks" (list . false) }}
@@ -58,20 +59,23 @@ policy then refuses it with the message.
   message: The annotation swirls-proxy/cpu must be an amount of CPU above zero, such as 100m or 0.5.
 - expression: |-
     !('swirls-proxy/memory' in variables.annotations) ||
-      variables.memoryLimit.matches('^[0-9]{1,12}([.][0-9]{1,3})?(k|M|G|Ki|Mi|Gi)?$') && !quantity(variables.memoryLimit).isLessThan(quantity('24Mi'))
-  message: The annotation swirls-proxy/memory must be an amount of memory of at least 24Mi, such as 256Mi.
+      variables.memoryLimit.matches('^[0-9]{1,12}([.][0-9]{1,3})?(k|M|G|Ki|Mi|Gi)?$') && !quantity(variables.memoryLimit).isLessThan(quantity('{{ $memory }}'))
+  message: The annotation swirls-proxy/memory must be an amount of memory of at least {{ $memory }}, which the sidecar's {{ include "swirls-proxy.connections" .Values }} connections need. Write {{ $memory }} or more, or remove it.
+{{- /* Kubernetes would refuse these too, with no word of the sidecar. */}}
+{{- range $resource, $least := dict "cpu" "0" "memory" $memory }}
+{{- $limit := printf "(variables.%sLimit == '' ? '%s' : variables.%sLimit)" $resource $least $resource }}
+- expression: |-
+    !dyn(object.spec).?resources.limits.{{ $resource }}.hasValue() || isQuantity({{ $limit }}) &&
+      !quantity(string(dyn(object.spec).resources.limits.{{ $resource }})).isLessThan(quantity({{ $limit }}))
+  messageExpression: |-
+    'The swirls-proxy sidecar shares the pod\'s spec.resources.limits.{{ $resource }}, and needs ' + {{ $limit }} + ' of it. Raise that limit to what the app needs plus ' + {{ $limit }} + '.'
+{{- end }}
 - expression: variables.image.matches('^[A-Za-z0-9][A-Za-z0-9._:/@-]*$')
   message: The annotation swirls-proxy/image must be an image reference, such as registry.example.com/swirls-proxy:0.2.0.
-{{- /* Without live policy a pod would lose config.policy.dir too, which shares its variable. */}}
-{{- $hasFolders := and (include "swirls-proxy.isLive" .) (.Values.config.policy).dir }}
-- expression: variables.live{{ if not $hasFolders }} || variables.policyOptional{{ end }}
-  message: The platform's policy needs a sidecar from 0.2.0, and the image in the annotation swirls-proxy/image may be older. Give it a tag that is such a version, or remove the annotation.
-- expression: variables.live || !('swirls-proxy/stop' in variables.annotations)
-  message: {{ include "swirls-proxy.cannotStop" . }}
 - expression: variables.annotations[?'swirls-proxy/stop'].orValue('-') != ''
   message: {{ include "swirls-proxy.stopNeedsReason" . }}
 - expression: variables.usersMode in {{ toJson $modes }}
-  message: The annotation swirls-proxy/users-mode can only tighten the chart's mode, so it must be {{ join " or " $modes }}.
+  message: The annotation swirls-proxy/users-mode can only tighten the chart's mode, so it must be {{ join " or " $modes }}.{{ include "swirls-proxy.issuersAdvice" . }}
 
 {{- range $annotation, $variable := dict "policy-allow" "allowIsGood" "policy-deny" "denyIsGood" }}
 - expression: variables.{{ $variable }}
@@ -81,7 +85,6 @@ policy then refuses it with the message.
 
 {{/* CEL variables that judge the two annotations with rules, split as the proxy splits them. */}}
 {{- define "swirls-proxy.ruleVariables" -}}
-{{- $patterns := include "swirls-proxy.rulePatterns" . | fromJson }}
 {{- $string := `"(\\.|[^"\\])*"` }}
 {{- range $list := list "allow" "deny" }}
 {{- $text := print "variables.policy" (title $list) }}
@@ -95,14 +98,13 @@ policy then refuses it with the message.
   expression: |-
     !('swirls-proxy/policy-{{ $list }}' in variables.annotations) ||
       variables.{{ $list }}Rules.size() > 0 && variables.{{ $list }}Rules.all(rule,
-        rule.matches(r'^(["\x27“‘]\s*)?{{ $patterns.rule }}(\s*["\x27”’])?$') &&
-          !rule.matches(r'{{ $patterns.badPath }}') ||
+        rule.matches(r'^(["\x27“‘]\s*)?{{ include "swirls-proxy.ruleStart" $ }}') ||
         rule.contains('\\') && {{ $text }}.trim().startsWith('['))
 {{- end }}
 {{- end }}
 
 {{- define "swirls-proxy.cannotStop" -}}
-The annotation swirls-proxy/stop would do nothing to this pod, which has no sidecar from 0.2.0 with live policy. Delete the pod, or scale its workload to zero.
+The annotation swirls-proxy/stop would do nothing to this pod, which has no sidecar that reads it. Delete the pod, or scale its workload to zero.
 {{- end }}
 
 {{- define "swirls-proxy.stopNeedsReason" -}}

@@ -53,14 +53,16 @@ A hole is the string "<pod.NAME>", which becomes the CEL variable NAME (see _var
 {{- range .Values.extraEnv }}{{ if hasPrefix "SWIRLS_PROXY_POLICY__NARROW" .name }}true{{ end }}{{ end }}
 {{- end }}
 
-{{/* Not empty if a pod that turned users.mode on would take a JWT from anyone. */}}
-{{- define "swirls-proxy.lacksIssuers" -}}
-{{- $issuers := dig "users" "issuers" list .Values.config }}
-{{- range .Values.extraEnv }}{{ $issuers = or $issuers (eq .name "SWIRLS_PROXY_USERS__ISSUERS") }}{{ end }}
-{{- if and (not $issuers) (eq (include "swirls-proxy.usersMode" .) "off") }}true{{ end }}
+{{/* As JSON, the chart's users.mode and those after it, which need issuers. */}}
+{{- define "swirls-proxy.tighterModes" -}}
+{{- $modes := list "off" }}
+{{- if include "swirls-proxy.given" (list .Values "users.issuers") }}
+  {{- $modes = get (dict "off" (list "off" "optional" "required") "optional" (list "optional" "required") "required" (list "required")) (include "swirls-proxy.usersMode" .) }}
+{{- end }}
+{{- toJson $modes }}
 {{- end }}
 
-{{/* As JSON, the chart's users.mode and those after it. */}}
-{{- define "swirls-proxy.tighterModes" -}}
-{{- get (dict "off" (list "off" "optional" "required") "optional" (list "optional" "required") "required" (list "required")) (include "swirls-proxy.usersMode" .) | toJson }}
+{{/* The end of a message about users.mode. */}}
+{{- define "swirls-proxy.issuersAdvice" -}}
+{{- if not (include "swirls-proxy.given" (list .Values "users.issuers")) }} Another needs config.users.issuers in the platform's chart, such as ["https://clerk.example.com"], or any JWT could choose the identity.{{ end }}
 {{- end }}

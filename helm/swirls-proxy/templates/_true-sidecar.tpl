@@ -1,19 +1,16 @@
 {{/*
 Whether a pod's own sidecar is the one that the chart's values describe, as CEL. It may differ only
-as injector.allowedOverrides lets a labelled pod differ, in narrower rules, in its resources and its
+as injector.allowedOverrides lets a labelled pod differ, in narrower rules, in resources that suffice, in its
 probes' timing, and in its securityContext, which is for Pod Security to judge.
 All of it must compile on Kubernetes 1.30.
 */}}
 {{- define "swirls-proxy.trueSidecarVariables" -}}
 - name: sidecar
   expression: dyn(variables.sidecars[0])
-{{- /* The Kustomize component writes these two with a dot. No other may have one: 0.1.0 would ignore it. */}}
 - name: env
-  expression: |-
-    variables.sidecar.?env.orValue([]).map(e, {'is': dyn(e), 'name': dyn(
-      e.name in ['SWIRLS_PROXY_POLICY.DIR', 'SWIRLS_PROXY_POLICY.STOP_FILE'] ? e.name.replace('.', '__') : e.name)})
+  expression: variables.sidecar.?env.orValue([])
 - name: usersModes
-  expression: variables.env.filter(e, e.name == 'SWIRLS_PROXY_USERS__MODE').map(e, e.is.?value.orValue(''))
+  expression: variables.env.filter(e, e.name == 'SWIRLS_PROXY_USERS__MODE').map(e, e.?value.orValue(''))
 - name: usersOnly
   expression: variables.usersModes == ['required']
 - name: mounts
@@ -46,6 +43,7 @@ All of it must compile on Kubernetes 1.30.
 - expression: variables.sidecar.?ports.orValue([]).exists(p, p.?name.orValue('') == '{{ .name }}' && p.containerPort == {{ .containerPort }})
   message: The swirls-proxy sidecar must declare port {{ .containerPort }} as {{ .name }}, by which the platform's monitoring finds it.
 {{- end }}
+{{ include "swirls-proxy.memoryCheck" "true" }}
 {{- include "swirls-proxy.envChecks" (list . $wanted.container.env) }}
 {{- include "swirls-proxy.mountChecks" (list . $wanted) }}
 {{- end }}
@@ -57,6 +55,8 @@ All of it must compile on Kubernetes 1.30.
 {{- if not (include "swirls-proxy.setsNarrow" $root) }}
   {{- range list "ALLOW" "DENY" "LIMITS" "MODE" }}{{ $free = append $free (print "SWIRLS_PROXY_POLICY__NARROW__" .) }}{{ end }}
 {{- end }}
+{{- /* The Kustomize component's. With any value, the sidecar doesn't start. */}}
+{{- $free = concat $free (list "SWIRLS_PROXY_MOVE_POLICY__DIR_TO_ENV" "SWIRLS_PROXY_REMOVE_POLICY__STOP_FILE") }}
 {{- $fixed := list }}
 - expression: "!has(variables.sidecar.envFrom)"
   message: The swirls-proxy sidecar may have no envFrom, since admission can't see into it. Give its settings in env.
@@ -65,8 +65,8 @@ All of it must compile on Kubernetes 1.30.
   {{- $free = append $free .name }}
 {{- else }}
   {{- $fixed = append $fixed .name }}
-  {{- $is := printf "e.is.?value.orValue('') == %s && !has(e.is.valueFrom)" (.value | default "" | toRawJson) }}
-  {{- if .valueFrom }}{{ $is = include "swirls-proxy.celHas" (list "e.is.?valueFrom" .valueFrom) }}{{ end }}
+  {{- $is := printf "e.?value.orValue('') == %s && !has(e.valueFrom)" (.value | default "" | toRawJson) }}
+  {{- if .valueFrom }}{{ $is = include "swirls-proxy.celHas" (list "e.?valueFrom" .valueFrom) }}{{ end }}
 - expression: |-
     variables.env.all(e, e.name != '{{ .name }}' || {{ $is }}) &&
       ({{ if hasPrefix "SWIRLS_PROXY_SOURCE__" .name }}variables.usersOnly || {{ end }}variables.env.exists(e, e.name == '{{ .name }}'))
@@ -83,20 +83,51 @@ All of it must compile on Kubernetes 1.30.
 {{- /* The sidecar repeats a bad value in its error, which would show a Secret's. */}}
 - expression: |-
     {{ $others }}.all(e,
-      !e.is.?valueFrom.secretKeyRef.hasValue() && !e.is.?value.orValue('').replace('$$', '').contains('$('))
+      !e.?valueFrom.secretKeyRef.hasValue() && !e.?value.orValue('').replace('$$', '').contains('$('))
   message: A variable that a team gives the swirls-proxy sidecar may not refer to a Secret or to another variable.
+{{- $blanks := `variables.env.filter(e, e.name.startsWith('SWIRLS_PROXY_POLICY__NARROW__') && !has(e.valueFrom) &&
+      e.?value.orValue('').matches(e.name.endsWith('ALLOW') ? r'^[][",\s]*$' : r'^[,\s]*$'))` }}
+- expression: |-
+    {{ $blanks }}.size() == 0
+  messageExpression: |-
+    {{ $blanks }}[0].name + ' is empty in the swirls-proxy sidecar, so it would restrict nothing. Remove it, or give it a value.'
+{{- if eq (include "swirls-proxy.sourceKind" $root) "azure" }}
+{{- include "swirls-proxy.azureChecks" (list $root (concat $fixed $free)) }}
+{{- end }}
 
 {{- $mode := include "swirls-proxy.usersMode" $root }}
 {{- $modes := list $mode }}
-{{- if and (has "users-mode" $root.Values.injector.allowedOverrides) (not (include "swirls-proxy.lacksIssuers" $root)) }}
+{{- if has "users-mode" $root.Values.injector.allowedOverrides }}
   {{- $modes = include "swirls-proxy.tighterModes" $root | fromJsonArray }}
 {{- end }}
 {{- /* Helm's YAML reads a bare `off` as false. */}}
 - expression: |-
     variables.usersModes.all(mode, (mode == 'false' ? 'off' : mode) in {{ toJson $modes }})
       {{- if ne $mode "off" }} && variables.usersModes.size() > 0{{ end }}
-  message: The users.mode of the swirls-proxy sidecar must be {{ join " or " $modes }}.
-    {{- if include "swirls-proxy.lacksIssuers" $root }} Another needs config.users.issuers in the platform's chart, or any JWT could choose the identity.{{ end }}
+  message: The users.mode of the swirls-proxy sidecar must be {{ join " or " $modes }}.{{ include "swirls-proxy.issuersAdvice" $root }}
+{{- end }}
+
+{{/*
+The azure source follows these variables, and nothing tells a team's from those of AKS's webhook.
+So they may only send the pod's own token to Entra, which judges whether it may be that identity.
+Takes (list CONTEXT NAMES_THAT_THE_PLATFORM_SETS_OR_FREES).
+*/}}
+{{- define "swirls-proxy.azureChecks" -}}
+{{- $forms := dict
+      "AZURE_AUTHORITY_HOST" (list `https://login[.](microsoftonline[.](com|us)|chinacloudapi[.]cn|partner[.]microsoftonline[.]cn)/?` "Microsoft Entra, such as https://login.microsoftonline.com/")
+      "AZURE_FEDERATED_TOKEN_FILE" (list `/var/run/secrets/azure/[-a-z/]+` "a file in /var/run/secrets/azure")
+      "AZURE_TENANT_ID" (list `[-0-9a-fA-F]{36}` "the id of a tenant") }}
+{{- range $name, $form := $forms }}
+{{- if not (has $name (last $)) }}
+- expression: variables.env.all(e, e.name != '{{ $name }}' || e.?value.orValue('').matches('^{{ first $form }}$'))
+  message: {{ $name }} in the swirls-proxy sidecar must be {{ last $form }}, or its credential could go elsewhere. Remove it, and let the workload identity webhook set it.
+{{- end }}
+{{- end }}
+{{- if not (or (has "AZURE_CLIENT_ID" (last .)) (include "swirls-proxy.given" (list (first .).Values "source.client_id"))) }}
+- expression: |-
+    variables.env.all(e, e.name != 'AZURE_CLIENT_ID') || variables.env.exists(e, e.name == 'AZURE_FEDERATED_TOKEN_FILE')
+  message: Without workload identity, AZURE_CLIENT_ID would let the swirls-proxy sidecar take any identity of its node. Remove it. The platform chooses one with config.source.client_id.
+{{- end }}
 {{- end }}
 
 {{/* Takes (list CONTEXT WANTED_SIDECAR). */}}
@@ -142,7 +173,6 @@ All of it must compile on Kubernetes 1.30.
 {{- end }}
 - expression: |-
     !{{ include "swirls-proxy.policyRequired" $root }} ||
-      {{ $volumes }}.exists(v, v.name == 'swirls-proxy-platform-policy' && !v.?configMap.optional.orValue(false)) &&
-      variables.env.all(e, e.name == e.is.name)
+      {{ $volumes }}.exists(v, v.name == 'swirls-proxy-platform-policy' && !v.?configMap.optional.orValue(false))
   message: This namespace has a policy from the platform, which the swirls-proxy sidecar must require. Set livePolicy.required=true in the library chart's values, or add the Kustomize component require-policy.
 {{- end }}

@@ -32,15 +32,6 @@
 - name: policyOptional
   expression: |-
     !{{ include "swirls-proxy.policyRequired" . }}
-- name: live
-  expression: |-
-    {{- if not (include "swirls-proxy.isLive" .) }}
-    false
-    {{- else if (.Values.livePolicy).enabled }}
-    true
-    {{- else }}
-    !variables.image.contains('@') && variables.image.matches('{{ include "swirls-proxy.liveImagePattern" . }}')
-    {{- end }}
 {{- include "swirls-proxy.ruleVariables" . }}
 {{ include "swirls-proxy.podVariables" . }}
 - name: callers
@@ -73,10 +64,7 @@ object.spec.?initContainers.orValue([]).exists(c, c.name == 'swirls-proxy'
 {{- if .Values.injector.enabled }} && ({{ include "swirls-proxy.policyRequired" . }} || c.?env.orValue([]).exists(e, e.name == 'SWIRLS_INJECTED_BY')){{ end }})
 {{- end }}
 
-{{/*
-As CEL, whether the sidecar `c` heeds swirls-proxy/stop. 0.1.0 ignores the Kustomize component's
-spelling of the variable, so with that the image must show its version.
-*/}}
+{{/* As CEL, whether the sidecar `c` heeds swirls-proxy/stop. */}}
 {{- define "swirls-proxy.canStop" -}}
-c.?env.orValue([]).exists(e, e.?value.orValue('') == '{{ include "swirls-proxy.stopFile" . }}' && (e.name == 'SWIRLS_PROXY_POLICY__STOP_FILE' || e.name == 'SWIRLS_PROXY_POLICY.STOP_FILE' && c.image.matches('{{ include "swirls-proxy.liveImagePattern" . }}')))
+c.?env.orValue([]).exists(e, e.?value.orValue('') == '{{ include "swirls-proxy.stopFile" . }}')
 {{- end }}

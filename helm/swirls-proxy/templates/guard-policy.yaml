@@ -1,5 +1,5 @@
+{{- if include "swirls-proxy.policyIsGuarded" . }}
 {{- $scopes := include "swirls-proxy.guardScopes" . | fromJsonArray }}
-{{- if $scopes }}
 {{- $name := print (include "swirls-proxy.name" .) "-policy" }}
 {{- if .Values.policies }}
   {{- $selector := include "swirls-proxy.listedSelector" . | fromJson }}

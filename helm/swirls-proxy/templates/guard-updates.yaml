@@ -14,7 +14,7 @@ spec:
     resourceRules:
       - apiGroups: [""]
         apiVersions: [v1]
-        resources: [pods, pods/ephemeralcontainers]
+        resources: [pods, pods/ephemeralcontainers, pods/resize]
         operations: [UPDATE]
   variables:
     {{- range $variable, $pod := dict "after" "object" "before" "oldObject" }}
@@ -61,6 +61,7 @@ spec:
           oldObject.spec.?initContainers.orValue([]).filter(c, c.name == 'swirls-proxy').map(c, c.image)
       message: The image of the swirls-proxy sidecar is set by its chart. Upgrade the chart, then replace the pod.
     {{- end }}
+    {{- include "swirls-proxy.memoryCheck" "variables.held && request.?subResource.orValue('') == 'resize'" | nindent 4 }}
     {{- include "swirls-proxy.exposureCheck" $ | nindent 4 }}
     - expression: variables.debuggers.all(c, c.?targetContainerName.orValue('') != 'swirls-proxy')
       message: A container that targets the swirls-proxy sidecar could read its credential through /proc. Target the app, or run `swirls-proxy doctor` with kubectl exec.

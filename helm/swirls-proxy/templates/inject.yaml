@@ -33,17 +33,10 @@ spec:
     - name: appEnv
       expression: |-
         {{- include "swirls-proxy.appEnv" . | fromYamlArray | toJson | nindent 8 }}
-    # The sidecar warns of an empty allow list, and a canary's image may know no live policy.
+    # The sidecar refuses a blank list, so one that the pod doesn't give is left out.
     - name: unwantedEnv
       expression: |-
-        {{- if include "swirls-proxy.setsNarrow" . }}
-        []
-        {{- else }}
-        (variables.policyAllow == '' ? ['SWIRLS_PROXY_POLICY__NARROW__ALLOW'] : [])
-        {{- end }}
-        {{- if include "swirls-proxy.isLive" . }} +
-        (variables.live ? [] : ['SWIRLS_PROXY_POLICY__DIR', 'SWIRLS_PROXY_POLICY__STOP_FILE'])
-        {{- end }}
+        ['SWIRLS_PROXY_POLICY__NARROW__ALLOW', 'SWIRLS_PROXY_POLICY__NARROW__DENY']
   mutations:
     # The app's variables go first in each list, so that its own can refer to them.
     {{- range list "initContainers" "containers" }}
@@ -65,14 +58,21 @@ spec:
       jsonPatch:
         expression: |-
           !variables.granted ? [] :
-            object.spec.initContainers[0].env.transformList(i, e, e.name in variables.unwantedEnv, i).transformList(removed, i,
+            object.spec.initContainers[0].env.transformList(i, e, e.name in variables.unwantedEnv && !has(e.valueFrom) && e.?value.orValue('') == '', i).transformList(removed, i,
               JSONPatch{op: 'remove', path: '/spec/initContainers/0/env/' + string(i - removed)})
+    # What a pod asks for as a whole must cover its containers' requests, so the sidecar shares in that.
+    - patchType: JSONPatch
+      jsonPatch:
+        expression: |-
+          ['cpu', 'memory'].filter(name, variables.granted && name in variables.sidecar.resources.requests &&
+            (name in dyn(object.spec).?resources.requests.orValue({}) || name in dyn(object.spec).?resources.limits.orValue({}))
+          ).map(name, JSONPatch{op: 'add', path: '/spec/initContainers/0/resources/requests/' + name, value: '0'})
     {{- if $sidecar.container.startupProbe }}
     # A second matters to a Job.
     - patchType: JSONPatch
       jsonPatch:
         expression: |-
-          !variables.granted || !variables.live || object.spec.?restartPolicy.orValue('Always') == 'Always' ? [] : [
+          !variables.granted || object.spec.?restartPolicy.orValue('Always') == 'Always' ? [] : [
             JSONPatch{op: 'remove', path: '/spec/initContainers/0/startupProbe'},
             JSONPatch{op: 'add', path: '/spec/initContainers/0/lifecycle', value: {{ include "swirls-proxy.startupHook" . | fromYaml | toJson }}}]
     {{- end }}

@@ -1,4 +1,6 @@
-{{- range $namespace, $files := include "swirls-proxy.policyFiles" . | fromJson }}
+{{- $namespaces := include "swirls-proxy.policyFiles" . | fromJson }}
+{{- range include "swirls-proxy.missingNamespaces" . | fromJsonArray }}{{ $_ := unset $namespaces . }}{{ end }}
+{{- range $namespace, $files := $namespaces }}
 ---
 apiVersion: v1
 kind: ConfigMap

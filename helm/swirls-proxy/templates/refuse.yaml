@@ -34,8 +34,10 @@ spec:
       messageExpression: |-
         'The swirls-proxy releases {{ $release }} and ' + variables.injectedBy + ' both select this pod, and only one policy could apply. Change the injector.namespaceSelector of one, or uninstall it.'
     - expression: variables.injectedBy != ''
-      message: The swirls-proxy release {{ $release }} did not inject its sidecar. If it was only just installed or upgraded, try again. If a release of 0.1.0 selects this namespace too, keep one. If a webhook adds the label, put it in the pod's template instead.
+      message: The swirls-proxy release {{ $release }} did not inject its sidecar. If it was only just installed or upgraded, try again. If a webhook adds the label, put it in the pod's template instead.
     {{- include "swirls-proxy.exposureCheck" . | nindent 4 }}
+    {{- /* A LimitRange or a webhook may have set the limit. */}}
+    {{- include "swirls-proxy.memoryCheck" "true" | nindent 4 }}
 ---
 {{ include "swirls-proxy.binding" (list . $name "Deny") }}
 {{- end }}

@@ -3,6 +3,9 @@
 
 {{- /* The pod is in the release's namespace, so it goes without all that needs a team's. */}}
 {{- $env := list (dict "name" "SWIRLS_PROXY_USERS__MODE" "value" "required") }}
+{{- if has (include "swirls-proxy.given" (list .Values "users.issuers")) (list "" "valueFrom") }}
+  {{- $env = append $env (dict "name" "SWIRLS_PROXY_USERS__ISSUERS" "value" `["*"]`) }}
+{{- end }}
 {{- range $sidecar.env }}
   {{- $needsMore := regexMatch "^SWIRLS_PROXY_(SOURCE__.*|USERS__MODE|POLICY__DIR|.*_FILE|AUDIT__OUTPUT)$" .name }}
   {{- if and (hasPrefix "SWIRLS_PROXY_" .name) .value (not $needsMore) (not (hasPrefix "<pod." .value)) }}
@@ -21,9 +24,8 @@
   {{- $items = append $items (dict "path" (printf "%d/%s.yaml" (div $index 256) $key) "fieldRef" $field) }}
   {{- $folders = append $folders (printf "/test/%d" (div $index 256)) }}
 {{- end }}
-{{- if include "swirls-proxy.isLive" . }}
-  {{- /* Set even with no policies, so that an image from before live policy fails. */}}
-  {{- $env = append $env (dict "name" "SWIRLS_PROXY_POLICY__DIR" "value" (uniq $folders | default (list "/test") | toJson)) }}
+{{- with $folders }}
+  {{- $env = append $env (dict "name" "SWIRLS_PROXY_POLICY__DIR" "value" (uniq . | toJson)) }}
 {{- end -}}
 # For `helm test`: the image can be pulled, and it starts with these settings and policies.
 apiVersion: v1

@@ -1,49 +1,15 @@
 {{- if include "swirls-proxy.guardsEnabled" . }}
 {{- $name := print (include "swirls-proxy.name" .) "-warnings" }}
 {{- $release := include "swirls-proxy.release" . -}}
-# For requests that would do nothing, in silence. It looks at every namespace, and refuses nothing.
+# For requests that would do nothing, in silence. It looks at every namespace, and refuses nothing:
+# guard-workloads.yaml refuses those that would leave a sidecar open.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
   {{- include "swirls-proxy.policyMetadata" (list . $name) | nindent 2 }}
 spec:
   failurePolicy: Ignore
-  matchConstraints:
-    namespaceSelector: {}
-    resourceRules:
-      {{- range $group, $resources := dict "" "pods" "apps" "deployments, statefulsets, daemonsets, replicasets" "batch" "jobs, cronjobs" }}
-      - apiGroups: [{{ quote $group }}]
-        apiVersions: [v1]
-        resources: [{{ $resources }}]
-        operations: [CREATE, UPDATE]
-      {{- end }}
-  matchConditions:
-    - name: someone-reads-it
-      expression: "!request.userInfo.username.matches('^system:(node:|kube-|serviceaccount:kube-system:)')"
-  variables:
-    - name: isPod
-      expression: request.kind.kind == 'Pod'
-    - name: pod
-      expression: |-
-        variables.isPod ? dyn(object) : request.kind.kind == 'CronJob' ? dyn(object).spec.jobTemplate.spec.template : dyn(object).spec.template
-    - name: label
-      expression: variables.pod.?metadata.labels[?'swirls-proxy/inject'].orValue('')
-    - name: annotations
-      expression: variables.pod.?metadata.annotations.orValue({})
-    - name: hasSidecar
-      expression: variables.pod.spec.?initContainers.orValue([]).exists(c, c.name == 'swirls-proxy')
-    - name: namespaceLabels
-      expression: dyn(namespaceObject).metadata.?labels.orValue({})
-    - name: injected
-      expression: |-
-        {{- if .Values.injector.enabled }}
-        {{ include "swirls-proxy.celSelects" (list "variables.namespaceLabels" .Values.injector.namespaceSelector) }}
-        {{- else }}
-        false
-        {{- end }}
-    - name: misplaced
-      expression: |-
-        variables.isPod ? [] : object.metadata.?annotations.orValue({}).filter(key, key.startsWith('swirls-proxy/') && !(key in variables.annotations))
+  {{- include "swirls-proxy.workloads" . | nindent 2 }}
     - name: unread
       expression: |-
         variables.label == 'true' ? [] : variables.annotations.filter(key,
@@ -74,11 +40,6 @@ spec:
     - expression: |-
         !object.metadata.?labels[?'swirls-proxy/stop'].hasValue() && !variables.pod.?metadata.labels[?'swirls-proxy/stop'].hasValue()
       message: swirls-proxy/stop is a label here, so it stops nothing. Use kubectl annotate, on the pods.
-    {{- if and .Values.injector.enabled (include "swirls-proxy.lacksIssuers" .) }}
-    - expression: |-
-        !variables.injected || variables.label != 'true' || variables.annotations[?'swirls-proxy/users-mode'].orValue('off') == 'off'
-      message: The swirls-proxy release {{ $release }} has no config.users.issuers, so with the annotation swirls-proxy/users-mode a JWT from any issuer can choose who a call is from. Set it in the chart.
-    {{- end }}
 ---
 {{ include "swirls-proxy.binding" (list . $name "Warn") }}
 {{- end }}

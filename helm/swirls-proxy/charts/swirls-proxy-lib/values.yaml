@@ -22,9 +22,9 @@ resources:
 
 # Any setting from docs/settings.md. For example:
 #   source: {kind: clerk, audience: "swirls:aud:..."}
-#   users: {mode: optional}
+#   users: {mode: optional, issuers: ["https://clerk.example.com"]}
 #   policy: {deny: ["secrets.*"]}
-#   audit: {output: stdout}
+# audit.output is stdout unless it is set here.
 # These become environment variables that anyone who can read the pod can see: no secrets here.
 # A change reaches only new pods.
 config:
@@ -72,11 +72,8 @@ startupHook:
   enabled: false
 
 # Rules that change under running pods, from the ConfigMaps swirls-proxy-policy (the platform's) and
-# swirls-proxy-team-policy, and the annotation swirls-proxy/stop.
+# swirls-proxy-team-policy, and the annotation swirls-proxy/stop. Every sidecar follows them.
 livePolicy:
-  # Unset, it is on unless the image may be 0.1.0, which would exit: one that is pinned by a digest,
-  # or by a tag that is not a version from 0.2.0.
-  enabled: null
   # On, the pod needs the platform's ConfigMap to start, and keeps its rules if it is deleted.
   # The injector does that by itself in the namespaces of `policies`.
   required: false

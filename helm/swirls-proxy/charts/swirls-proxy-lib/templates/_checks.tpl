@@ -1,9 +1,10 @@
 {{/*
-Stops the render on values that fit the schema but would stop every new pod from starting.
+Stops the render on values that fit the schema but would stop every new pod from starting,
+or leave it open.
 Each template takes the values.
 */}}
 {{- define "swirls-proxy.checkValues" -}}
-{{- range list "Image" "Resources" "Listen" "Urls" "Durations" "Policy" "Header" "Form" "Audit" }}
+{{- range list "Image" "Blanks" "Variables" "Users" "Resources" "Memory" "Listen" "Urls" "Durations" "Policy" "Header" "Form" "Audit" }}
   {{- include (print "swirls-proxy.check" .) $ }}
 {{- end }}
 {{- end }}
@@ -23,6 +24,68 @@ Each template takes the values.
 {{- define "swirls-proxy.checkImage" -}}
 {{- if not (regexMatch `^([a-zA-Z0-9.-]+(:\d+)?/)?[a-z0-9._/-]*$` (.image.repository | default "")) }}
   {{- fail "image.repository must be a name alone, in lower case, such as registry.example.com/swirls-proxy. Put a tag in image.tag, and a digest in image.digest." }}
+{{- end }}
+{{- end }}
+
+{{/* A setting that restricts would restrict nothing if it were passed over for being blank. */}}
+{{- define "swirls-proxy.checkBlanks" -}}
+{{- $examples := dict
+      "policy.dir" `["/rules"]` "policy.stop_file" "" "users.issuers" `["https://clerk.example.com"]`
+      "guard.required_header" "X-From-App" "audit.output" "stdout" }}
+{{- range $layer := list "policy" "policy.narrow" }}
+  {{- $_ := set $examples (print $layer ".allow") `["workflows.get*"]` }}
+  {{- $_ := set $examples (print $layer ".deny") `["secrets.*"]` }}
+  {{- $_ := set $examples (print $layer ".limits") `["20/1h workflows.executeWorkflow"]` }}
+{{- end }}
+{{- range $setting, $example := $examples }}
+  {{- $places := dict }}
+  {{- $path := splitList "." $setting }}
+  {{- $parent := $.config }}
+  {{- range initial $path }}{{ $parent = get $parent . | default dict }}{{ end }}
+  {{- if hasKey $parent (last $path) }}
+    {{- $_ := set $places (print "config." $setting) (include "swirls-proxy.setting" (list $ $setting)) }}
+  {{- end }}
+  {{- range $.extraEnv }}
+    {{- if and (not .valueFrom) (eq (include "swirls-proxy.variableName" .name) (include "swirls-proxy.variableName" (print "SWIRLS_PROXY_" $setting))) }}
+      {{- $_ := set $places (print .name " in extraEnv") (.value | default "") }}
+    {{- end }}
+  {{- end }}
+  {{- range $place, $text := $places }}
+    {{- $mayBeNone := and (has (last $path) (list "deny" "limits")) (eq (nospace $text) "[]") }}
+    {{- if and (regexMatch `^[][",\s]*$` $text) (not $mayBeNone) }}
+      {{- $fix := empty $example | ternary "" (printf ", or write config.%s: %s" $setting $example) }}
+      {{- fail (printf "%s is empty, so it would restrict nothing. Remove it%s." $place $fix) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkVariables" -}}
+{{- $known := printf "^SWIRLS_PROXY_(CONFIG|%s)(__|$)" (include "swirls-proxy.settingVariables" . | splitList "\n" | join "|") }}
+{{- range .extraEnv }}
+  {{- $name := include "swirls-proxy.variableName" .name }}
+  {{- if and (hasPrefix "SWIRLS_PROXY_" $name) (not (regexMatch $known $name)) }}
+    {{- $fix := "Remove it, or put the setting under config" }}
+    {{- range include "swirls-proxy.settingVariables" . | splitList "\n" }}
+      {{- if eq (replace "_" "" $name) (print "SWIRLSPROXY" (replace "_" "" .)) }}{{ $fix = print "Write SWIRLS_PROXY_" . }}{{ end }}
+    {{- end }}
+    {{- fail (printf "extraEnv has %s, which is no setting. %s." .name $fix) }}
+  {{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkUsers" -}}
+{{- $mode := include "swirls-proxy.usersMode" (dict "Values" .) }}
+{{- if and (ne $mode "off") (not (include "swirls-proxy.given" (list . "users.issuers"))) }}
+  {{- fail (printf `config.users.mode is %s with no config.users.issuers, so a JWT from any issuer could choose who a call is from. Write config.users.issuers: ["https://clerk.example.com"], or ["*"] to take any issuer and verify none.` $mode) }}
+{{- end }}
+{{- end }}
+
+{{- define "swirls-proxy.checkMemory" -}}
+{{- $needed := include "swirls-proxy.neededMemory" . }}
+{{- $limit := ((.resources).limits).memory }}
+{{- if and $limit (lt (include "swirls-proxy.amount" $limit | float64) (include "swirls-proxy.amount" $needed | float64)) }}
+  {{- fail (printf "resources.limits.memory (%v) is too little for %s connections, so an app could have the sidecar killed, and its spent limits would start again. Write resources.limits.memory: %s, or lower config.max_connections." $limit (include "swirls-proxy.connections" .) $needed) }}
 {{- end }}
 {{- end }}
 

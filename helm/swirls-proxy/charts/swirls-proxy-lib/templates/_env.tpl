@@ -23,6 +23,10 @@ every namespace and would change under running pods.
 {{- end }}
 
 {{- $derived := dict "source" $source "admin" (dict "listen" (include "swirls-proxy.adminAddress" .)) }}
+{{- /* Not in values.yaml, which an upgrade with --reuse-values leaves out. */}}
+{{- if not (include "swirls-proxy.given" (list .Values "audit.output")) }}
+  {{- $_ := set $derived "audit" (dict "output" "stdout") }}
+{{- end }}
 {{- if .Values.caBundle.configMapName }}
   {{- if dig "tls" "ca_file" "" .Values.config }}
     {{- fail "caBundle.configMapName and config.tls.ca_file each name a CA file. Remove one." }}
@@ -33,9 +37,8 @@ every namespace and would change under running pods.
   {{- include "swirls-proxy.flatten" (dict "into" $entries "prefix" "SWIRLS_PROXY_" "settings" .) }}
 {{- end }}
 
-{{- /* Other empty lists say nothing. These record no field, or get a warning that 0.1.0 lacks. */}}
-{{- $allowLists := include "swirls-proxy.isLive" . | empty | ternary list (list "policy.allow" "policy.narrow.allow") }}
-{{- range concat (list "audit.arguments" "audit.results") $allowLists }}
+{{- /* Other empty lists say nothing. These record no field. */}}
+{{- range list "audit.arguments" "audit.results" }}
   {{- if eq (include "swirls-proxy.setting" (list $.Values .)) "[]" }}
     {{- $_ := set $entries (print "SWIRLS_PROXY_" (replace "." "__" . | upper)) (dict "value" "[]") }}
   {{- end }}
@@ -44,7 +47,7 @@ every namespace and would change under running pods.
 {{- /* A repeated name would silently win, and these three must agree with the rest of the pod. */}}
 {{- $taken := concat (keys $entries) (list "SWIRLS_PROXY_CONFIG" "SWIRLS_PROXY_LISTEN" "SWIRLS_PROXY_USERS__MODE") }}
 {{- range .Values.extraEnv }}
-  {{- if has .name $taken }}
+  {{- if has (include "swirls-proxy.variableName" .name) $taken }}
     {{- fail (printf "extraEnv can't set %s, because the chart manages it. Put the setting under config." .name) }}
   {{- end }}
 {{- end }}

@@ -45,5 +45,5 @@ postStart:
     {{- $mounts = append $mounts (dict "name" (print "swirls-proxy-" $name) "mountPath" $path "readOnly" true) }}
   {{- end }}
 {{- end }}
-{{- with concat $mounts (include "swirls-proxy.liveMounts" . | fromYamlArray) .Values.extraVolumeMounts }}{{ toYaml . }}{{ end }}
+{{- concat $mounts (include "swirls-proxy.liveMounts" . | fromYamlArray) .Values.extraVolumeMounts | toYaml }}
 {{- end }}

@@ -18,7 +18,6 @@ The library's interface. Each template takes a context with the sidecar's .Value
       containerPort: {{ include "swirls-proxy.adminAddress" . | splitList ":" | last }}
   {{- /* Exec probes: a service mesh reroutes httpGet through a sidecar that may not run yet. */}}
   {{- if (.Values.startupHook).enabled }}
-  {{- include "swirls-proxy.needLive" (list . "startupHook.enabled") }}
   lifecycle:
     {{- include "swirls-proxy.startupHook" . | nindent 4 }}
   {{- else }}
@@ -50,13 +49,11 @@ The library's interface. Each template takes a context with the sidecar's .Value
     seccompProfile: {type: RuntimeDefault}
   {{- /* So that `kubectl describe pod` shows why a bad setting stopped the start. */}}
   terminationMessagePolicy: FallbackToLogsOnError
-  {{- with include "swirls-proxy.volumeMounts" . }}
   volumeMounts:
-    {{- . | nindent 4 }}
-  {{- end }}
+    {{- include "swirls-proxy.volumeMounts" . | nindent 4 }}
 {{- end }}
 
-{{/* For volumes. Empty if the sidecar mounts nothing. */}}
+{{/* For volumes. */}}
 {{- define "swirls-proxy.volumes" -}}
 {{- $volumes := list }}
 {{- with .Values.credential.secretName }}
@@ -77,7 +74,7 @@ The library's interface. Each template takes a context with the sidecar's .Value
   {{- end }}
   {{- $volumes = append $volumes $live }}
 {{- end }}
-{{- with concat $volumes .Values.extraVolumes }}{{ toYaml . }}{{ end }}
+{{- concat $volumes .Values.extraVolumes | toYaml }}
 {{- end }}
 
 {{/* For the env of each container that calls Swirls. */}}
@@ -93,13 +90,11 @@ The library's interface. Each template takes a context with the sidecar's .Value
 {{- with .Values.imagePullSecrets }}{{ toYaml . }}{{ end }}
 {{- end }}
 
-{{/* For NOTES.txt, and so not list items: what is allowed in the values, but is likely a mistake. */}}
+{{/* For NOTES.txt, and so not list items: what the values leave open, and the sidecar can't close. */}}
 {{- define "swirls-proxy.warnings" -}}
-{{- range list "policy.allow" "policy.narrow.allow" }}
-{{- if eq (include "swirls-proxy.setting" (list $.Values .)) "[]" }}
+{{- if has (include "swirls-proxy.sourceKind" .) (list "gcp" "azure" "http") }}
 
-WARNING: config.{{ . }} is empty, so it allows every call. Give it a rule or remove it.
-To deny every call, deny "* *".
-{{- end }}
+WARNING: an endpoint that gives the sidecar its JWT is open to the whole pod, so an app can get its
+own and bypass the policy and the audit log. See docs/security.md.
 {{- end }}
 {{- end }}

@@ -7,6 +7,33 @@
 {{- if not (kindIs "invalid" $value) }}{{ kindIs "string" $value | ternary $value (toJson $value) }}{{ end }}
 {{- end }}
 
+{{/* A setting's name, or a variable's in any spelling, as the chart spells variables. */}}
+{{- define "swirls-proxy.variableName" -}}{{ upper . | replace "." "__" }}{{- end }}
+
+{{/* The same as "setting", from config or extraEnv. One that the chart can't see is "valueFrom". */}}
+{{- define "swirls-proxy.given" -}}
+{{- $text := include "swirls-proxy.setting" . }}
+{{- $name := include "swirls-proxy.variableName" (print "SWIRLS_PROXY_" (last .)) }}
+{{- range (first .).extraEnv }}
+  {{- if eq (include "swirls-proxy.variableName" .name) $name }}{{ $text = empty .valueFrom | ternary .value "valueFrom" }}{{ end }}
+{{- end }}
+{{- $text | default "" }}
+{{- end }}
+
+{{/* The sum in docs/security.md, as JSON in KiB: what the proxy can come to hold. */}}
+{{- define "swirls-proxy.memorySum" -}}{"fixed": 59392, "perConnection": 55, "defaultConnections": 4096}{{- end }}
+
+{{/* Takes the values. */}}
+{{- define "swirls-proxy.connections" -}}
+{{- include "swirls-proxy.given" (list . "max_connections") | atoi | default (include "swirls-proxy.memorySum" . | fromJson).defaultConnections | int }}
+{{- end }}
+
+{{/* The least memory limit for those connections, as a quantity. Takes the values. */}}
+{{- define "swirls-proxy.neededMemory" -}}
+{{- $sum := include "swirls-proxy.memorySum" . | fromJson }}
+{{- div (add $sum.fixed (mul $sum.perConnection (include "swirls-proxy.connections" .)) 1023) 1024 }}Mi
+{{- end }}
+
 {{/* A Kubernetes quantity as a plain number. */}}
 {{- define "swirls-proxy.amount" -}}
 {{- $units := dict "" 1 "m" 0.001 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 }}

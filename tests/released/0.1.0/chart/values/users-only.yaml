@@ -1,4 +1,0 @@
-image:
-  repository: registry.example.com/swirls-proxy
-config:
-  users: {mode: required, issuers: ["https://clerk.example.com"]}
