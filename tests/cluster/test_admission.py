@@ -89,7 +89,7 @@ def test_a_pod_with_no_init_containers_volumes_env_or_annotations(space):
     }
     assert setting(spec, "MAX_CONNECTIONS") == "1024"
     assert setting(spec, "AUDIT__OUTPUT") == "stdout"
-    assert [name for name in env_of(sidecar(spec)) if "NARROW" in name] == []
+    assert [name for name, value in env_of(sidecar(spec)).items() if not value] == []
     assert set(named(spec["volumes"])) == {"swirls-proxy-secret", *LIVE}
     assert spec["volumes"][0]["secret"]["secretName"] == "swirls-proxy"
     assert "startupProbe" in sidecar(spec)

@@ -118,10 +118,10 @@ def test_the_binary_enforces_the_files_with_the_digests_that_the_alert_expects(
 ):
     odd = {
         "namespaces": ["agents"],
-        "procedures": ["a.b c"],
-        "deny": [" 'a.b c=\"é: #\"' ", "* /" + "long/" * 40 + " a=b"],
+        "deny": [" '* /a c=\"é: #\"' ", "* /" + "long/" * 40 + " a=b"],
     }
-    policies = [*full_values()["policies"], odd]
+    declaring = {"namespaces": ["agents"], "name": "own", "procedures": ["a.b"], "deny": ["a.b"]}
+    policies = [*full_values()["policies"], odd, declaring]
     (sidecar,) = pod_spec(*rendered(library({})))["initContainers"]
     files = {"swirls-proxy-platform-policy": config_maps({"policies": policies})["agents"]}
     files["swirls-proxy-secret"] = {"token": jwt(sandbox, "workload")}
@@ -139,6 +139,7 @@ def test_the_binary_enforces_the_files_with_the_digests_that_the_alert_expects(
     assert wanted == {
         f"{folder}/{layer['layer'].rsplit('/', 1)[1]}": layer["digest"]
         for layer in status["policy"]["layers"]
+        if not layer["layer"].endswith("/own.yaml")
     }
     (tmp_path / "rules.yaml").write_text(json.dumps(rules["spec"]))
     run("promtool", "check", "rules", tmp_path / "rules.yaml")

@@ -37,7 +37,7 @@ def insecure_by_variable(value):
 
 
 LISTS = ["policy.dir", "users.issuers"]
-TEXTS = ["policy.stop_file", "guard.required_header", "audit.output"]
+TEXTS = ["policy.stop_file", "guard.required_header", "audit.output", "exchange.scope"]
 BLANKS = ["POLICY__ALLOW", "POLICY__DENY", "POLICY__LIMITS", "USERS__ISSUERS", "AUDIT__OUTPUT"]
 PLAIN = "would send a credential over plain HTTP"
 NO_VOLUME = "config.audit.output names a file on no writable volume"

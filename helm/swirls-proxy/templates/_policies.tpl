@@ -42,7 +42,7 @@ cluster to ask, lookup finds no namespace at all, and then none counts as missin
 {{- toYaml $layer }}
 {{- end }}
 
-{{/* An entry's digest, as the proxy reports it in policy_info. */}}
+{{/* An entry's digest, as the proxy reports it in policy_info. Only the proxy can tell it with procedures. */}}
 {{- define "swirls-proxy.policyDigest" -}}
 {{- $bytes := list (eq (.mode | default "enforce") "enforce" | ternary "\x01" "\x00") }}
 {{- range $index, $list := list "allow" "deny" "limits" }}
@@ -50,7 +50,7 @@ cluster to ask, lookup finds no namespace at all, and then none counts as missin
     {{- $bytes = append $bytes (printf "\xff%c%s" $index (include "swirls-proxy.bareRule" .)) }}
   {{- end }}
 {{- end }}
-{{- join "" $bytes | sha256sum | trunc 12 }}
+{{- if not .procedures }}{{ join "" $bytes | sha256sum | trunc 12 }}{{ end }}
 {{- end }}
 
 {{/* As JSON, {NAMESPACE: {FILE_NAME: {text, digest}}}. Stops the render on a bad entry. */}}

@@ -49,7 +49,7 @@ A hole is the string "<pod.NAME>", which becomes the CEL variable NAME (see _var
 
 {{/* Not empty if policy.narrow is the chart's, and so not for a pod to fill. */}}
 {{- define "swirls-proxy.setsNarrow" -}}
-{{- if dig "policy" "narrow" dict .Values.config }}true{{ end }}
+{{- if omit (dig "policy" "narrow" dict .Values.config) "procedures" }}true{{ end }}
 {{- range .Values.extraEnv }}{{ if hasPrefix "SWIRLS_PROXY_POLICY__NARROW" .name }}true{{ end }}{{ end }}
 {{- end }}
 

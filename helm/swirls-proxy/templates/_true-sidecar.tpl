@@ -53,7 +53,7 @@ All of it must compile on Kubernetes 1.30.
 {{- $root := first . }}
 {{- $free := concat (list "SWIRLS_INJECTED_BY" "SWIRLS_PROXY_USERS__MODE") (($root.Values.guards).allowedEnv | default list) }}
 {{- if not (include "swirls-proxy.setsNarrow" $root) }}
-  {{- range list "ALLOW" "DENY" "LIMITS" "MODE" }}{{ $free = append $free (print "SWIRLS_PROXY_POLICY__NARROW__" .) }}{{ end }}
+  {{- range list "ALLOW" "DENY" "LIMITS" "PROCEDURES" "MODE" }}{{ $free = append $free (print "SWIRLS_PROXY_POLICY__NARROW__" .) }}{{ end }}
 {{- end }}
 {{- /* The Kustomize component's. With any value, the sidecar doesn't start. */}}
 {{- $free = concat $free (list "SWIRLS_PROXY_MOVE_POLICY__DIR_TO_ENV" "SWIRLS_PROXY_REMOVE_POLICY__STOP_FILE") }}

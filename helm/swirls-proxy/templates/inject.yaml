@@ -33,10 +33,10 @@ spec:
     - name: appEnv
       expression: |-
         {{- include "swirls-proxy.appEnv" . | fromYamlArray | toJson | nindent 8 }}
-    # The sidecar refuses a blank list, so one that the pod doesn't give is left out.
+    # The sidecar refuses a blank for these, so one that the pod doesn't give is left out.
     - name: unwantedEnv
       expression: |-
-        ['SWIRLS_PROXY_POLICY__NARROW__ALLOW', 'SWIRLS_PROXY_POLICY__NARROW__DENY']
+        ['SWIRLS_PROXY_POLICY__NARROW__ALLOW', 'SWIRLS_PROXY_POLICY__NARROW__DENY', 'SWIRLS_PROXY_SOURCE__AUDIENCE']
   mutations:
     # The app's variables go first in each list, so that its own can refer to them.
     {{- range list "initContainers" "containers" }}

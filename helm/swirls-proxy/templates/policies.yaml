@@ -12,7 +12,9 @@ metadata:
 data:
   {{- range $name, $file := $files }}
   {{ $name }}: |
-    # digest: {{ $file.digest }}
+    {{- with $file.digest }}
+    # digest: {{ . }}
+    {{- end }}
     {{- $file.text | nindent 4 }}
   {{- end }}
 {{- end }}

@@ -20,7 +20,9 @@
   {{- range $name, $file := $files }}
     {{- $layer := printf "%s/%s" (include "swirls-proxy.platformPolicyPath" $) $name }}
     {{- $labels := dict "namespace" $namespace "layer" $layer "digest" $file.digest }}
-    {{- $rules = append $rules (dict "record" "swirls_proxy:policy_wanted" "expr" "vector(1)" "labels" $labels) }}
+    {{- if $file.digest }}
+      {{- $rules = append $rules (dict "record" "swirls_proxy:policy_wanted" "expr" "vector(1)" "labels" $labels) }}
+    {{- end }}
   {{- end }}
 {{- end -}}
 apiVersion: monitoring.coreos.com/v1

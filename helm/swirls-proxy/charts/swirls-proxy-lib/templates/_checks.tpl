@@ -31,7 +31,8 @@ Each template takes the values.
 {{- define "swirls-proxy.checkBlanks" -}}
 {{- $examples := dict
       "policy.dir" `["/rules"]` "policy.stop_file" "" "users.issuers" `["https://clerk.example.com"]`
-      "guard.required_header" "X-From-App" "audit.output" "stdout" }}
+      "guard.required_header" "X-From-App" "audit.output" "stdout" "source.client_id" "ID"
+      "exchange.audience" "AUDIENCE" "exchange.scope" "SCOPE" "exchange.resource" "URL" }}
 {{- range $layer := list "policy" "policy.narrow" }}
   {{- $_ := set $examples (print $layer ".allow") `["workflows.get*"]` }}
   {{- $_ := set $examples (print $layer ".deny") `["secrets.*"]` }}
