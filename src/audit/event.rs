@@ -64,6 +64,7 @@ pub struct CallLine<'a> {
     pub rule: Option<&'a str>,
     pub would_deny: Option<&'a str>,
     pub layer: Option<&'a str>,
+    pub field: Option<&'a str>,
     pub arguments: Option<Fields<'a>>,
     pub results: Option<Fields<'a>>,
 }
@@ -96,7 +97,7 @@ impl CallLine<'_> {
         if_known!(error);
         always!(duration_ms);
         if_known!(subject_verified, websocket, grant_id, label, trace_id);
-        if_known!(rule, would_deny, layer, arguments, results);
+        if_known!(rule, would_deny, layer, field, arguments, results);
         out.push(b'}');
     }
 }

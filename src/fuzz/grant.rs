@@ -4,7 +4,7 @@ use url::form_urlencoded;
 
 use super::{SIGNATURE, assert_fit_to_print, assert_no_credential, with_credentials};
 use crate::exchange::GRANT_TYPE;
-use crate::policy::{List, Rule};
+use crate::policy::{List, Path, Rule};
 use crate::proxy::{GrantRequest, Revocation};
 
 const LISTS: [(&str, List); 3] = [
@@ -60,6 +60,11 @@ fn compare_request(request: &GrantRequest, query: &str, form: &str) {
             Vec::from_iter(sent(name).iter().map(|rule| rule.trim()))
         );
         kept.into_iter().for_each(assert_no_credential);
+    }
+    for line in sent("procedure") {
+        let name = line.split_whitespace().next().unwrap();
+        let path = Path::parse(&format!("/api/rpc/{name}")).unwrap();
+        assert!(terms.rules.procedures.at(&path).is_some());
     }
     assert_eq!(sent("grant_type"), [GRANT_TYPE]);
     assert_eq!(sent("subject_token"), [request.jwt.expose()]);

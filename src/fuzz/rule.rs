@@ -4,7 +4,9 @@ use percent_encoding::percent_decode_str;
 
 use super::{assert_fit_to_print, with_credentials};
 use crate::body::{Envelope, Found, Picker};
-use crate::policy::{Argument, Call, List, Path, Policy, Rule, Rules, quote_text};
+use crate::policy::{
+    self, Argument, Call, List, Path, Policy, Procedures, Rule, Rules, quote_text,
+};
 
 pub fn check(input: &[u8]) {
     let input = with_credentials(input);
@@ -14,10 +16,16 @@ pub fn check(input: &[u8]) {
         match Rule::parse(text, list) {
             Ok(rule) => {
                 check_reprinted(&rule);
+                let known = Procedures::default();
+                let why = match policy::check(text, list, &known) {
+                    Ok(rule) => policy::warning(&rule, &known),
+                    Err(malformed) => Some(malformed.why),
+                };
+                assert_fit_to_print(&why.unwrap_or_default());
                 if let Ok(path) = Path::parse(path) {
                     assert_eq!(rule.covers(&path), covers_by_definition(&rule, &path));
                 }
-                if list == List::Allow {
+                if list == List::Allow && rule.method() != "MCP" {
                     check_denies_what_it_allows(&rule, path, json);
                 }
             }
@@ -35,24 +43,24 @@ fn check_reprinted(rule: &Rule) {
         true => rule.retargeted(rule.target()),
         false => rule.retargeted(&format!("{} {}", rule.method(), rule.target())),
     };
-    let meaning = |rule: &Rule| (rule.count(), rule.period(), rule.counter());
     let again = Rule::parse(&printed, rule.list).unwrap();
-    assert_eq!(meaning(&again), meaning(rule), "{printed:?}");
+    assert_eq!(again.rate, rule.rate, "{printed:?}");
 }
 
 fn covers_by_definition(rule: &Rule, path: &Path) -> bool {
     let prefix = if rule.is_procedure() { "/api/rpc/" } else { "" };
-    let target = percent_decode_str(rule.target().trim_end_matches('/'));
+    // No rule holds a zero, so that can stand for the wildcard.
+    let target = rule.target().trim_end_matches('/').replace('*', "\0");
     let text = path.as_bytes();
     // For each length, whether the pattern so far matches that much of the path.
     let mut matched = vec![false; text.len() + 1];
     matched[0] = true;
-    for byte in prefix.bytes().chain(target) {
+    for byte in prefix.bytes().chain(percent_decode_str(&target)) {
         let byte = match byte {
             b'.' if path.is_rpc() => b'/',
             _ => byte.to_ascii_lowercase(),
         };
-        if byte == b'*' {
+        if byte == 0 {
             (1..=text.len()).for_each(|end| matched[end] |= matched[end - 1]);
         } else {
             for end in (0..=text.len()).rev() {
@@ -66,7 +74,7 @@ fn covers_by_definition(rule: &Rule, path: &Path) -> bool {
 
 /// Doubt goes against the call, so no value may pass a rule in both lists.
 fn check_denies_what_it_allows(rule: &Rule, path: &str, json: &str) {
-    let fields = Vec::from_iter(rule.conditions().map(|condition| condition.field));
+    let fields = Vec::from_iter(rule.fields());
     let mut picker = Picker::new(&fields, Envelope::None, usize::MAX);
     picker.feed(json.as_bytes());
     let picked = fields.iter().zip(picker.finish().unwrap_or_default());
@@ -90,7 +98,11 @@ fn check_quoted(own: &str, other: &str) {
 }
 
 fn passes(rule: &str, list: List, path: &str, subject: Option<&str>, known: &[Argument]) -> bool {
-    let rules = Rules::new(vec![Rule::parse(rule, list).unwrap()]).unwrap();
+    let rules = Rules::new(
+        vec![Rule::parse(rule, list).unwrap()],
+        Procedures::default(),
+    )
+    .unwrap();
     let (request, ()) = http::Request::post("/").body(()).unwrap().into_parts();
     let call = Call {
         path,

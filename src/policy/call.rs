@@ -1,12 +1,9 @@
 //! What is known of a call, and how its body adds to that.
 
-use std::sync::Arc;
-
 use http::header::CONNECTION;
 use http::request::Parts;
 
 use super::condition::Argument;
-use super::load::Layer;
 use super::path::{Path, RPC_PREFIX};
 use crate::base::problem::{Code, Problem};
 use crate::base::text::quote;
@@ -27,8 +24,9 @@ pub struct Call<'a> {
     /// As it was sent.
     pub path: &'a str,
     pub is_websocket: bool,
-    /// For a call that was admitted and counted before, the layers that it has passed.
-    pub passed: Option<&'a [Arc<Layer>]>,
+    /// For a call that was admitted and counted before, the marks of the rules that it passed
+    /// by fields that it has let go of since.
+    pub passed: Option<&'a [u64]>,
     /// A header of [`DISGUISES`].
     pub disguise: Option<&'a str>,
     pub subject: Option<&'a str>,
@@ -68,9 +66,8 @@ impl<'a> Call<'a> {
 
 /// Where the fields of a call to `path` start. An ambiguous path may lead to an RPC.
 pub fn envelope(path: &str) -> Envelope {
-    let is_rpc = path.as_bytes().starts_with(RPC_PREFIX) || {
-        Path::parse(path).ok().is_none_or(|path| path.is_rpc())
-    };
+    let is_rpc =
+        path.starts_with(RPC_PREFIX) || { Path::parse(path).ok().is_none_or(|path| path.is_rpc()) };
     if is_rpc {
         Envelope::Rpc
     } else {

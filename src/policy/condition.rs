@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::sync::OnceLock;
 
-use super::glob;
-use crate::base::text::{check_field, fold_case};
+use super::pattern::Pattern;
+use crate::base::text::{check_field, fold_case, quote};
 use crate::body::Found;
 
 pub const SUBJECT: &str = "$subject";
@@ -43,23 +43,32 @@ impl Argument {
     }
 }
 
-#[derive(Clone, Copy)]
-pub struct Condition<'a> {
+#[derive(Debug, PartialEq)]
+pub struct Condition {
     /// A dotted path, or `$subject`.
-    pub field: &'a str,
-    test: Test<'a>,
+    pub field: Box<str>,
+    test: Test,
+    doubt: Doubt,
 }
 
-#[derive(Clone, Copy)]
-enum Test<'a> {
-    /// Alternatives between `|`.
-    Is(&'a str),
+#[derive(Debug, PartialEq)]
+enum Test {
+    IsOneOf(Box<[Value]>),
     AtMost(f64),
     AtLeast(f64),
 }
 
+/// Normalised as its condition's [`Doubt`] has it.
+#[derive(Debug, PartialEq)]
+enum Value {
+    Subject,
+    Quoted(Box<str>),
+    /// With the number that it spells, if it does.
+    Bare(Pattern, Option<f64>),
+}
+
 /// Which way a value counts that can't be compared. It goes against the call either way.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doubt {
     /// In an allow rule, which also compares exactly.
     Fails,
@@ -71,25 +80,12 @@ pub enum Doubt {
 type Wrong<'a> = (&'a str, String);
 
 /// Splits at `is_separator`, a space or `|`, except inside a value in double quotes.
-fn split(mut text: &str, is_separator: impl Fn(char) -> bool) -> impl Iterator<Item = &str> {
-    let mut is_done = false;
-    std::iter::from_fn(move || {
-        let (mut is_quoted, mut escaped_at) = (false, usize::MAX);
-        // Most bytes are no syntax, and only the first of a character can be.
-        let mut marks = (text.bytes().enumerate())
-            .filter(|(_, byte)| matches!(byte, 0..=b'"' | b'\\' | b'|' | 0xc0..))
-            .filter_map(|(at, _)| Some((at, text[at..].chars().next()?)));
-        let end = marks.find(|&(at, c)| {
-            is_quoted ^= c == '"' && at != escaped_at;
-            if is_quoted && c == '\\' && at != escaped_at {
-                escaped_at = at + 1;
-            }
-            !is_quoted && is_separator(c)
-        });
-        let (at, width) = end.map_or((text.len(), 0), |(at, c)| (at, c.len_utf8()));
-        let part = &text[..at];
-        text = &text[at + width..];
-        (!std::mem::replace(&mut is_done, end.is_none())).then_some(part)
+fn split(text: &str, is_separator: impl Fn(char) -> bool) -> impl Iterator<Item = &str> {
+    let (mut is_quoted, mut is_escaped) = (false, false);
+    text.split(move |c| {
+        is_quoted ^= c == '"' && !is_escaped;
+        is_escaped = is_quoted && c == '\\' && !is_escaped;
+        !is_quoted && is_separator(c)
     })
 }
 
@@ -97,146 +93,174 @@ pub fn words(conditions: &str) -> impl Iterator<Item = &str> {
     split(conditions, char::is_whitespace).filter(|word| !word.is_empty())
 }
 
-fn alternatives(values: &str) -> impl Iterator<Item = &str> {
-    split(values, |c| c == '|')
-}
-
-impl<'a> Condition<'a> {
-    /// Enough to use a condition that [`check`](Self::check) has passed before.
-    pub fn parse(word: &'a str) -> Result<Self, Wrong<'a>> {
+impl Condition {
+    pub fn parse(word: &str, doubt: Doubt) -> Result<Self, Wrong<'_>> {
         let wrong = |part| {
             let why = "which has none of =, <= and >=. Write FIELD=VALUE with no spaces, as in \
                        workflowId=wf_1. To exclude a value, use a deny rule";
             (part, why.to_owned())
         };
-        let (field, rest) = word.split_at(
-            word.bytes()
-                .position(|byte| matches!(byte, b'=' | b'<' | b'>' | b'!' | b'~'))
-                .ok_or_else(|| wrong(word))?,
-        );
-        let number = |text: &'a str| {
-            let number = text.parse().ok().filter(|number: &f64| number.is_finite());
-            number.ok_or_else(|| {
-                (
-                    text,
-                    "where <= and >= take one number, such as 100".to_owned(),
-                )
-            })
-        };
+        let operator = word.find(['=', '<', '>', '!', '~']);
+        let (field, rest) = word.split_at(operator.ok_or_else(|| wrong(word))?);
         let test = match rest.as_bytes() {
-            [b'<', b'=', ..] => Test::AtMost(number(&rest[2..])?),
-            [b'>', b'=', ..] => Test::AtLeast(number(&rest[2..])?),
+            [b'<' | b'>', b'=', ..] if field == SUBJECT => {
+                return Err((field, "but a subject is text. Use =".to_owned()));
+            }
+            [b'<', b'=', ..] => Test::AtMost(bound(&rest[2..])?),
+            [b'>', b'=', ..] => Test::AtLeast(bound(&rest[2..])?),
             [b'=', b'=' | b'~' | b'!' | b'<' | b'>', ..] => return Err(wrong(rest)),
-            [b'=', ..] => Test::Is(&rest[1..]),
+            [b'=', ..] => {
+                let values = split(&rest[1..], |c| c == '|');
+                let values = values.map(|text| Value::parse(text, field, doubt));
+                Test::IsOneOf(values.collect::<Result<_, _>>()?)
+            }
             _ => return Err(wrong(rest)),
         };
-        Ok(Self { field, test })
-    }
-
-    pub fn check(self) -> Result<(), Wrong<'a>> {
-        let Self { field, test } = self;
         if field != SUBJECT {
             check_field(field)
                 .map_err(|why| (field, format!("whose field {why}, or {SUBJECT}")))?;
         }
-        let Test::Is(values) = test else {
-            let why = "but a subject is text. Use =".to_owned();
-            return if field == SUBJECT {
-                Err((field, why))
-            } else {
-                Ok(())
-            };
-        };
-        for value in alternatives(values) {
-            let why = match value {
-                "" => r#"which has an empty value. Write "" for an empty text"#,
-                SUBJECT if field == SUBJECT => "which always holds. Leave it out",
-                SUBJECT => continue,
-                _ if value.starts_with('"') && literal(value).is_some() => continue,
-                _ if value.starts_with('"') => {
-                    "whose quotes do not hold one JSON string. Close them, and put nothing beside them"
-                }
-                _ if value.starts_with('$') => {
-                    "but $subject is the only variable. Put other text in double quotes"
-                }
-                _ if value.contains(NEEDS_QUOTES) || value.contains(is_invisible) => {
-                    "whose value has a character that is no syntax here. Put | between \
-                     alternatives, use * as a wildcard, and put any other text in double quotes"
-                }
-                _ => continue,
-            };
-            return Err((value, why.to_owned()));
-        }
-        Ok(())
+        let field = field.into();
+        Ok(Self { field, test, doubt })
     }
 
-    pub fn reads_subject(self) -> bool {
-        self.field == SUBJECT || self.values().any(|value| value == SUBJECT)
-    }
-
-    /// The alternatives of `=`, as they were written.
-    pub fn values(self) -> impl Iterator<Item = &'a str> {
-        let values = match self.test {
-            Test::Is(values) => Some(alternatives(values)),
-            _ => None,
-        };
-        values.into_iter().flatten()
-    }
-
-    /// For a condition on `$subject`. `subject` is `None` if there is none to compare.
-    pub fn holds_for_subject(self, subject: Option<&str>, doubt: Doubt) -> bool {
-        match subject {
-            Some(subject) => self.is_one_of(&doubt.normalise(subject), Written::Text, None, doubt),
-            None => doubt == Doubt::Holds,
+    fn values(&self) -> &[Value] {
+        match &self.test {
+            Test::IsOneOf(values) => values,
+            Test::AtMost(_) | Test::AtLeast(_) => &[],
         }
     }
 
-    pub fn holds(self, argument: &Argument, subject: Option<&str>, doubt: Doubt) -> bool {
+    pub fn reads_subject(&self) -> bool {
+        &*self.field == SUBJECT || self.values().contains(&Value::Subject)
+    }
+
+    /// The first key of the body that it reads, unless it is about the caller.
+    pub fn top_key(&self) -> Option<&str> {
+        let key = self.field.split('.').next();
+        key.filter(|key| *key != SUBJECT)
+    }
+
+    /// Whether no plain value could pass both.
+    pub fn excludes(&self, other: &Self) -> bool {
+        let is_exact = |value: &Value| match value {
+            Value::Subject => false,
+            Value::Quoted(_) => true,
+            Value::Bare(pattern, _) => pattern.is_exact(),
+        };
+        self.field == other.field
+            && match (&self.test, &other.test) {
+                (Test::AtMost(most), Test::AtLeast(least))
+                | (Test::AtLeast(least), Test::AtMost(most)) => most < least,
+                (Test::IsOneOf(own), Test::IsOneOf(others)) => {
+                    own != others && own.iter().chain(others).all(is_exact)
+                }
+                _ => false,
+            }
+    }
+
+    /// `None` if its field is not among `known`. `subject` is `None` if there is none to compare.
+    pub fn holds(&self, known: &[Argument], subject: Option<&str>) -> Option<bool> {
+        let in_doubt = self.doubt == Doubt::Holds;
+        if &*self.field == SUBJECT {
+            let is_named = |subject| self.has(&self.doubt.normalise(subject), Written::Text, None);
+            return Some(subject.map_or(in_doubt, is_named));
+        }
+        let argument = known.iter().find(|known| known.field == self.field)?;
         let number = |text: &str| text.parse().unwrap_or(f64::NAN);
-        match (self.test, &argument.found) {
+        Some(match (&self.test, &argument.found) {
             (_, Found::Absent) => false,
-            (Test::AtMost(limit), Found::Number(text)) => number(text) <= limit,
-            (Test::AtLeast(limit), Found::Number(text)) => number(text) >= limit,
-            (Test::Is(_), Found::Text(text)) => {
-                let text = match doubt {
-                    Doubt::Fails => text,
-                    Doubt::Holds => &**argument
-                        .normalised
-                        .get_or_init(|| doubt.normalise(text).into()),
-                };
-                self.is_one_of(text, Written::Text, subject, doubt)
+            (Test::AtMost(most), Found::Number(text)) => number(text) <= *most,
+            (Test::AtLeast(least), Found::Number(text)) => number(text) >= *least,
+            (Test::IsOneOf(_), Found::Text(text)) if in_doubt => {
+                let normalise = || self.doubt.normalise(text).into();
+                let text = argument.normalised.get_or_init(normalise);
+                self.has(text, Written::Text, subject)
             }
-            (Test::Is(_), Found::Boolean(flag)) => {
-                let text = if *flag { "true" } else { "false" };
-                self.is_one_of(text, Written::Boolean, subject, doubt)
+            (Test::IsOneOf(_), Found::Text(text)) => self.has(text, Written::Text, subject),
+            (Test::IsOneOf(_), Found::Boolean(flag)) => {
+                self.has(&flag.to_string(), Written::Boolean, subject)
             }
-            (Test::Is(_), Found::Number(text)) => {
+            (Test::IsOneOf(_), Found::Number(text)) => {
                 let value: f64 = number(text);
                 // As it reads once decoded, so that `1e2` is `100`.
                 let decoded = match value.abs() <= MAX_EXACT {
                     true => Cow::Owned((value + 0.0).to_string()),
-                    false => doubt.normalise(text),
+                    false => self.doubt.normalise(text),
                 };
-                self.is_one_of(&decoded, Written::Number(value), subject, doubt)
+                self.has(&decoded, Written::Number(value), subject)
             }
-            _ => doubt == Doubt::Holds,
-        }
+            _ => in_doubt,
+        })
     }
 
     /// `text` is already normalised.
-    fn is_one_of(self, text: &str, written: Written, subject: Option<&str>, doubt: Doubt) -> bool {
-        let is_lenient = doubt == Doubt::Holds;
-        self.values().any(|value| {
-            if value == SUBJECT {
-                return subject.map_or(is_lenient, |subject| doubt.normalise(subject) == text);
-            } else if let Some(literal) = literal(value) {
-                return (is_lenient || written == Written::Text)
-                    && doubt.normalise(&literal) == text;
+    fn has(&self, text: &str, written: Written, subject: Option<&str>) -> bool {
+        let in_doubt = self.doubt == Doubt::Holds;
+        self.values().iter().any(|value| match value {
+            Value::Subject => subject.map_or(in_doubt, |own| self.doubt.normalise(own) == text),
+            Value::Quoted(own) => (in_doubt || written == Written::Text) && **own == *text,
+            Value::Bare(pattern, number) => {
+                let number = number.filter(|number| in_doubt || number.abs() <= MAX_EXACT);
+                number.map(Written::Number) == Some(written) || pattern.matches(text.as_bytes())
             }
-            let is_same_number = matches!(written, Written::Number(number)
-                if (is_lenient || number.abs() <= MAX_EXACT) && value.parse() == Ok(number));
-            is_same_number || glob::matches(doubt.normalise(value).as_bytes(), text.as_bytes())
         })
+    }
+
+    pub fn bytes(&self) -> usize {
+        let texts = self.values().iter().map(|value| match value {
+            Value::Subject => 0,
+            Value::Quoted(text) => text.len(),
+            Value::Bare(pattern, _) => pattern.bytes(),
+        });
+        size_of::<Self>() + self.field.len() + size_of_val(self.values()) + texts.sum::<usize>()
+    }
+}
+
+fn bound(text: &str) -> Result<f64, Wrong<'_>> {
+    let why = "where <= and >= take one number, such as 100";
+    let number = text.parse().ok().filter(|number: &f64| number.is_finite());
+    number.ok_or_else(|| (text, why.to_owned()))
+}
+
+impl Value {
+    fn parse<'a>(text: &'a str, field: &str, doubt: Doubt) -> Result<Self, Wrong<'a>> {
+        let why = match text {
+            "" => r#"which has an empty value. Write "" for an empty text"#,
+            SUBJECT if field == SUBJECT => "which always holds. Leave it out",
+            SUBJECT => return Ok(Self::Subject),
+            _ if text.starts_with('"') => match serde_json::from_str::<String>(text) {
+                Ok(text) => return Ok(Self::Quoted(doubt.normalise(&text).into())),
+                Err(_) => {
+                    "whose quotes do not hold one JSON string. Close them, and put nothing beside \
+                     them"
+                }
+            },
+            _ if text.starts_with('$') => {
+                "but $subject is the only variable. Put other text in double quotes"
+            }
+            _ if text.contains(NEEDS_QUOTES) || text.contains(is_invisible) => {
+                "whose value has a character that is no syntax here. Put | between alternatives, \
+                 use * as a wildcard, and put any other text in double quotes"
+            }
+            _ if text.contains(".*") || text.contains(".+") => {
+                let meant = quote(&text.replace(".*", "*").replace(".+", "*"));
+                let why = "which reads like a regular expression, but `*` is the only wildcard";
+                return Err((text, format!("{why}. Write {meant}")));
+            }
+            _ if text
+                .strip_prefix(field)
+                .is_some_and(|rest| rest.starts_with('=')) =>
+            {
+                let meant = quote(&format!("{field}=a|b"));
+                return Err((text, format!("which names its field twice. Write {meant}")));
+            }
+            _ => {
+                let pattern = Pattern::new(&doubt.normalise(text), |piece| piece.into());
+                return Ok(Self::Bare(pattern, text.parse().ok()));
+            }
+        };
+        Err((text, why.to_owned()))
     }
 }
 
@@ -259,15 +283,6 @@ impl Doubt {
             true => text.to_ascii_lowercase().into(),
             false => fold_case(text).collect(),
         }
-    }
-}
-
-/// The text of a value in double quotes.
-fn literal(value: &str) -> Option<Cow<'_, str>> {
-    let inner = value.strip_prefix('"')?.strip_suffix('"')?;
-    match inner.contains(|c: char| c == '\\' || c == '"' || c < ' ') {
-        true => serde_json::from_str::<String>(value).ok().map(Cow::Owned),
-        false => Some(inner.into()),
     }
 }
 

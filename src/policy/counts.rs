@@ -8,11 +8,10 @@ use parking_lot::Mutex;
 
 use super::GRANT;
 use super::rule::Rule;
-use super::verdict::list_name;
+use super::verdict::{Blame, list_name, shown};
 use crate::base::clock;
 use crate::base::memory::{Lease, Use};
 use crate::base::problem::{Code, Problem};
-use crate::base::text::quote;
 
 /// Calls within one such part of a period are kept as one entry, and end with the last of them.
 const SLICES: u64 = 32;
@@ -90,7 +89,7 @@ struct Slice {
 impl Limit<'_> {
     fn key(&self, subject: Owner, grant: Option<Owner>) -> Key {
         let owner = grant.filter(|_| self.layer == GRANT).unwrap_or(subject);
-        (owner, self.rule.counter())
+        (owner, self.rule.rate.counter)
     }
 }
 
@@ -108,7 +107,7 @@ impl Counts {
         for &limit in limits {
             let key = limit.key(subject, grant);
             let wait = match table.open(key, limit.rule, now) {
-                Some(counter) => counter.wait(limit.rule.count(), at),
+                Some(counter) => counter.wait(limit.rule.rate.count, at),
                 None => Some(Wait::ForMemory),
             };
             match wait {
@@ -155,9 +154,9 @@ impl Counts {
     /// How many more calls `rule` admits for `owner`.
     pub fn left(&self, rule: &Rule, owner: Owner, now: Duration) -> u32 {
         let mut table = self.0.lock();
-        let counter = table.counters.get_mut(&(owner, rule.counter()));
+        let counter = table.counters.get_mut(&(owner, rule.rate.counter));
         let spent = counter.map_or(0, |counter| counter.spent(now.as_millis() as u64));
-        rule.count().saturating_sub(spent)
+        rule.rate.count.saturating_sub(spent)
     }
 
     /// For a grant that is gone.
@@ -187,7 +186,8 @@ impl Table {
             })?;
             let counter = Counter {
                 period_ms: rule
-                    .period()
+                    .rate
+                    .period
                     .map_or(u64::MAX, |period| period.as_millis() as u64),
                 touched_ms: 0,
                 slices: VecDeque::with_capacity(1),
@@ -275,9 +275,17 @@ impl Reached<'_> {
         self.wait == Wait::ForMemory
     }
 
+    pub fn blame(&self) -> Blame {
+        Blame {
+            layer: self.limit.layer.to_owned(),
+            rule: self.limit.rule.text().to_owned(),
+            field: None,
+        }
+    }
+
     pub fn problem(&self) -> Problem {
         let (rule, list) = (
-            quote(self.limit.rule.text()),
+            shown(self.limit.layer, self.limit.rule),
             list_name(self.limit.layer, "limits"),
         );
         let cause = format!("The limit {rule} in {list} is reached");

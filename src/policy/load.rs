@@ -4,8 +4,9 @@ use std::fmt::Write;
 
 use aws_lc_rs::digest::{Context, SHA256};
 
+use super::check::{check, warning};
 use super::layer::Rules;
-use super::lint::suspect;
+use super::procedures::Procedures;
 use super::rule::{List, Rule};
 use crate::base::text::quote;
 use crate::config::{ConfigError, LayerSettings, PolicyMode, RuleList};
@@ -28,17 +29,25 @@ pub struct Layer {
 impl Layer {
     pub fn load(name: &str, settings: &LayerSettings) -> Result<Self, ConfigError> {
         let (mut rules, mut warnings) = (Vec::new(), Vec::new());
+        let mut known = Procedures::default();
+        for given in &settings.procedures {
+            for line in given.iter() {
+                let invalid = |why| format!("the procedure {} {why}", quote(line));
+                (known.declare(line))
+                    .map_err(|why| given.place.within(line, 0).invalid(invalid(why)))?;
+            }
+        }
         for (list, given) in [
             (List::Allow, settings.allow.as_slice()),
             (List::Deny, &settings.deny),
             (List::Limits, &settings.limits),
         ] {
             for given in given {
-                parse_list(given, list, &mut rules, &mut warnings)?;
+                parse_list(given, list, &known, &mut rules, &mut warnings)?;
             }
         }
-        let rules =
-            Rules::new(rules).map_err(|why| ConfigError(format!("{name}: {why}. Use fewer.")))?;
+        let rules = Rules::new(rules, known)
+            .map_err(|why| ConfigError(format!("{name}: {why}. Use fewer.")))?;
         let is_enforced = settings.mode == PolicyMode::Enforce;
         Ok(Self {
             name: name.to_owned(),
@@ -73,23 +82,24 @@ impl Layer {
 fn parse_list(
     given: &RuleList,
     list: List,
+    known: &Procedures,
     rules: &mut Vec<Rule>,
     warnings: &mut Vec<String>,
 ) -> Result<(), ConfigError> {
     for text in given.iter() {
         let invalid = |at, why: &str| given.place.within(text, at).invalid(why);
         let rule =
-            Rule::parse(text, list).map_err(|error| invalid(error.at, &error.describe(text)))?;
-        if list == List::Limits && rule.period().is_none() {
+            check(text, list, known).map_err(|error| invalid(error.at, &error.describe(text)))?;
+        if list == List::Limits && rule.rate.period.is_none() {
             let why =
                 "has no period, which only a grant's limit may leave out. Write it like `20/1h`";
             return Err(invalid(0, &format!("the rule {} {why}", quote(text))));
         }
         if warnings.len() < MAX_WARNINGS
-            && let Some(why) = suspect(&rule)
+            && let Some(why) = warning(&rule, known)
         {
             let place = given.place.within(text, 0);
-            warnings.push(format!("{place}: the rule {} {why}", quote(text)));
+            warnings.push(format!("{place}: the rule {} {why}.", quote(text)));
         }
         rules.push(rule);
     }
@@ -102,6 +112,9 @@ fn digest(rules: &Rules, is_enforced: bool) -> String {
     for rule in rules.all() {
         hash.update(&[0xff, rule.list as u8]);
         hash.update(rule.text().as_bytes());
+    }
+    for procedure in &rules.procedures.declared {
+        hash.update(format!("\n{} {}", procedure.name, procedure.fields.join(" ")).as_bytes());
     }
     let hash = hash.finish();
     hash.as_ref()[..6]

@@ -3,25 +3,30 @@
 use percent_encoding::percent_decode;
 
 /// Under this prefix a dot and a slash name the same procedure.
-pub const RPC_PREFIX: &[u8] = b"/api/rpc/";
+pub const RPC_PREFIX: &str = "/api/rpc/";
 
 /// Decoded, in lower case and with one slash at its end.
-pub struct Path(Vec<u8>);
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Path {
+    bytes: Vec<u8>,
+    is_rpc: bool,
+}
 
 impl Path {
     /// Anything that two servers might read in two ways is refused, with what it holds.
     pub fn parse(path: &str) -> Result<Self, &'static str> {
-        let mut canonical = canonical(path)?;
-        canonical.push(b'/');
-        Ok(Self(canonical))
+        let mut bytes = canonical(path)?;
+        bytes.push(b'/');
+        let is_rpc = bytes.starts_with(RPC_PREFIX.as_bytes());
+        Ok(Self { bytes, is_rpc })
     }
 
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        &self.bytes
     }
 
     pub fn is_rpc(&self) -> bool {
-        self.0.starts_with(RPC_PREFIX)
+        self.is_rpc
     }
 }
 
@@ -38,7 +43,7 @@ fn canonical(path: &str) -> Result<Vec<u8>, &'static str> {
     }
     decoded.make_ascii_lowercase();
 
-    let is_rpc = decoded.starts_with(RPC_PREFIX);
+    let is_rpc = decoded.starts_with(RPC_PREFIX.as_bytes());
     for byte in &mut decoded {
         match byte {
             b'a'..=b'z' | b'/' => {}

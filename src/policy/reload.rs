@@ -44,7 +44,7 @@ impl Sources {
     /// Folders that are `known` are taken as they are, with their last good rules.
     fn reload(
         settings: &PolicySettings,
-        mut warnings: Vec<String>,
+        warnings: Vec<String>,
         known: &[Folder],
     ) -> Result<Self, ConfigError> {
         let mut own = Vec::new();
@@ -56,21 +56,22 @@ impl Sources {
         }
         own.retain(|layer| !layer.rules.is_empty());
         let mut folders = Vec::<Folder>::new();
-        for path in settings.dir.iter().flat_map(|paths| paths.iter()) {
+        let paths = || settings.dir.iter().flat_map(|paths| paths.iter());
+        for path in paths() {
             let is_at_path = |folder: &&Folder| folder.path == *path;
             if folders.iter().any(|folder| is_at_path(&folder)) {
                 continue;
             }
-            folders.push(match known.iter().find(is_at_path) {
-                Some(folder) => folder.clone(),
-                None => {
-                    let folder = Folder::unread(path).read();
-                    if let Some(error) = folder.errors().next() {
-                        return Err(ConfigError(error.clone()));
-                    }
-                    folder
+            let old = known.iter().find(is_at_path);
+            let mut folder = old.cloned().unwrap_or_else(|| Folder::unread(path));
+            folder.inner = paths().flat_map(|path| path.canonicalize()).collect();
+            if old.is_none() {
+                folder = folder.read();
+                if let Some(error) = folder.errors().next() {
+                    return Err(ConfigError(error.clone()));
                 }
-            });
+            }
+            folders.push(folder);
         }
         let stop_file = settings.stop_file.as_ref();
         if let Some(path) = stop_file.filter(|path| folders.iter().any(|own| own.lists(path))) {
@@ -79,11 +80,12 @@ impl Sources {
                  start its name with a dot",
             ));
         }
-        let misplaced = stop_file.filter(|path| !path.with_file_name(".").is_dir());
-        warnings.extend(misplaced.map(|path| {
-            let why = "its folder does not exist, so nobody may be able to stop the proxy. Check the path";
-            path.place.invalid(why).to_string()
-        }));
+        if let Some(path) = stop_file.filter(|path| !path.with_file_name(".").is_dir()) {
+            return Err(path.place.invalid(
+                "its folder does not exist, so nobody could stop the proxy. Check the path, or \
+                 make the folder",
+            ));
+        }
         let stop = stop_file.map_or(Ok(None), |path| stop::read(path));
         Ok(Self {
             own,
@@ -111,14 +113,16 @@ impl Sources {
 
     pub fn warnings(&self) -> Vec<String> {
         let of_layers = self.layers().flat_map(|layer| &layer.warnings);
-        let of_folders = self.folders.iter().flat_map(|folder| &folder.warnings);
-        (self
-            .settings_warnings
-            .iter()
-            .chain(of_layers)
-            .chain(of_folders))
-        .cloned()
-        .collect()
+        let all = self.settings_warnings.iter().chain(of_layers);
+        all.cloned().collect()
+    }
+
+    /// A layer that allowed only some calls, and has no rule in `new`.
+    fn thrown_open(&self, new: &Self) -> Option<&str> {
+        let is_gone = |old: &&Arc<Layer>| new.own.iter().all(|layer| layer.name != old.name);
+        let mut gone = self.own.iter().filter(is_gone);
+        let open = gone.find(|old| old.is_enforced && old.rules.has_allow_list())?;
+        Some(&open.name)
     }
 
     fn watches(&self) -> Vec<Watch> {
@@ -149,7 +153,15 @@ impl Sources {
             Ok(reread().and_then(|(settings, warnings)| Self::reload(&settings, warnings, &known)))
         };
         match files::run(Path::new("the config file"), deadline(), load).await {
-            Ok(Ok(reloaded)) => *self = reloaded,
+            Ok(Ok(reloaded)) => match self.thrown_open(&reloaded) {
+                Some(name) => {
+                    self.settings_error = Some(format!(
+                        "{name}.allow is gone, which would allow everything. If that is meant, \
+                         write {name}.allow = [\"* *\"]."
+                    ));
+                }
+                None => *self = reloaded,
+            },
             Ok(Err(error)) => self.settings_error = Some(error.0),
             Err(error) => {
                 self.settings_error = Some(format!("Cannot read the config file: {error}."))

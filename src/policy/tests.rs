@@ -5,8 +5,18 @@ use super::*;
 use crate::base::problem::Code;
 use crate::config::tests::load;
 
+const DECLARED: &str = "a.b x y, a.c z, secrets.list";
+
 fn policy(lists: &[(&str, &str)]) -> Policy {
-    Sources::load(&load(lists).unwrap().settings.policy)
+    let lists = [
+        lists,
+        &[
+            ("policy.procedures", DECLARED),
+            ("policy.narrow.procedures", DECLARED),
+        ],
+    ]
+    .concat();
+    Sources::load(&load(&lists).unwrap().settings.policy)
         .unwrap()
         .policy()
 }
@@ -261,56 +271,6 @@ fn a_body_is_asked_for_only_if_it_can_change_the_verdict() {
 }
 
 #[test]
-fn a_websocket_needs_a_rule_of_its_own_where_it_could_get_round_others() {
-    let (allow, narrow, limits) = ("policy.allow", "policy.narrow.allow", "policy.limits");
-    for (lists, path, is_admitted) in [
-        (&[("policy.deny", "a.b")][..], "/chat/x", true),
-        (&[("policy.deny", "GET /x")], "/x", false),
-        (&[("policy.deny", "WS *")], "/x", false),
-        (&[(allow, "GET /x")], "/x", true),
-        (&[(allow, "GET /chat/*")], "/chat/x", false),
-        (&[(allow, "* /chat/*")], "/chat/x", true),
-        (&[(allow, "* *")], "/api/rpc/a", false),
-        (&[(allow, "WS /api/rpc/a")], "/api/rpc/a", true),
-        (&[(limits, "1/1h a.b")], "/x", false),
-        (&[(limits, "1/1h a.b"), (allow, "* *")], "/x", false),
-        (&[(limits, "1/1h a.b"), (allow, "WS /x")], "/x", true),
-        (
-            &[(limits, "1/1h a.b"), (allow, "WS /x"), (narrow, "* *")],
-            "/x",
-            false,
-        ),
-        // A later layer can't lift what the first one holds back.
-        (
-            &[("policy.deny", "a.b x=1"), (narrow, "WS /x")],
-            "/x",
-            false,
-        ),
-        (
-            &[
-                (limits, "1/1h a.b"),
-                ("policy.mode", "observe"),
-                (narrow, "* *"),
-            ],
-            "/x",
-            true,
-        ),
-    ] {
-        let call = Call {
-            is_websocket: true,
-            ..call("GET", path)
-        };
-        assert_eq!(
-            policy(lists).judge(&call, None).refusal.is_none(),
-            is_admitted,
-            "{lists:?}"
-        );
-    }
-    assert!(verdict(&policy(&[(allow, "WS /x")]), "GET", "/x").is_some());
-    assert!(verdict(&policy(&[(allow, "WS /x")]), "WS", "/x").is_some());
-}
-
-#[test]
 fn a_malformed_rule_names_its_fix_and_the_place() {
     for (rule, at, fix) in [
         ("/a", "/a", "no method"),
@@ -357,69 +317,13 @@ fn a_malformed_rule_names_its_fix_and_the_place() {
 }
 
 #[test]
-fn a_rule_that_would_do_nothing_gets_a_warning_with_what_was_meant() {
-    let warning = |rule| lint::suspect(&Rule::parse(rule, List::Deny).unwrap());
-    for (rule, meant) in [
-        (
-            "* /api/rpc/(secrets|idp)/*",
-            "`* /api/rpc/secrets/*` and `* /api/rpc/idp/*`",
-        ),
-        (
-            "* /api/rpc/idp/list|remove",
-            "`* /api/rpc/idp/list` and `* /api/rpc/idp/remove`",
-        ),
-        ("* /a,/b", "`* /a` and `* /b`"),
-        ("* /api/rpc/secrets/*$", "`* /api/rpc/secrets/*`"),
-        ("* /mcp/.*", "`* /mcp/*`"),
-        ("* /mcp/.+", "`* /mcp/*`"),
-        ("GET /chat/web/:project/<channel>", "`GET /chat/web/*/*`"),
-        ("* /mcp\u{200b}", "`* /mcp`"),
-        ("* /chat/", "`* /chat/*`"),
-        ("* /api/rpc/secrets", "`* /api/rpc/secrets/*`"),
-        ("* /api/rpc/secret/*", "`* /api/rpc/secrets/*`"),
-        ("* /rpc/secrets/*", "`* /api/rpc/secrets/*`"),
-        ("* /idp/register", "`* /api/rpc/idp/register`"),
-        ("secret.*", "`secrets.*`"),
-        ("client.idp.register", "`idp.register`"),
-        (
-            "workflows.executeWorkflows workflowId=a",
-            "`workflows.executeWorkflow workflowId=a`",
-        ),
-        ("workflows.executeWorkflow workflow_id=a", "`workflowId`"),
-        ("workflows.* json.workflowId=a", "`workflowId`"),
-        ("workflows.* workflowId=wf_.*", "`wf_*`"),
-        ("workflows.executeWorkflow amount>=5", "`input.`"),
-        ("POST /api/rpc/idp/*", "Write `*`"),
-        ("DELETE /api/*", "Write `*`"),
-    ] {
-        assert!(
-            warning(rule).is_some_and(|why| why.contains(meant)),
-            "{rule}: {:?}",
-            warning(rule)
-        );
-    }
-    for rule in [
-        "* *",
-        "* /mcp/*",
-        "* /api/rpc/secrets.*",
-        "GET /chat/web/*/stream",
-        "* /.well-known/a:b+c",
-        "*.delete*",
-        "workflows.executeWorkflow input.amount>=5",
-        "workflows.* projectId=a",
-    ] {
-        assert_eq!(warning(rule), None, "{rule}");
-    }
-}
-
-#[test]
 fn no_text_makes_a_rule_panic_or_point_outside_itself() {
-    let word = r#"(GET|WS|\*|5/1h|a\.b|/api/rpc/|\$subject|[a=<>|"\\*./%(),é\u{a0} ]{1,3})"#;
+    let word = r#"(GET|WS|MCP|\*|5/1h|a\.b|/api/rpc/|\$subject|[a=<>|"\\*./%(),é\u{a0} ]{1,3})"#;
     crate::base::seeded::check(vec(word, 0..10), |words| {
-        let text = words.concat();
+        let (text, known) = (words.concat(), Procedures::default());
         for list in [List::Deny, List::Limits] {
-            match Rule::parse(&text, list) {
-                Ok(rule) => _ = lint::suspect(&rule),
+            match check(&text, list, &known) {
+                Ok(rule) => _ = warning(&rule, &known),
                 Err(malformed) => assert!(text.is_char_boundary(malformed.at)),
             }
         }

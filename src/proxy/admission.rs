@@ -28,8 +28,8 @@ pub struct Admission<'a> {
     grant: Option<Arc<Grant>>,
     /// Of the policy that the call has passed.
     generation: u64,
-    /// Unless it had no layers.
-    passed: Option<Arc<Policy>>,
+    /// The rules that it passed by arguments that were too large to keep.
+    passed: Vec<u64>,
     /// The subject that it passed with, if that mattered.
     judged_as: Option<Option<Box<str>>>,
     arguments: Vec<Argument>,
@@ -45,7 +45,7 @@ impl<'a> Admission<'a> {
             record,
             grant: None,
             generation: 0,
-            passed: None,
+            passed: Vec::new(),
             judged_as: None,
             arguments: Vec::new(),
             charge: None,
@@ -72,7 +72,6 @@ impl<'a> Admission<'a> {
             // The wait may have been long, and no call may miss a new limit.
             if self.generation == live.generation() {
                 self.count(&verdict, caller)?;
-                self.passed = (!policy.is_empty()).then(|| policy.clone());
                 return Ok(token);
             }
         }
@@ -95,15 +94,14 @@ impl<'a> Admission<'a> {
         if verdict.needs_arguments() {
             doubt = self.read_arguments(request, &verdict.unknown).await?.err();
             verdict = policy.judge(&self.describe(request.head()), grant);
-            self.forget_large_arguments();
+            self.forget_large_arguments(&verdict, request.head());
         }
         if let Some(refusal) = &verdict.refusal {
             return Err(self.refuse(refusal, request.head(), doubt).into());
         }
         if let Some(observed) = &verdict.observed {
             let problem = problem(observed, &self.describe(request.head()), doubt);
-            self.record
-                .observe(observed.layer, observed.rule(), &problem);
+            self.record.observe(observed.blame(), &problem);
         }
         Ok(verdict)
     }
@@ -138,16 +136,19 @@ impl<'a> Admission<'a> {
         }))
     }
 
-    fn forget_large_arguments(&mut self) {
+    fn forget_large_arguments(&mut self, verdict: &Verdict<'_>, head: &RequestHeader) {
+        if self.arguments.iter().map(Argument::bytes).sum::<usize>() <= KEPT_ARGUMENT_BYTES {
+            return;
+        }
+        let marks = KEPT_ARGUMENT_BYTES / size_of::<u64>();
+        self.passed = verdict.marks(&self.describe(head)).take(marks).collect();
         let mut room = KEPT_ARGUMENT_BYTES;
         self.arguments.retain(|argument| {
             let left = room.checked_sub(argument.bytes());
             room = left.unwrap_or(room);
             left.is_some()
         });
-        if self.arguments.capacity() * size_of::<Argument>() > KEPT_ARGUMENT_BYTES {
-            self.arguments.shrink_to_fit();
-        }
+        self.arguments.shrink_to_fit();
     }
 
     fn count(&mut self, verdict: &Verdict<'_>, caller: &Caller<'_>) -> Result<(), Problem> {
@@ -158,18 +159,12 @@ impl<'a> Admission<'a> {
             Ok((charge, observed)) => {
                 self.charge = Some(charge);
                 if let Some(reached) = observed {
-                    let limit = reached.limit;
-                    self.record.observe(
-                        limit.layer,
-                        limit.rule.text().to_owned(),
-                        &reached.problem(),
-                    );
+                    self.record.observe(reached.blame(), &reached.problem());
                 }
                 Ok(())
             }
             Err(reached) => {
-                self.record
-                    .blame(reached.limit.layer, reached.limit.rule.text().to_owned());
+                self.record.blame(reached.blame());
                 Err(reached.problem())
             }
         }
@@ -223,7 +218,7 @@ impl<'a> Admission<'a> {
         head: &RequestHeader,
         doubt: Option<Problem>,
     ) -> Problem {
-        self.record.blame(refusal.layer, refusal.rule());
+        self.record.blame(refusal.blame());
         problem(refusal, &self.describe(head), doubt)
     }
 
@@ -232,11 +227,11 @@ impl<'a> Admission<'a> {
         self.judged_as = policy
             .reads_subject()
             .then(|| token.subject.as_deref().map(Into::into));
-        let (grant, passed) = (self.grant.clone(), self.passed.replace(policy.clone()));
+        let grant = self.grant.clone();
         let judge = |own: &Self| {
             policy.judge(
                 &Call {
-                    passed: Some(passed.as_ref().map_or(&[], |passed| &passed.layers)),
+                    passed: Some(&own.passed),
                     ..own.describe(head)
                 },
                 grant.as_ref().map(|grant| &grant.rules),
@@ -248,7 +243,7 @@ impl<'a> Admission<'a> {
         {
             _ = policy::read_arguments(head, body, &verdict.unknown, &[], &mut self.arguments);
             verdict = judge(self);
-            self.forget_large_arguments();
+            self.forget_large_arguments(&verdict, head);
         }
         match &verdict.refusal {
             Some(refusal) if refusal.is_undecided() && !request.was_sent() => {
@@ -300,9 +295,7 @@ impl Overseer for Admission<'_> {
         let generation = self.proxy.policy.generation();
         let is_same_policy = std::mem::replace(&mut self.generation, generation) == generation;
         let is_another = |judged: &Option<Box<str>>| judged.as_deref() != token.subject.as_deref();
-        if self.judged_as.as_ref().is_some_and(is_another) {
-            self.passed = None;
-        } else if is_same_policy {
+        if is_same_policy && !self.judged_as.as_ref().is_some_and(is_another) {
             return Ok(());
         }
         self.judge_again(request, token)

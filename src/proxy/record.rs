@@ -14,6 +14,7 @@ use crate::base::problem::{Code, Problem, REQUEST_ID};
 use crate::base::{clock, secret, text};
 use crate::exchange::AccessToken;
 use crate::http1::{Inbound, asks_for_websocket};
+use crate::policy::Blame;
 use crate::telemetry::{CallSpan, Metrics};
 use crate::token::{Grant, Named};
 
@@ -49,9 +50,8 @@ struct Line<'a> {
     named: Option<Named>,
     /// Its id and its label.
     grant: Option<(Id, Option<Box<str>>)>,
-    /// Each a layer and a rule.
-    blamed: Option<[String; 2]>,
-    observed: Option<[String; 2]>,
+    blamed: Option<Blame>,
+    observed: Option<Blame>,
     receipt: Option<Receipt<'a>>,
 }
 
@@ -149,12 +149,10 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// The call is refused for `rule`, which is the layer's name if the whole layer refuses it, as
-    /// the stop file or a broken file does.
-    pub fn blame(&mut self, layer: &str, rule: String) {
-        self.is_rule_blamed = rule != layer;
+    pub fn blame(&mut self, blame: Blame) {
+        self.is_rule_blamed = blame.rule != blame.layer;
         if let Some(line) = &mut self.line {
-            line.blamed = Some([layer.to_owned(), rule]);
+            line.blamed = Some(blame);
         }
     }
 
@@ -168,24 +166,24 @@ impl<'a> Record<'a> {
             )
     }
 
-    /// The call would have been refused with `problem`, but `layer` only observes.
-    pub fn observe(&mut self, layer: &str, rule: String, problem: &Problem) {
+    /// The call would have been refused with `problem`, but the layer only observes.
+    pub fn observe(&mut self, blame: Blame, problem: &Problem) {
         if std::mem::replace(&mut self.was_observed, true) {
             return;
         }
         self.proxy.recorders.metrics.policy_observed.inc();
         if self.proxy.policy_log_rate.lock().try_spend() {
-            let (code, would_deny) = (problem.code.name(), text::printable(&rule));
+            let (code, would_deny) = (problem.code.name(), text::printable(&blame.rule));
             tracing::warn!(
                 code,
-                layer,
+                layer = blame.layer,
                 would_deny,
                 "a call went ahead, but an observed rule would deny it: {}",
                 problem.cause
             );
         }
         if let Some(line) = &mut self.line {
-            line.observed = Some([layer.to_owned(), rule]);
+            line.observed = Some(blame);
         }
     }
 
@@ -258,10 +256,9 @@ impl<'a> Record<'a> {
             .receipt
             .map(|receipt| receipt.finish(token.map(|token| &token.bearer), was_cut));
         let named_subject = named.map(|named| secret::mask(&named.subject));
-        let [blamed, observed] = [&line.blamed, &line.observed].map(|why| {
-            why.as_ref()
-                .map(|[layer, rule]| (&**layer, secret::mask(rule)))
-        });
+        let [rule, would_deny] = [&line.blamed, &line.observed]
+            .map(|blame| blame.as_ref().map(|blame| secret::mask(&blame.rule)));
+        let blame = line.blamed.as_ref().or(line.observed.as_ref());
         audit.record_call(&CallLine {
             time: Time(clock::wall()),
             request_id: line.id,
@@ -286,12 +283,10 @@ impl<'a> Record<'a> {
             grant_id: line.grant.as_ref().map(|(id, _)| *id),
             label: line.grant.as_ref().and_then(|(_, label)| label.as_deref()),
             trace_id: line.trace_id.as_deref(),
-            rule: blamed.as_ref().map(|(_, rule)| &**rule),
-            would_deny: observed.as_ref().map(|(_, rule)| &**rule),
-            layer: blamed
-                .as_ref()
-                .or(observed.as_ref())
-                .map(|(layer, _)| *layer),
+            rule: rule.as_deref(),
+            would_deny: would_deny.as_deref(),
+            layer: blame.map(|blame| &*blame.layer),
+            field: blame.and_then(|blame| blame.field.as_deref()),
             arguments: receipt.as_ref().map(|(arguments, _)| Fields(arguments)),
             results: receipt
                 .as_ref()

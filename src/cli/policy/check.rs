@@ -143,7 +143,7 @@ impl Check {
             Some(_) if line.subject.is_none() && self.policy.reads_subject() => {
                 return Finding::Unknown("the trail does not name its subject".to_owned());
             }
-            Some(refusal) => return Finding::Denied(word(Some(&refusal.rule()))),
+            Some(refusal) => return Finding::Denied(word(Some(&refusal.blame().rule))),
             None if verdict.limits.is_empty() || line.was("refused") => return Finding::Allowed,
             None => {}
         }

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::audit::Recorded;
 use crate::base::text::check_field;
-use crate::policy::{List, Path, Procedure, Rule, SUBJECT, quote_text, wrong_syntax};
+use crate::policy::{List, Path, Procedure, Procedures, SUBJECT, check, quote_text};
 
 /// Past this many sets of values, the field that varies most is no longer held to its values.
 const MAX_VALUE_SETS: usize = 200;
@@ -50,8 +50,8 @@ impl Observed {
     fn try_add(&mut self, line: &Recorded, method: &str, path: &str) -> Option<String> {
         let (name, mut values) = (target(line, method, path)?, values(line)?);
         if !self.targets.contains_key(&name) {
-            let rule = Rule::parse(&name, List::Allow).ok();
-            rule.filter(|rule| self.targets.len() < MAX_KINDS && wrong_syntax(rule).is_none())?;
+            let rule = check(&name, List::Allow, &Procedures::default()).ok();
+            rule.filter(|_| self.targets.len() < MAX_KINDS)?;
         }
         let target = self.targets.entry(name.clone()).or_default();
         values.retain(|(field, _)| !target.unbound.contains(field));
@@ -115,7 +115,7 @@ fn target(line: &Recorded, method: &str, path: &str) -> Option<String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "/-_.~@".contains(c);
     let canonical = Path::parse(path).ok()?;
     if let Some(known) = Procedure::at(&canonical).filter(|_| !line.websocket) {
-        return Some(known.name.to_owned());
+        return Some(known.name.clone());
     } else if path.len() > MAX_PATH_BYTES
         || !path.chars().all(is_plain)
         || !method.chars().all(|c| c.is_ascii_uppercase())

@@ -9,7 +9,7 @@ use crate::base::problem::{Code, Problem};
 use crate::base::secret::{self, HANDLE_PREFIX, Secret};
 use crate::base::text::{quote, unquote};
 use crate::exchange::GRANT_TYPE;
-use crate::policy::{List, Rule, Rules, suspect_in_grant};
+use crate::policy::{List, Procedures, Rules, check};
 use crate::token::Terms;
 
 pub const MAX_FORM_BYTES: usize = 64 * 1024;
@@ -145,7 +145,8 @@ impl<'a> Fields<'a> {
 impl GrantRequest {
     pub fn parse(form: &[u8], query: &str) -> Result<Self, Problem> {
         let ignored = ["client_id", "requested_token_type"];
-        let in_query = [&["allow", "deny", "label", "expires_in"][..], &ignored].concat();
+        let terms = ["allow", "deny", "procedure", "label", "expires_in"];
+        let in_query = [&terms[..], &ignored].concat();
         let kept_empty = ["allow", "deny", "limit", "grant"];
         let mut fields = Fields::read(form, query, &in_query, &kept_empty)?;
         if fields.required("grant_type")? != GRANT_TYPE {
@@ -185,8 +186,8 @@ impl GrantRequest {
                     .transpose()?,
             },
         };
-        let known = "grant_type, subject_token, subject_token_type, allow, deny, limit, label, \
-                     expires_in and grant";
+        let known = "grant_type, subject_token, subject_token_type, allow, deny, limit, \
+                     procedure, label, expires_in and grant";
         fields.refuse_others(&ignored, known).and(Ok(request))
     }
 }
@@ -211,44 +212,40 @@ impl Revocation {
 }
 
 fn rules(fields: &mut Fields<'_>) -> Result<Rules, Problem> {
-    let lists = [
-        ("allow", List::Allow),
-        ("deny", List::Deny),
-        ("limit", List::Limits),
-    ]
-    .map(|(name, list)| (name, list, fields.all(name)));
-    let count = lists.iter().map(|(_, _, texts)| texts.len()).sum();
-    if count > MAX_RULES {
-        return Err(too_many_rules());
-    }
-    // No larger, since the allocator would not take the rest back.
-    let mut rules = Vec::with_capacity(count);
-    for (name, list, texts) in lists {
-        for text in texts {
+    let (mut rules, mut known, mut count) = (Vec::new(), Procedures::default(), 0);
+    for (name, list) in [
+        ("procedure", None),
+        ("allow", Some(List::Allow)),
+        ("deny", Some(List::Deny)),
+        ("limit", Some(List::Limits)),
+    ] {
+        for text in fields.all(name) {
             let text = text.trim();
-            let wrong = |why: &str| {
-                let stop = if why.ends_with(['.', '?']) { "" } else { "." };
-                refused(
-                    format!("The rule {} in `{name}` is refused", quote(text)),
-                    format!("It {why}{stop} Mend it and ask again"),
-                )
+            let wrong = |why: String| {
+                let cause = format!("{} in `{name}` is refused", quote(text));
+                refused(cause, format!("It {why}"))
             };
-            if text.is_empty() {
+            count += 1;
+            if count > MAX_RULES {
+                return Err(too_many_rules());
+            } else if text.is_empty() {
                 return Err(refused(
                     format!("The field `{name}` is empty"),
                     "Give it one rule, or leave it out",
                 ));
             } else if secret::looks_like_credential(text) {
-                return Err(wrong("holds what looks like a credential"));
+                return Err(wrong(
+                    "holds what looks like a credential. Leave that out".into(),
+                ));
             }
-            let rule = Rule::parse(text, list).map_err(|malformed| wrong(&malformed.why))?;
-            if let Some(why) = suspect_in_grant(&rule) {
-                return Err(wrong(&why));
+            match list {
+                Some(list) => rules.push(check(text, list, &known).map_err(|bad| wrong(bad.why))?),
+                None => known.declare(text).map_err(wrong)?,
             }
-            rules.push(rule);
         }
     }
-    Rules::new(rules).map_err(|why| refused(format!("The grant is too large: {why}"), "Use fewer"))
+    let too_large = |why| refused(format!("The grant is too large: {why}"), "Use fewer");
+    Rules::new(rules, known).map_err(too_large)
 }
 
 fn too_many_rules() -> Problem {

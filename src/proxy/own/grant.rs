@@ -111,10 +111,10 @@ pub async fn revoke(
     Ok(super::json(&json!({"revoked": revoked.len()})))
 }
 
-/// What is no typo, and so is taken, but may not do what its writer meant.
+/// One that may allow less than its writer meant, or stop only what is no RPC.
 fn warn_of_loose_rule(proxy: &Proxy, rules: &Rules) {
-    let loose = |rule| Some((rule, policy::suspect(rule)?));
-    if let Some((rule, why)) = rules.of(List::Allow).find_map(loose)
+    let loose = |rule| Some((rule, policy::warning(rule, &rules.procedures)?));
+    if let Some((rule, why)) = rules.all().iter().find_map(loose)
         && proxy.policy_log_rate.lock().try_spend()
     {
         tracing::warn!("a grant's rule {} {why}", quote(rule.text()));

@@ -12,7 +12,7 @@ use crate::audit::Id;
 use crate::base::clock::{self, Moment};
 use crate::base::memory::{Lease, Use};
 use crate::exchange::AccessToken;
-use crate::policy::{Owner, Rule, Rules};
+use crate::policy::{Owner, Rules};
 use crate::token::users::{Account, User};
 
 const LONGEST_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
@@ -142,41 +142,11 @@ impl Grant {
 }
 
 fn bytes_for(rules: &Rules, label: Option<&str>) -> usize {
-    let texts = rules.all().iter().map(Rule::text).chain(label);
-    let blocks = [ARC_COUNTS + size_of::<Grant>(), size_of_val(rules.all())];
-    let blocks = blocks.into_iter().chain(texts.map(str::len));
-    TABLE_BYTES + blocks.map(as_allocated).sum::<usize>()
-}
-
-/// mimalloc has four sizes of block for each doubling.
-fn as_allocated(bytes: usize) -> usize {
-    bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(16))
+    TABLE_BYTES + ARC_COUNTS + size_of::<Grant>() + rules.bytes() + label.map_or(0, str::len)
 }
 
 /// The life that was `asked` for, up to a day, or less if no token could be had for that long.
 pub(super) fn life(asked: Duration, user: &User, token: &AccessToken) -> Duration {
     let has_token_for = token.usable_for().max(clock::until(user.credential.expiry));
     asked.min(LONGEST_LIFE).min(has_token_for)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::policy::List;
-
-    /// One more word in a `Grant` or a `Rule`, and the default `grants.max` is out of reach.
-    #[test]
-    fn fifty_thousand_grants_with_three_rules_take_under_20_mib() {
-        let rules = [
-            (
-                "workflows.executeWorkflow workflowId=wf_triage",
-                List::Allow,
-            ),
-            ("secrets.*", List::Deny),
-            ("20 workflows.executeWorkflow", List::Limits),
-        ];
-        let rules = rules.map(|(text, list)| Rule::parse(text, list).unwrap());
-        let bytes = bytes_for(&Rules::new(rules.into()).unwrap(), Some("ticket-42"));
-        assert!(50_000 * bytes < 20 << 20, "each takes {bytes} bytes");
-    }
 }

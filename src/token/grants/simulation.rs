@@ -94,7 +94,7 @@ struct Run {
 fn terms(rule: u8, life: Duration) -> Terms {
     let rule = Rule::parse(&format!("a.b x={rule}"), List::Allow).unwrap();
     Terms {
-        rules: Rules::new(vec![rule]).unwrap(),
+        rules: Rules::new(vec![rule], Default::default()).unwrap(),
         label: None,
         life: Some(life),
     }

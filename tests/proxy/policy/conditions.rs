@@ -214,7 +214,7 @@ async fn a_call_that_is_denied_for_its_arguments_costs_no_exchange() {
         .ready()
         .await;
     let alice = jwt::for_subject("alice");
-    for (workflow, blamed) in [("wf_x", NEVER_X), ("wf_b", "policy.allow")] {
+    for (workflow, blamed) in [("wf_x", "policy.deny"), ("wf_b", "policy.allow")] {
         let reply = run_as(&proxy, &alice, json!({ "workflowId": workflow })).await;
         assert_mentions(&reply.assert_error(403, "POLICY_DENIED"), &[blamed]);
     }

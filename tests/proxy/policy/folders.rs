@@ -62,7 +62,7 @@ async fn files_that_come_change_and_go_apply_with_no_signal() {
 async fn every_file_of_every_folder_is_a_layer_however_it_was_saved() {
     let world = World::start();
     let launch = with_folder(&world).set("policy.dir", "rules, more");
-    fs::create_dir_all(launch.path("more/old")).unwrap();
+    fs::create_dir_all(launch.path("more/.old")).unwrap();
     let utf16 = "\u{feff}policy:\r\n  deny:\r\n    - '* /a'\r\n".encode_utf16();
     put(
         &launch,
@@ -74,7 +74,9 @@ async fn every_file_of_every_folder_is_a_layer_however_it_was_saved() {
     for skipped in [
         "rules/.hidden.toml",
         "rules/backup.toml~",
-        "more/old/c.toml",
+        "rules/#same.toml#",
+        "rules/same.toml.bak",
+        "more/.old/c.toml",
     ] {
         launch.write(skipped, "deny = ['* /c']");
     }
@@ -82,7 +84,20 @@ async fn every_file_of_every_folder_is_a_layer_however_it_was_saved() {
     assert_eq!(open_paths(&proxy).await, "c");
     let layers = proxy.status().await["policy"]["layers"].take();
     assert_eq!(layers[0]["digest"], layers[1]["digest"]);
-    logged(&proxy, "WARN", "more/old").await;
+}
+
+#[tokio::test]
+async fn rules_in_a_folder_inside_are_never_passed_over() {
+    let world = World::start();
+    let launch = with_folder(&world);
+    fs::create_dir(launch.path("rules/team")).unwrap();
+    assert_eq!(open_paths(&launch.ready().await).await, "abc");
+    launch.write("rules/team/a.toml", "deny = ['* /a']");
+    let output = launch.run().await;
+    assert_eq!(output.code, Some(2));
+    assert_mentions(&output.stderr, &["rules/team", "Add it to policy.dir"]);
+    let both = launch.set("policy.dir", "rules, ./rules/team");
+    assert_eq!(open_paths(&both.ready().await).await, "bc");
 }
 
 /// As the kubelet updates a ConfigMap's volume.
@@ -145,13 +160,15 @@ async fn a_broken_file_or_folder_stops_the_start() {
         ("a.toml", "deny = ['/a']", "no method"),
         (
             "a.toml",
-            "deny = ['* /a']\n[policy]\ndeny = ['* /b']",
+            "allow = ['* /a']\n[policy]\nallow = ['* /b']",
             "twice",
         ),
         ("a.yaml", "deny: ['* /a']\ndeny: ['* /b']", "deny"),
         ("a.toml", "[policy.narrow]\ndeny = ['* /a']", "narrow"),
         ("a.toml", "listen = '127.0.0.1:1'", "listen"),
         ("a.txt", "deny = ['* /a']", ".toml"),
+        ("a.toml.tmp", "deny = ['* /a']", ".toml"),
+        ("a.toml", "mode = 'enforce'", "restrict nothing"),
         ("a.toml", &large, "1024 KiB"),
     ] {
         let launch = with_folder(&world);
@@ -245,14 +262,4 @@ async fn a_folder_that_vanishes_lifts_nothing() {
     fs::rename(launch.path("moved"), launch.path("rules")).unwrap();
     until_open(&proxy, "ac").await;
     assert_eq!(proxy.metric("policy_files_broken", &[]).await, 0.0);
-}
-
-#[tokio::test]
-async fn a_file_that_loses_its_last_rule_gets_a_warning() {
-    let world = World::start();
-    let launch = with_folder(&world);
-    put(&launch, "a.yaml", "deny:\n  - secrets.*\n");
-    let proxy = launch.ready().await;
-    put(&launch, "a.yaml", "deny:\n");
-    logged(&proxy, "WARN", "a.yaml` has no rules").await;
 }

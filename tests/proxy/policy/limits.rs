@@ -33,7 +33,7 @@ async fn past_a_limit_the_answer_names_it_and_says_when_to_come_back() {
     let reached = run(&proxy, "wf_a").await;
     assert_mentions(
         &reached.assert_error(429, "LIMIT_REACHED"),
-        &[limit, "policy.limits"],
+        &["2/1h workflows.executeWorkflow", "policy.limits"],
     );
     let wait: u32 = reached.header("retry-after").unwrap().parse().unwrap();
     assert!((3000..=3600).contains(&wait), "{wait}");

@@ -5,10 +5,13 @@ mod conditions;
 mod folders;
 mod layers;
 mod limits;
+mod messages;
 mod open_calls;
 mod paths;
 mod procedures;
+mod protocol;
 mod reload;
+mod slips;
 mod stop;
 mod websockets;
 

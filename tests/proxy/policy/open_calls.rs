@@ -90,7 +90,7 @@ async fn a_large_body_is_judged_again_by_the_fields_that_were_read_and_else_in_d
 async fn a_change_that_asks_nothing_new_of_a_call_leaves_it_open_whatever_its_size() {
     let world = World::start();
     let launch = with_folder(&world);
-    let (allow, deny) = ("'* /chat text=x*'", "'* /chat text=*y'");
+    let (allow, deny) = ("'* /talk text=x*'", "'* /talk text=*y'");
     put(
         &launch,
         "a.toml",
@@ -98,7 +98,7 @@ async fn a_change_that_asks_nothing_new_of_a_call_leaves_it_open_whatever_its_si
     );
     let proxy = launch.ready().await;
     let body = json!({ "text": "x".repeat(9000) }).to_string();
-    let mut call = OpenCall::start(&world, &proxy, "/chat", &[], &body).await;
+    let mut call = OpenCall::start(&world, &proxy, "/talk", &[], &body).await;
     for (name, rules) in [
         ("b.toml", "deny = ['secrets.*']".to_owned()),
         (
@@ -110,7 +110,7 @@ async fn a_change_that_asks_nothing_new_of_a_call_leaves_it_open_whatever_its_si
         call.assert_alive().await;
     }
     change(&proxy, || {
-        put(&launch, "a.toml", "deny = ['* /chat text=*z']")
+        put(&launch, "a.toml", "deny = ['* /talk text=*z']")
     })
     .await;
     call.assert_cut().await;
@@ -128,7 +128,7 @@ async fn a_call_that_awaits_its_reply_is_told_that_it_may_have_run() {
     });
     assert_mentions(
         &reply.assert_error(403, "POLICY_DENIED"),
-        &[NEVER_X, "may have run"],
+        &["a.toml#deny", "may have run"],
     );
 }
 

@@ -64,7 +64,8 @@ async fn no_spelling_gets_past_a_deny_rule() {
         "* /*/getSecret",
         SECRETS,
     ] {
-        let proxy = world.proxy().set("policy.deny", rule).ready().await;
+        let launch = world.proxy().set("policy.procedures", "secrets.getSecret");
+        let proxy = launch.set("policy.deny", rule).ready().await;
         let calls = [
             ("POST /api/rpc/projects/listProjects", 200),
             ("POST /api/rpc/secrets/getSecret", 403),
@@ -213,17 +214,4 @@ async fn a_malformed_rule_stops_the_start() {
         assert_mentions(&output.stderr, &[&key, &format!("`{rule}`")]);
         assert!(!output.stderr.contains("listening"));
     }
-}
-
-#[tokio::test]
-async fn denying_one_method_of_an_rpc_gets_a_warning() {
-    let world = World::start();
-    let rules = ["POST /api/rpc/idp/*", SECRETS, "DELETE /chat/*"];
-    let launch = world.proxy().set("policy.deny", json!(rules));
-    let mut proxy = launch.set("policy.allow", "POST /api/rpc/*").ready().await;
-    proxy.stop().await;
-    let mut warnings = proxy.process.logs();
-    warnings.retain(|line| line["level"] == "WARN");
-    assert_eq!(warnings.len(), 1, "{warnings:?}");
-    assert_mentions(&warnings[0].to_string(), &[rules[0], "method"]);
 }

@@ -1,10 +1,12 @@
-//! Procedures' names, and what is said of a rule that is wrong or looks wrong.
+//! Procedures' names, and what is said of a malformed rule.
 
 use serde_json::json;
 
-use super::{logged, put, with_folder};
-use crate::support::World;
+use super::{RUN, envelope, post_json, put, with_folder};
+use crate::grants::ask;
 use crate::support::check::assert_mentions;
+use crate::support::token_endpoint::JSON;
+use crate::support::{World, jwt};
 
 #[tokio::test]
 async fn a_procedure_stands_for_its_path_under_any_method() {
@@ -34,69 +36,106 @@ async fn a_procedure_stands_for_its_path_under_any_method() {
 }
 
 #[tokio::test]
-async fn a_rule_that_looks_wrong_gets_a_warning_from_the_start_doctor_and_check() {
+async fn a_layer_can_declare_procedures_and_fields_for_itself_alone() {
     let world = World::start();
-    let suspects = [
-        (
-            "allow",
-            "workflows.executeWorkflows",
-            "`workflows.executeWorkflow`",
-        ),
-        (
-            "allow",
-            "workflows.* projectId=proj_a",
-            "workflows.executeWorkflow does not take",
-        ),
-        ("deny", "* /api/rpc/secret/*", "`* /api/rpc/secrets/*`"),
-        ("deny", "* /api/rpc/(secrets|idp)/*", "`* /api/rpc/idp/*`"),
-        ("deny", "* /mcp/.*", "`* /mcp/*`"),
-        ("deny", "* /mcp method=a method=b", "`method=a|b`"),
-        ("deny", "* * sub=eve", "`$subject`"),
-        (
-            "deny",
-            "workflows.executeWorkflow workflow_id=wf_x",
-            "`workflowId`",
-        ),
-        ("deny", "workflows.executeWorkflow amount>=100", "`input.`"),
-        (
-            "limits",
-            "1/1h workflow.executeWorkflow",
-            "`1/1h workflows.executeWorkflow`",
-        ),
+    let launch = with_folder(&world).set("users.mode", "optional");
+    let declared = "procedures = ['robots.stop robotId']\n";
+    put(
+        &launch,
+        "a.toml",
+        format!("{declared}deny = ['robots.stop robotId=r1']"),
+    );
+    let proxy = (launch.clone())
+        .set(
+            "policy.procedures",
+            "billing.pay, workflows.executeWorkflow dryRun",
+        )
+        .set(
+            "policy.deny",
+            "billing.pay, workflows.* dryRun=false workflowId=a",
+        )
+        .ready()
+        .await;
+    let alice = jwt::for_subject("alice");
+    let terms = [
+        ("allow", "* *"),
+        ("limit", "1 robots.start"),
+        ("procedure", "robots.start"),
     ];
-    let launch = with_folder(&world);
-    for (number, (list, rule, meant)) in suspects.iter().enumerate() {
-        put(
-            &launch,
-            &format!("{number}.toml"),
-            format!("\n{list} = [{rule:?}]"),
+    let handle = ask(&proxy, &alice, &terms).await.handle();
+    for (procedure, input, status) in [
+        ("billing/pay", json!({}), 403),
+        ("robots/stop", json!({ "robotId": "r1" }), 403),
+        ("robots/stop", json!({ "robotId": "r2" }), 200),
+        ("robots/start", json!({}), 200),
+        ("robots/start", json!({}), 429),
+        (
+            "workflows/executeWorkflow",
+            json!({ "workflowId": "a", "dryRun": false }),
+            403,
+        ),
+    ] {
+        let (path, headers) = (
+            format!("/api/rpc/{procedure}"),
+            [JSON[0], ("Swirls-Subject-Token", &handle)],
         );
-        let file = format!("rules/{number}.toml");
-        let checked = launch.clone().args(&["policy", "check", &file]).run().await;
-        assert_eq!(checked.code, Some(0), "{checked:?}");
-        assert_mentions(&checked.stderr, &[&file, "line 2", rule, meant]);
+        let reply = proxy.call("POST", &path, &headers, envelope(input)).await;
+        assert_eq!(reply.status, status, "{procedure}");
     }
-    let meant = suspects.map(|(.., meant)| meant);
-    let warnings = logged(&launch.ready().await, "WARN", meant[meant.len() - 1]).await;
-    assert_eq!(warnings.len(), suspects.len(), "{warnings:?}");
-    assert_mentions(&warnings.concat(), &meant);
-    let doctor = launch.args(&["doctor", "--json"]).run().await;
-    assert_mentions(&doctor.stdout, &meant);
+    for (key, value, cause) in [
+        ("policy.narrow.deny", "robots.stop", "no known procedure"),
+        ("policy.procedures", "robots.*", "one procedure's name"),
+        ("policy.procedures", "robots.stop input.id", "one plain key"),
+    ] {
+        let output = launch.clone().set(key, value).run().await;
+        assert_eq!(output.code, Some(2), "{value}");
+        assert_mentions(&output.stderr, &[key, cause]);
+    }
 }
 
 #[tokio::test]
-async fn a_procedure_that_the_sdk_lacks_is_still_judged() {
+async fn an_allow_condition_never_holds_for_a_procedure_that_lacks_its_field() {
     let world = World::start();
     let proxy = world
         .proxy()
-        .set("policy.deny", "billing.pay")
+        .set("policy.allow", "workflows.* projectId=p")
         .ready()
         .await;
-    logged(&proxy, "WARN", "matches no procedure").await;
-    proxy
-        .post("/api/rpc/billing/pay", "")
-        .await
-        .assert_error(403, "POLICY_DENIED");
+    let body = envelope(json!({ "projectId": "p", "workflowId": "wf_refund" }));
+    for (procedure, status) in [
+        ("listWorkflows", 200),
+        ("executeWorkflow", 403),
+        ("EXECUTEWORKFLOW/", 403),
+        ("newOne", 200),
+    ] {
+        let reply = post_json(&proxy, &format!("/api/rpc/workflows/{procedure}"), &body).await;
+        assert_eq!(reply.status, status, "{procedure}");
+    }
+}
+
+#[tokio::test]
+async fn post_stands_for_every_method_where_it_stops_an_rpc() {
+    let world = World::start();
+    let proxy = (world
+        .proxy()
+        .set("policy.deny", "POST /api/rpc/idp/*, POST /api/forms/*"))
+    .set("policy.limits", "1/1h POST /api/*")
+    .ready()
+    .await;
+    for (method, path, status) in [
+        ("PUT", "/api/rpc/idp/register", 403),
+        ("GET", "/api/rpc/idp.list", 403),
+        ("POST", "/api/forms/contact", 403),
+        ("GET", "/api/forms/contact", 200),
+        ("DELETE", RUN, 200),
+        ("PATCH", RUN, 429),
+    ] {
+        assert_eq!(
+            proxy.call(method, path, &[], "").await.status,
+            status,
+            "{method} {path}"
+        );
+    }
 }
 
 #[tokio::test]
@@ -105,7 +144,7 @@ async fn a_malformed_rule_names_its_file_line_column_and_fix() {
     for (name, text, position, fix) in [
         (
             "a.toml",
-            "deny = [\n  \"a.b\",\n  \"a.b x!=1\",\n]",
+            "deny = [\n  \"idp.*\",\n  \"a.b x!=1\",\n]",
             "line 3, column 9",
             "deny rule",
         ),
@@ -115,7 +154,12 @@ async fn a_malformed_rule_names_its_file_line_column_and_fix() {
             "line 3, column 14",
             "one number",
         ),
-        ("a.yml", "limits: ['20 a.b']", "line 1, column 11", "20/1h"),
+        (
+            "a.yml",
+            "limits: ['20 idp.*']",
+            "line 1, column 11",
+            "20/1h",
+        ),
         (
             "a.toml",
             "limits = ['20/1y a.b']",
@@ -125,7 +169,7 @@ async fn a_malformed_rule_names_its_file_line_column_and_fix() {
         ("a.toml", "\nalow = ['a.b']", "line 2, column 1", "allow"),
         (
             "a.toml",
-            "deny = ['a.b']\nmode = 'watch'",
+            "deny = ['idp.*']\nmode = 'watch'",
             "line 2",
             "observe",
         ),

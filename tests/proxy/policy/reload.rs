@@ -36,13 +36,27 @@ async fn sighup_applies_the_config_files_policy_and_nothing_else_of_it() {
     let world = World::start();
     let launch = configured(&world, "policy.deny = ['* /a']").set("policy.narrow.deny", "* /c");
     let proxy = launch.ready().await;
-    let text = "guard.required_header = 'x-app'\npolicy.deny = ['* /b', 'secret.*']";
+    let text = "guard.required_header = 'x-app'\npolicy.deny = ['* /b']";
     reload(&launch, &proxy, text).await;
     assert_eq!(statuses(&proxy).await, [200, 403, 403]);
-    logged(&proxy, "WARN", "`secrets.*`").await;
+}
 
-    reload(&launch, &proxy, "policy.allow = []").await;
-    logged(&proxy, "WARN", "restricts nothing").await;
+#[tokio::test]
+async fn losing_the_last_allow_rule_opens_nothing() {
+    let world = World::start();
+    let launch = configured(&world, "policy.allow = ['* /a']");
+    let proxy = launch.ready().await;
+    for text in [
+        "policy.allow = []",
+        "[policy]\nmode = 'enforce'\n# allow = ['* /a']",
+    ] {
+        let policy = reload(&launch, &proxy, text).await;
+        assert_mentions(&policy["broken"].to_string(), &["policy.allow", "* *"]);
+        assert_eq!(statuses(&proxy).await, [200, 403, 403]);
+        reload(&launch, &proxy, "policy.allow = ['* /a']").await;
+    }
+    reload(&launch, &proxy, "policy.allow = ['* *']").await;
+    assert_eq!(statuses(&proxy).await, [200; 3]);
 }
 
 #[tokio::test]
@@ -73,6 +87,7 @@ async fn a_config_file_that_is_broken_at_sighup_changes_nothing() {
     let proxy = launch.ready().await;
     for (text, cause) in [
         ("\npolicy.deny = ['* /b', 'GET']", "line 2"),
+        ("policy.deny = ['* /b', 'secret.*']", "`secrets.*`"),
         ("", "empty"),
         ("polcy.deny = ['* /b']", "polcy"),
         ("policy.dir = ['missing']", "must exist"),

@@ -103,14 +103,14 @@ async fn a_stop_file_that_cannot_be_read_is_a_stop() {
 }
 
 #[tokio::test]
-async fn a_stop_file_in_a_folder_that_is_not_there_gets_a_warning() {
-    let world = World::start();
-    let proxy = world
-        .proxy()
-        .set("policy.stop_file", "missing/stop")
-        .ready()
-        .await;
-    logged(&proxy, "WARN", "folder does not exist").await;
+async fn a_stop_file_in_a_folder_that_is_not_there_is_refused() {
+    let launch = World::start().proxy();
+    let output = launch.set("policy.stop_file", "missing/stop").run().await;
+    assert_eq!(output.code, Some(2));
+    assert_mentions(
+        &output.stderr,
+        &["policy.stop_file", "folder does not exist"],
+    );
 }
 
 #[tokio::test]

@@ -37,11 +37,21 @@ async fn only_ws_admits_one_where_its_messages_could_get_round_a_rule() {
     let (allow, deny, narrow) = ("policy.allow", "policy.deny", "policy.narrow.allow");
     let limit = ("policy.limits", "5/1h workflows.*");
     for (settings, path, status) in [
-        (&[(allow, "GET /socket")][..], "/socket", 101),
-        (&[(allow, "* /chat/*")], CHAT, 101),
-        (&[(deny, "secrets.*")], "/socket", 101),
-        (&[(deny, "secrets.*, WS *")], "/socket", 403),
-        (&[(deny, "GET /socket")], "/socket", 403),
+        (&[(deny, "[]")][..], "/socket", 101),
+        (&[(allow, "GET /socket")], "/socket", 403),
+        (&[(allow, "* /chat/*")], CHAT, 403),
+        (&[(deny, "secrets.*")], "/socket", 403),
+        (
+            &[(deny, "secrets.*"), (allow, "* *, WS /socket")],
+            "/socket",
+            101,
+        ),
+        (&[(deny, "WS *"), (allow, "WS /socket")], "/socket", 403),
+        (
+            &[(deny, "GET /socket"), (allow, "WS /socket")],
+            "/socket",
+            403,
+        ),
         (&[(allow, "GET /chat/web/*/stream")], CHAT, 403),
         (&[(allow, "WS /chat/web/*/stream")], CHAT, 101),
         (&[(allow, "projects.*, * *")], RPC, 403),
@@ -65,7 +75,7 @@ async fn only_ws_admits_one_where_its_messages_could_get_round_a_rule() {
                 ("policy.narrow.deny", "secrets.*"),
             ],
             "/socket",
-            101,
+            403,
         ),
         (&[limit, ("policy.mode", "observe")], "/socket", 101),
     ] {
@@ -120,7 +130,7 @@ async fn a_grant_must_name_ws_and_a_new_layer_cuts_one_that_it_would_not_admit()
         let handle = ask(&proxy, &alice, fields).await.handle();
         open(&proxy, "/socket", &[("Swirls-Subject-Token", &handle)]).await
     };
-    for fields in [&[][..], &[("allow", "* *")]] {
+    for fields in [&[("allow", "GET /socket")], &[("allow", "* *")]] {
         open_under(fields)
             .await
             .1
@@ -130,13 +140,12 @@ async fn a_grant_must_name_ws_and_a_new_layer_cuts_one_that_it_would_not_admit()
     accepted.assert_status(101);
     let (mut plain, _) = open(&proxy, "/socket", &[]).await;
 
-    change(&proxy, || put(&launch, "a.toml", "allow = ['* *']")).await;
+    change(&proxy, || put(&launch, "a.toml", "allow = ['WS /socket']")).await;
+    for app in [&mut granted, &mut plain] {
+        app.send("ping").await;
+        assert_eq!(app.exactly(4).await.unwrap(), b"ping");
+    }
+    change(&proxy, || put(&launch, "b.toml", "deny = ['secrets.*']")).await;
     assert_eq!(granted.until_closed().await, b"");
-    plain.send("ping").await;
-    assert_eq!(plain.exactly(4).await.unwrap(), b"ping");
-    change(&proxy, || {
-        put(&launch, "a.toml", "limits = ['5/1h secrets.*']")
-    })
-    .await;
     assert_eq!(plain.until_closed().await, b"");
 }

@@ -1,0 +1,61 @@
+//! The one wildcard: `*`, for any characters.
+
+use memchr::memmem;
+
+/// The plain pieces between its stars.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Pattern {
+    start: Box<[u8]>,
+    /// Each comes after a star.
+    pieces: Box<[Box<[u8]>]>,
+}
+
+impl Pattern {
+    /// `spell` gives the bytes of a piece. A star among those is plain text.
+    pub fn new(text: &str, spell: impl Fn(&str) -> Vec<u8>) -> Self {
+        let mut pieces = text.split('*').map(|piece| spell(piece).into_boxed_slice());
+        let (start, end) = (pieces.next().unwrap_or_default(), pieces.next_back());
+        let middle = pieces.filter(|piece| !piece.is_empty());
+        Self {
+            start,
+            pieces: middle.chain(end).collect(),
+        }
+    }
+
+    pub fn is_exact(&self) -> bool {
+        self.pieces.is_empty()
+    }
+
+    /// What everything that it matches starts with.
+    pub fn start(&self) -> &[u8] {
+        &self.start
+    }
+
+    pub fn matches(&self, text: &[u8]) -> bool {
+        let Some(rest) = text.strip_prefix(&*self.start) else {
+            return false;
+        };
+        let Some((end, middle)) = self.pieces.split_last() else {
+            return rest.is_empty();
+        };
+        let Some(rest) = rest.strip_suffix(&**end) else {
+            return false;
+        };
+        let rest = middle.iter().try_fold(rest, |rest, piece| {
+            Some(&rest[memmem::find(rest, piece)? + piece.len()..])
+        });
+        rest.is_some()
+    }
+
+    /// With a zero for each star.
+    pub fn spelling(&self) -> Vec<u8> {
+        let pieces = [&self.start].into_iter().chain(&self.pieces);
+        Vec::from_iter(pieces.map(|piece| &**piece)).join(&0)
+    }
+
+    /// What it holds beyond its own size.
+    pub fn bytes(&self) -> usize {
+        let pieces: usize = self.pieces.iter().map(|piece| piece.len()).sum();
+        self.start.len() + size_of_val(&*self.pieces) + pieces
+    }
+}
