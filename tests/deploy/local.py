@@ -113,10 +113,10 @@ def as_the_kubelet_would(container, folder, files=None):
     return env
 
 
-def helm_test(values, sandbox, folder):
+def helm_test(values, sandbox, folder, render=template):
     """Runs what the pod of `helm test` does."""
     config = {"upstream": {"url": sandbox}, "exchange": {"issuer": sandbox}}
-    objects = rendered(template(merged(values, {"config": config})))
+    objects = rendered(render(merged(values, {"config": config})))
     (pod,) = [item for item in objects if item["kind"] == "Pod"]
     (container,), (volume,) = pod["spec"]["containers"], pod["spec"]["volumes"]
     files = {

@@ -1,8 +1,11 @@
 """The chart refuses only rules that the binary does, and `helm test` refuses the rest."""
 
+import json
+from pathlib import Path
+
 import pytest
 
-from kit import HELMS, refusal, rendered, template
+from kit import HELMS, attempt, example_chart, refusal, rendered, template
 from local import helm_test
 
 RULES = [
@@ -66,3 +69,19 @@ def test_any_other_fails_helm_test(place, layer, sandbox, tmp_path):
     assert {"config": "SWIRLS_PROXY_POLICY__", "policies": "policies-0.yaml"}[
         place
     ] in result.stderr
+
+
+@pytest.mark.parametrize("helm", HELMS)
+def test_an_apps_chart_can_have_the_same_test(helm, sandbox, tmp_path):
+    with example_chart() as chart:
+        include = '{{ include "swirls-proxy.testPod" .Subcharts.swirlsProxy }}'
+        Path(chart, "templates/test.yaml").write_text(include)
+
+        def render(values):
+            command = [helm, "template", "app", chart, "--kube-version=1.29.0", "-f", "-"]
+            return attempt(*command, stdin=json.dumps({"swirlsProxy": values}))
+
+        for rule, status in [("secrets.*", 0), ("secret.*", 2)]:
+            values = PLACES["config"]({"narrow": {"deny": [rule]}})
+            result = helm_test(values, sandbox, tmp_path / str(status), render)
+            assert result.returncode == status, result.stderr

@@ -1,60 +1,8 @@
 {{- if or .Values.injector.enabled (include "swirls-proxy.guardsEnabled" .) (and .Values.policies .Values.image.repository) }}
 {{- $sidecar := (include "swirls-proxy.sidecarWithHoles" . | fromJson).container }}
-
-{{- /* The pod is in the release's namespace, so it goes without all that needs a team's. */}}
-{{- $env := list (dict "name" "SWIRLS_PROXY_USERS__MODE" "value" "required") }}
-{{- if has (include "swirls-proxy.given" (list .Values "users.issuers")) (list "" "valueFrom") }}
-  {{- $env = append $env (dict "name" "SWIRLS_PROXY_USERS__ISSUERS" "value" `["*"]`) }}
-{{- end }}
-{{- range $sidecar.env }}
-  {{- $needsMore := regexMatch "^SWIRLS_PROXY_(SOURCE__.*|USERS__MODE|POLICY__DIR|.*_FILE|AUDIT__OUTPUT)$" .name }}
-  {{- if and (hasPrefix "SWIRLS_PROXY_" .name) .value (not $needsMore) (not (hasPrefix "<pod." .value)) }}
-    {{- $env = append $env . }}
-  {{- end }}
-{{- end }}
-
-{{- /* The policies come as annotations, so that the test is one object. A folder holds 256 files. */}}
-{{- $annotations := dict "helm.sh/hook" "test" "helm.sh/hook-delete-policy" "before-hook-creation" }}
-{{- $items := list }}
-{{- $folders := list }}
-{{- range $index, $entry := .Values.policies }}
-  {{- $key := printf "policies-%d" $index }}
-  {{- $_ := set $annotations $key (include "swirls-proxy.policyFile" $entry) }}
-  {{- $field := dict "fieldPath" (printf "metadata.annotations['%s']" $key) }}
-  {{- $items = append $items (dict "path" (printf "%d/%s.yaml" (div $index 256) $key) "fieldRef" $field) }}
-  {{- $folders = append $folders (printf "/test/%d" (div $index 256)) }}
-{{- end }}
-{{- with $folders }}
-  {{- $env = append $env (dict "name" "SWIRLS_PROXY_POLICY__DIR" "value" (uniq . | toJson)) }}
-{{- end -}}
-# For `helm test`: the image can be pulled, and it starts with these settings and policies.
-apiVersion: v1
-kind: Pod
-metadata:
-  name: {{ include "swirls-proxy.name" . | trunc 58 | trimSuffix "-" }}-test
-  namespace: {{ .Release.Namespace }}
-  labels:
-    {{- include "swirls-proxy.labels" (list . dict) | nindent 4 }}
-  annotations:
-    {{- toYaml $annotations | nindent 4 }}
-spec:
-  restartPolicy: Never
-  # Otherwise a pod whose image can't be pulled waits for ever.
-  activeDeadlineSeconds: 90
-  automountServiceAccountToken: false
-  enableServiceLinks: false
-  {{- with .Values.imagePullSecrets }}
-  imagePullSecrets: {{ toJson . }}
-  {{- end }}
-  containers:
-    - name: test
-      image: {{ include "swirls-proxy.image" . | quote }}
-      args: [exec, --, /usr/local/bin/swirls-proxy, --version]
-      resources: {{ .Values.resources | default dict | toJson }}
-      volumeMounts: [{name: policies, mountPath: /test, readOnly: true}]
-      {{- set (pick $sidecar "imagePullPolicy" "securityContext" "terminationMessagePolicy") "env" $env | toYaml | nindent 6 }}
-  volumes:
-    - name: policies
-      downwardAPI:
-        items: {{ toJson $items }}
+{{- $files := list }}
+{{- range .Values.policies }}{{ $files = append $files (include "swirls-proxy.policyFile" .) }}{{ end }}
+{{- $name := print (include "swirls-proxy.name" . | trunc 58 | trimSuffix "-") "-test" }}
+{{- $metadata := include "swirls-proxy.policyMetadata" (list . $name) | fromYaml }}
+{{- include "swirls-proxy.testPodOf" (list . $metadata $sidecar $files) }}
 {{- end }}
