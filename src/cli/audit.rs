@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::{Fatal, has_reader_left, warn};
 use crate::audit::{Recorded, Trail};
+use crate::base::problem::Code;
 use crate::base::text::printable;
 
 /// One long value does not widen every row after it.
@@ -38,7 +39,8 @@ pub fn run(args: &Args) -> Result<ExitCode, Fatal> {
         let is_denied = line.was("denied")
             || line.was("refused")
             || line.rule.is_some()
-            || line.would_deny.is_some();
+            || line.would_deny.is_some()
+            || line.error.as_deref() == Some(Code::PolicyDenied.name());
         if is_wanted(&args.subject, &line.subject)
             && is_wanted(&args.label, &line.label)
             && (is_denied || !args.denied)

@@ -8,9 +8,14 @@ use serde_json::Value;
 
 use crate::audit::Recorded;
 use crate::base::text::check_field;
-use crate::policy::{List, Path, Procedure, Procedures, SUBJECT, check, quote_text};
+use crate::policy::{
+    self, List, Path, Procedure, Procedures, SUBJECT, is_mcp_protocol, quote_text,
+};
+use crate::proxy::mcp;
 
-/// Past this many sets of values, the field that varies most is no longer held to its values.
+/// These say what runs, so no flood of values frees a rule of them.
+const ALWAYS_BOUND: &[&str] = &["projectId", "workflowId", "method", "params.name"];
+/// Past this many sets of values, the other field that varies most is not held to its values.
 const MAX_VALUE_SETS: usize = 200;
 const MAX_KINDS: usize = 500;
 const MAX_BYTES: usize = 512 * 1024;
@@ -18,6 +23,9 @@ const MAX_PATH_BYTES: usize = 500;
 /// Once quoted. It keeps a rule within its own limit.
 const MAX_VALUE_BYTES: usize = 1500;
 const MAX_FIELDS: usize = 16;
+
+/// The fields that a call had, and their values as a rule writes them.
+pub type Values = Vec<(String, String)>;
 
 #[derive(Default)]
 pub struct Observed {
@@ -32,8 +40,7 @@ pub struct Observed {
 #[derive(Default)]
 pub struct Target {
     pub calls: u64,
-    /// Each has the fields that a call had, and their values as a rule writes them.
-    pub value_sets: BTreeSet<Vec<(String, String)>>,
+    pub value_sets: BTreeSet<Values>,
     /// The fields that varied too much.
     pub unbound: BTreeSet<String>,
 }
@@ -48,33 +55,30 @@ impl Observed {
     }
 
     fn try_add(&mut self, line: &Recorded, method: &str, path: &str) -> Option<String> {
-        let (name, mut values) = (target(line, method, path)?, values(line)?);
-        if !self.targets.contains_key(&name) {
-            let rule = check(&name, List::Allow, &Procedures::default()).ok();
-            rule.filter(|_| self.targets.len() < MAX_KINDS)?;
+        let (name, mut values) = describe(line, method, path)?;
+        let is_known = self.targets.contains_key(&name);
+        if !is_known && (self.targets.len() == MAX_KINDS || self.bytes > MAX_BYTES) {
+            return None;
+        }
+        let has = |target: &Target| target.value_sets.contains(&values);
+        if !self.targets.get(&name).is_some_and(has) && !loads(&name, &values) {
+            return None;
         }
         let target = self.targets.entry(name.clone()).or_default();
-        values.retain(|(field, _)| !target.unbound.contains(field));
-        if !target.value_sets.contains(&values) {
-            self.bytes -= target.bytes(&name);
-            target.value_sets.insert(values);
-            while target.value_sets.len() > MAX_VALUE_SETS && target.unbind_one() {}
-            self.bytes += target.bytes(&name);
+        loop {
+            values.retain(|(field, _)| !target.unbound.contains(field));
+            if target.value_sets.contains(&values) {
+                target.calls += 1;
+                return Some(name);
+            }
+            let has_room = target.value_sets.len() < MAX_VALUE_SETS && self.bytes <= MAX_BYTES;
+            let before = target.bytes(&name);
+            match has_room {
+                true => _ = target.value_sets.insert(values.clone()),
+                false => target.unbind_one()?,
+            }
+            self.bytes = self.bytes - before + target.bytes(&name);
         }
-        target.calls += 1;
-        while self.bytes > MAX_BYTES && self.shrink_largest() {}
-        Some(name)
-    }
-
-    /// So that junk in one procedure's arguments does not loosen the rules of another.
-    fn shrink_largest(&mut self) -> bool {
-        let largest = (self.targets.iter_mut()).max_by_key(|(name, target)| target.bytes(name));
-        largest.is_some_and(|(name, target)| {
-            self.bytes -= target.bytes(name);
-            let has_shrunk = target.unbind_one();
-            self.bytes += target.bytes(name);
-            has_shrunk
-        })
     }
 }
 
@@ -88,17 +92,16 @@ impl Target {
         values + self.value_sets.len() * name.len()
     }
 
-    /// Whether there was a field that varied.
-    fn unbind_one(&mut self) -> bool {
+    /// `None` if no field may be let go.
+    fn unbind_one(&mut self) -> Option<()> {
         let mut values = BTreeMap::<&String, BTreeSet<&String>>::new();
         for (field, value) in self.value_sets.iter().flatten() {
             values.entry(field).or_default().insert(value);
         }
-        let Some((field, _)) = values.into_iter().max_by_key(|(_, values)| values.len()) else {
-            return false;
-        };
+        values.retain(|field, values| values.len() > 1 && !ALWAYS_BOUND.contains(&field.as_str()));
+        let (field, _) = values.into_iter().max_by_key(|(_, values)| values.len())?;
         let field = field.clone();
-        let without = |mut set: Vec<(String, String)>| {
+        let without = |mut set: Values| {
             set.retain(|(other, _)| *other != field);
             set
         };
@@ -107,15 +110,24 @@ impl Target {
             .map(without)
             .collect();
         self.unbound.insert(field);
-        true
+        Some(())
     }
 }
 
-fn target(line: &Recorded, method: &str, path: &str) -> Option<String> {
+fn loads(name: &str, values: &Values) -> bool {
+    let conditions = values
+        .iter()
+        .map(|(field, value)| format!(" {field}={value}"));
+    let rule = name.to_owned() + &String::from_iter(conditions);
+    policy::check(&rule, List::Allow, &Procedures::default()).is_ok()
+}
+
+/// The start of a rule for the call, and its conditions.
+fn describe(line: &Recorded, method: &str, path: &str) -> Option<(String, Values)> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "/-_.~@".contains(c);
     let canonical = Path::parse(path).ok()?;
     if let Some(known) = Procedure::at(&canonical).filter(|_| !line.websocket) {
-        return Some(known.name.clone());
+        return Some((known.name.clone(), values(line, |key| known.takes(key))?));
     } else if path.len() > MAX_PATH_BYTES
         || !path.chars().all(is_plain)
         || !method.chars().all(|c| c.is_ascii_uppercase())
@@ -129,16 +141,38 @@ fn target(line: &Recorded, method: &str, path: &str) -> Option<String> {
         }
         _ => path.to_owned(),
     };
-    match (line.websocket, method) {
-        (true, _) => Some(format!("WS {path}")),
-        (false, "WS") => None,
-        (false, _) => Some(format!("{method} {path}")),
+    let method = match method {
+        _ if line.websocket => "WS",
+        "WS" | "MCP" => return None,
+        _ if mcp::is_at(&path) && is_mcps_own(line, method)? => {
+            return Some((format!("MCP {path}"), Values::new()));
+        }
+        _ => method,
+    };
+    Some((format!("{method} {path}"), values(line, |_| true)?))
+}
+
+/// `None` if the line does not tell what was called, since a rule for it would allow any tool.
+fn is_mcps_own(line: &Recorded, http_method: &str) -> Option<bool> {
+    if matches!(http_method, "GET" | "DELETE") {
+        return Some(true);
+    }
+    let arguments = line.arguments.as_ref()?;
+    let Some(method) = arguments.get("method") else {
+        // An answer to the server.
+        return (http_method == "POST").then_some(true);
+    };
+    match method.as_str()? {
+        mcp::TOOL_CALL => arguments.contains_key("params.name").then_some(false),
+        method => Some(http_method == "POST" && is_mcp_protocol(method)),
     }
 }
 
-/// `None` if one could not be told, since a rule without it would allow any value.
-fn values(line: &Recorded) -> Option<Vec<(String, String)>> {
-    let arguments = line.arguments.iter().flatten();
+/// Of the fields whose first key `is_taken`: an agent can add any other. `None` if one could not be
+/// told, since a rule without it would allow any value.
+fn values(line: &Recorded, is_taken: impl Fn(&str) -> bool) -> Option<Values> {
+    let arguments = (line.arguments.iter().flatten())
+        .filter(|(field, _)| field.split('.').next().is_some_and(&is_taken));
     let values = arguments.take(MAX_FIELDS).map(|(field, value)| {
         check_field(field).ok()?;
         let value = match value {

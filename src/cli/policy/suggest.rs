@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::observed::{Observed, Target};
+use super::observed::{Observed, Target, Values};
 use super::peaks::Peak;
 use crate::audit::Trail;
 use crate::cli::audit::{counted, warn_of_gaps};
@@ -53,7 +53,7 @@ pub fn run(files: &[PathBuf]) -> Result<ExitCode, Fatal> {
 
 fn left_out(calls: u64) -> String {
     format!(
-        "This leaves out {}, whose path or arguments no rule could name exactly.",
+        "This leaves out {}, whose path or arguments no rule could name exactly, or which had too many values.",
         counted(calls, "call")
     )
 }
@@ -99,18 +99,14 @@ fn looseness(name: &str, target: &Target) -> impl Iterator<Item = String> {
     let mut fields: BTreeSet<&str> = fields
         .chain((name == RUN).then_some("workflowId"))
         .collect();
-    let lacks = |set: &Vec<(String, String)>, field: &str| set.iter().all(|(own, _)| own != field);
+    let lacks = |set: &Values, field: &str| set.iter().all(|(own, _)| own != field);
     fields.retain(|field| {
         !target.unbound.contains(*field) && target.value_sets.iter().any(|set| lacks(set, field))
     });
     let absent = fields
         .into_iter()
         .map(|field| format!("The trail has no {field} for some calls, so a rule allows any."));
-    let is_mcp = name.trim_end_matches('/').eq_ignore_ascii_case("POST /mcp");
-    let tools = "The trail does not name MCP tools, so any is allowed. Add conditions on method and params.name.";
-    unbound
-        .chain(absent)
-        .chain(is_mcp.then(|| tools.to_owned()))
+    unbound.chain(absent)
 }
 
 /// Only the last field gets alternatives, so that no pair of values is allowed that was not seen.

@@ -8,14 +8,14 @@ use crate::support::check::assert_mentions;
 use crate::support::process::Output;
 use crate::support::{Launch, World, jwt};
 
-async fn check(policy: &str, trail: &str, more: &[&str]) -> Output {
+pub async fn check(policy: &str, trail: &str, more: &[&str]) -> Output {
     let launch = Launch::default().args(&["policy", "check", "policy.toml"]);
     launch.write("policy.toml", policy);
     launch.args(more).stdin(trail).run().await
 }
 
 #[track_caller]
-fn assert_finds(output: &Output, denied: u32, unknown: u32) {
+pub fn assert_finds(output: &Output, denied: u32, unknown: u32) {
     assert_mentions(
         &output.stdout,
         &[&format!("would deny {denied}, and can't judge {unknown}.")],

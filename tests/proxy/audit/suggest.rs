@@ -4,8 +4,9 @@ use std::fs;
 
 use serde_json::{Value, json};
 
+use super::check::{assert_finds, check};
 use super::{FIRST_RELEASE, HOSTILE, call_line, piped};
-use crate::policy::{run, run_as};
+use crate::policy::{post_json, run, run_as};
 use crate::support::check::assert_mentions;
 use crate::support::process::Output;
 use crate::support::{Launch, Proxy, World, jwt, reply};
@@ -138,25 +139,105 @@ async fn no_pair_of_values_is_allowed_that_was_not_seen() {
 
 #[tokio::test]
 async fn a_field_of_too_many_values_is_let_go_aloud_and_loosens_no_other() {
-    let junk = (0..20_000).map(|n| {
-        let arguments = json!({ "projectId": format!("{n:0190}") });
-        call_line(json!({ "path": format!("/api/rpc/junk/p{}", n % 100), "arguments": arguments }))
+    let runs = (0..1000).map(|n| {
+        let workflow = format!("wf_{}", n % 150);
+        call_line(json!({ "arguments": { "workflowId": workflow, "input.ticket": n } }))
     });
-    let runs =
-        (0..150).map(|n| call_line(json!({ "arguments": { "workflowId": format!("wf_{n}") } })));
-    let suggested = suggest(junk.chain(runs).collect::<String>()).await;
-    assert_mentions(&suggested.stderr, &["projectId had too many values"]);
+    let suggested = suggest(runs.collect::<String>()).await;
+    assert_mentions(&suggested.stderr, &["input.ticket had too many values"]);
     assert!(!suggested.stderr.contains("workflowId") && suggested.stdout.contains("|wf_149"));
-    assert!(suggested.stdout.len() < 1 << 20);
 }
 
 #[tokio::test]
-async fn it_says_that_it_cannot_name_mcp_tools() {
-    let suggested = suggest(call_line(json!({ "path": "/mcp", "arguments": null }))).await;
-    assert_eq!(lists(&suggested.stdout)[0], ["POST /mcp"]);
-    for text in [suggested.stdout, suggested.stderr] {
-        assert_mentions(&text, &["any is allowed", "params.name"]);
+async fn no_flood_of_values_frees_a_rule_of_what_runs() {
+    let runs = (0..300).map(|n| call_line(json!({ "arguments": { "workflowId": n } })));
+    let tools =
+        (0..300).map(|n| message("POST", json!({ "method": "tools/call", "params.name": n })));
+    let junk = (0..5000).map(|n| {
+        let arguments = json!({ "projectId": format!("{n:0190}") });
+        call_line(json!({ "path": format!("/api/rpc/junk/p{}", n % 100), "arguments": arguments }))
+    });
+    let suggested = suggest(runs.chain(tools).chain(junk).collect::<String>()).await;
+    assert_mentions(&suggested.stderr, &["leaves out"]);
+    for rule in &lists(&suggested.stdout)[0] {
+        let fields = [" workflowId=", " params.name=", " projectId="];
+        assert!(fields.iter().any(|field| rule.contains(field)), "{rule}");
     }
+    assert!(suggested.stdout.len() < 1 << 20);
+    under(World::start().proxy(), &suggested.stdout).await;
+}
+
+#[tokio::test]
+async fn a_field_that_an_agent_added_does_not_keep_the_policy_from_loading() {
+    let trail = [
+        json!({ "arguments": { "workflowId": "wf_a", "projectId": "added", "Input.x": null } }),
+        json!({ "path": "/api/rpc/projects/listProjects" }),
+        json!({ "method": "GET", "path": "/api/rpc/projects/listProjects", "websocket": true }),
+        json!({ "method": "MCP", "path": "/other", "arguments": null }),
+    ];
+    let suggested = suggest(trail.map(call_line).concat()).await;
+    let allow = [
+        "projects.listProjects",
+        "workflows.executeWorkflow workflowId=wf_a",
+    ];
+    assert_eq!(lists(&suggested.stdout)[0], allow);
+    under(World::start().proxy(), &suggested.stdout).await;
+}
+
+fn message(method: &str, arguments: Value) -> String {
+    call_line(json!({ "method": method, "path": "/mcp", "arguments": arguments }))
+}
+
+#[tokio::test]
+async fn an_mcp_session_gives_rules_for_the_protocol_and_for_its_tools() {
+    let world = World::start();
+    let tool = |name| json!({ "id": 1, "method": "tools/call", "params": { "name": name } });
+    let session = async |proxy: &Proxy| {
+        for body in [
+            json!({ "id": 0, "method": "initialize" }),
+            tool("search"),
+            json!({ "id": 0, "result": {} }),
+        ] {
+            post_json(proxy, "/mcp", body.to_string())
+                .await
+                .assert_status(200);
+        }
+        for method in ["GET", "DELETE"] {
+            proxy.call(method, "/mcp", &[], "").await.assert_status(200);
+        }
+        let denied = post_json(proxy, "/mcp", tool("erase").to_string()).await;
+        assert_eq!(denied.json()["result"]["isError"], true);
+    };
+    let watched = world.proxy().set("audit.output", "stdout");
+    let mut proxy = watched
+        .set(
+            "policy.deny",
+            "POST /mcp method=tools/call params.name=erase",
+        )
+        .ready()
+        .await;
+    session(&proxy).await;
+    let trail = proxy.stop().await.stdout;
+    let suggested = suggest(&trail).await;
+    let allow = ["MCP /mcp", "POST /mcp method=tools/call params.name=search"];
+    assert_eq!(lists(&suggested.stdout)[0], allow);
+    assert_eq!(suggested.stderr, "");
+    session(&under(world.proxy(), &suggested.stdout).await).await;
+    assert_finds(&check(&suggested.stdout, &trail, &[]).await, 1, 0);
+}
+
+#[tokio::test]
+async fn an_mcp_call_whose_tool_is_not_told_is_left_out() {
+    let trail = [
+        message("GET", Value::Null),
+        message("POST", Value::Null),
+        message("POST", json!({ "method": null, "params.name": null })),
+        message("POST", json!({ "method": "tools/call" })),
+        message("PUT", json!({})),
+    ];
+    let suggested = suggest(trail.concat()).await;
+    assert_eq!(lists(&suggested.stdout)[0], ["MCP /mcp"]);
+    assert_mentions(&suggested.stderr, &["leaves out 4 calls"]);
 }
 
 #[tokio::test]
