@@ -208,7 +208,10 @@ impl<'a> Admission<'a> {
             // One that was shortened can't be compared.
             subject: subject.filter(|subject| subject.len() <= MAX_IDENTIFIER_BYTES),
             arguments: &self.arguments,
-            ..Call::of(head, asks_for_websocket(head))
+            ..Call::of(
+                head,
+                asks_for_websocket(head) && !self.record.has_plain_reply(),
+            )
         }
     }
 

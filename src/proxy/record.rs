@@ -191,6 +191,11 @@ impl<'a> Record<'a> {
         self.status.is_some()
     }
 
+    /// Whether its reply is one of plain HTTP, whatever it asked for.
+    pub fn has_plain_reply(&self) -> bool {
+        (self.status).is_some_and(|status| status != StatusCode::SWITCHING_PROTOCOLS)
+    }
+
     pub fn answer(&mut self, status: StatusCode) {
         let metrics = &self.proxy.recorders.metrics;
         let counted_as = match self.error {

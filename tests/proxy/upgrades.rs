@@ -3,6 +3,7 @@
 use std::future::ready;
 
 use crate::grants::ask;
+use crate::policy::{change, put, with_folder};
 use crate::support::check::assert_hides;
 use crate::support::client::{head, request};
 use crate::support::{World, jwt, reply};
@@ -15,7 +16,7 @@ async fn a_server_that_ignores_the_upgrade_shows_nothing_of_its_page() {
     let launch = world
         .proxy()
         .set("users.mode", "optional")
-        .set("users.issuers", "https://idp.test");
+        .set("users.issuers", "*");
     let open = launch.ready().await;
     let bound = launch.set("policy.allow", "WS /*").ready().await;
     let granted = ask(&open, &jwt::for_subject("alice"), &[("allow", "WS /*")]).await;
@@ -60,4 +61,17 @@ async fn what_only_resembles_an_upgrade_is_not_sent() {
         proxy.raw(call).await.assert_error(403, "POLICY_DENIED");
     }
     assert_eq!(world.upstream.call_count(), 0);
+}
+
+#[tokio::test]
+async fn a_new_ws_rule_does_not_keep_a_plain_reply_open() {
+    let world = World::start();
+    let _feed = world.upstream.stream("/private", &[]);
+    let launch = with_folder(&world);
+    let proxy = launch.ready().await;
+    let mut app = proxy.connect().await;
+    app.send(head("GET", "/private", UPGRADE)).await;
+    app.head().await.assert_status(200);
+    change(&proxy, || put(&launch, "a.toml", "allow = ['WS /*']")).await;
+    assert_eq!(app.until_closed().await, b"");
 }

@@ -47,20 +47,20 @@ pub async fn run_as(proxy: &Client, jwt: &str, input: Value) -> Reply {
 }
 
 /// With the empty folder `rules` as `policy.dir`.
-fn with_folder(world: &World) -> Launch {
+pub fn with_folder(world: &World) -> Launch {
     let launch = world.proxy().set("policy.dir", "rules");
     fs::create_dir_all(launch.path("rules")).unwrap();
     launch
 }
 
 /// Replaces a file of that folder in one step.
-fn put(launch: &Launch, name: &str, contents: impl AsRef<[u8]>) {
+pub fn put(launch: &Launch, name: &str, contents: impl AsRef<[u8]>) {
     let draft = launch.write("policy-draft", contents);
     fs::rename(draft, launch.path("rules").join(name)).unwrap();
 }
 
 /// Makes a change, and waits until `/status` shows it.
-async fn change(proxy: &Proxy, make: impl FnOnce()) -> Value {
+pub async fn change(proxy: &Proxy, make: impl FnOnce()) -> Value {
     let before = proxy.status().await["policy"].take();
     make();
     eventually("the policy to change", async || {
