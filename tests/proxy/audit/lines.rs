@@ -61,9 +61,9 @@ async fn each_call_leads_to_the_exchange_that_gave_its_token() {
 #[tokio::test]
 async fn what_was_not_forwarded_says_why_and_names_who_asked() {
     let world = World::start();
-    let launch = audited(&world).set("policy.deny", "* /secrets");
+    let launch = audited(&world).set("policy.deny", "* /private");
     let mut proxy = launch.ready().await;
-    proxy.get("/secrets").await;
+    proxy.get("/private").await;
     proxy.get("/a/../b").await;
     let origin = [("Origin", "https://page.test")];
     proxy.call("GET", "/page", &origin, "").await;
@@ -81,7 +81,7 @@ async fn what_was_not_forwarded_says_why_and_names_who_asked() {
         "subject_verified",
     ];
     let expected = json!([
-        ["/secrets", 403, "denied", "POLICY_DENIED", "workload", null],
+        ["/private", 403, "denied", "POLICY_DENIED", "workload", null],
         [
             "/a/../b",
             400,
