@@ -194,7 +194,7 @@ impl<'a> Checked<'a> {
             let meant = self.at(&format!("/{path}"));
             Some(format!("has a host in its path. Write {meant}"))
         } else {
-            (distance == 0 && !is_route).then(|| {
+            (distance == 0 && name.contains('.') && !is_route).then(|| {
                 format!(
                     "matches no procedure, since those are under {RPC_PREFIX}. Write {meant}, \
                      {AS_IT_STANDS}"

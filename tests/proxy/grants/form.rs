@@ -109,14 +109,12 @@ async fn rules_a_label_and_a_life_may_be_in_the_query_and_add_to_the_forms() {
         .assert_status(200);
     let denied = run(&proxy, &reply.handle(), "wf_b").await;
     denied.assert_error(403, "POLICY_DENIED");
+    grant(&proxy, "alice", &[("allow", "robots.addedLater")]).await;
     let is_warned_of = async || {
-        proxy
-            .process
-            .logs()
-            .iter()
-            .any(|line| line.to_string().contains("a caller can add it"))
+        let logs = proxy.process.logs();
+        (logs.iter()).any(|line| line.to_string().contains("no known procedure"))
     };
-    eventually("a warning of the first rule", is_warned_of).await;
+    eventually("a warning of the unknown procedure", is_warned_of).await;
 }
 
 #[tokio::test]
@@ -162,48 +160,7 @@ async fn a_typo_is_refused_by_name_and_costs_no_exchange() {
         (&[("deny", "secrets.*,idp.*")], &["`secrets.*,idp.*`"]),
         (&[("deny", "secrets.*\nidp.*")], &["secrets.*"]),
         (&[("deny", r#"["secrets.*"]"#)], &["secrets.*"]),
-        (
-            &[("deny", "* /api/rpc/(secrets|idp)/*")],
-            &["`* /api/rpc/idp/*`"],
-        ),
-        (&[("allow", "* /mcp/.*")], &["`* /mcp/*`"]),
-        (&[("deny", "POST /api/rpc/secrets/*")], &["one method"]),
-        (
-            &[("deny", "secret.*")],
-            &["`secrets.*`", "`* /api/rpc/secret/*`"],
-        ),
-        (&[("limit", "5 workflows.execute")], &["no procedure"]),
-        (
-            &[("deny", "workflows.executeWorkflow workflow_id=a")],
-            &["`workflowId`"],
-        ),
-        (
-            &[("allow", "workflows.executeWorkflow workflow=a")],
-            &["`workflowId`"],
-        ),
-        (
-            &[("deny", "workflows.executeWorkflow projectId=a")],
-            &["never hold", "If Swirls has added"],
-        ),
-        (
-            &[("deny", "workflows.executeWorkflow amount>=100")],
-            &["`input.`"],
-        ),
-        (
-            &[("limit", "1 workflows.executeWorkflow user=a")],
-            &["`input.`"],
-        ),
-        (&[("deny", "* /secrets/*")], &["`* /api/rpc/secrets/*`"]),
-        (&[("deny", "* /api/secrets/*")], &["`* /api/rpc/secrets/*`"]),
-        (
-            &[("deny", "* * workflowId=a workflowId=b")],
-            &["`workflowId=a|b`"],
-        ),
-        (
-            &[("deny", "* * workflowId=a|workflowId=b")],
-            &["`workflowId=a|b`"],
-        ),
-        (&[("deny", "* * subject=eve")], &["`$subject`"]),
+        (&[("procedure", "robots.*")], &["`procedure`"]),
         (&[("limit", "1/1M * *")], &["30d"]),
         (&[("limit", RUN)], &["count"]),
         (&[("limit", "0 * *")], &["count"]),
@@ -251,8 +208,7 @@ async fn what_can_widen_nothing_is_taken() {
             "urn:ietf:params:oauth:token-type:access_token",
         ),
         ("allow", "robots.addedLater"),
-        ("deny", "* /api/rpc/robots/addedLater"),
-        ("limit", "1/1h * /api/rpc/robots/addedLater"),
+        ("procedure", ""),
         ("label", &label),
     ] {
         grant(&proxy, "alice", &[field]).await;

@@ -167,11 +167,11 @@ async fn a_subject_is_never_a_pattern() {
 #[tokio::test]
 async fn mcp_tools_are_judged_by_the_same_conditions() {
     let world = World::start();
-    let allow = "POST /mcp method=tools/list, POST /mcp method=tools/call params.name=search_*";
+    let allow = "POST /tools method=tools/list, POST /tools method=tools/call params.name=search_*";
     let allowing = world.proxy().set("policy.allow", allow).ready().await;
     let denying = world
         .proxy()
-        .set("policy.deny", "* /mcp params.name=delete_*")
+        .set("policy.deny", "* /tools params.name=delete_*")
         .ready()
         .await;
     let tool = |name| json!({ "id": 1, "method": "tools/call", "params": { "name": name } });
@@ -192,13 +192,14 @@ async fn mcp_tools_are_judged_by_the_same_conditions() {
             [400, 400],
         ),
     ] {
+        // Elsewhere than at /mcp, a refusal has the proxy's usual shape.
         let seen = [
-            post_json(&allowing, "/mcp", &body).await,
-            post_json(&denying, "/mcp", &body).await,
+            post_json(&allowing, "/tools", &body).await,
+            post_json(&denying, "/tools", &body).await,
         ];
         assert_eq!(seen.map(|reply| reply.status), statuses, "{body}");
     }
-    denying.get("/mcp").await.assert_status(200);
+    denying.get("/tools").await.assert_status(200);
 }
 
 #[tokio::test]

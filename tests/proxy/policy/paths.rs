@@ -144,7 +144,7 @@ async fn a_refusal_names_its_rule_and_needs_no_token() {
         assert_mentions(&message, &[SECRETS, "policy.deny"]);
         assert!(!message.contains("hidden") && !message.contains("idp"));
 
-        let reply = proxy.call("GET", "/mcp", headers, "").await;
+        let reply = proxy.call("GET", "/other", headers, "").await;
         assert_mentions(&reply.assert_error(403, "POLICY_DENIED"), &["policy.allow"]);
     }
     assert_eq!(world.auth.exchange_count(), 0);
@@ -176,7 +176,7 @@ async fn the_narrow_pair_only_tightens() {
     let proxy = launch.ready().await;
     assert_eq!(proxy.post("/api/rpc/a/b", "").await.subject(), "workload");
     for (method, path, list) in [
-        ("POST", "/mcp", "policy.allow"),
+        ("POST", "/other", "policy.allow"),
         ("POST", "/api/rpc/secrets/list", "policy.deny"),
         ("GET", "/api/rpc/a/b", "policy.narrow.allow"),
         ("POST", "/api/rpc/idp/list", "policy.narrow.deny"),

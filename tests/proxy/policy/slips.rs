@@ -80,6 +80,7 @@ const TAKEN: &[&str] = &[
     "POST /api/rpc/idp/*",
     "* /api/rpc/secrets.*",
     "* /.well-known/a:b+c",
+    "* /secrets",
     "* /files/%3Aid",
     "* /%73ecrets/*",
     "*.delete*",
