@@ -40,7 +40,7 @@ pub fn run(inputs: &Inputs, args: &Args) -> Result<ExitCode, Fatal> {
         }
         Err(no_source) if listing.lacks_source => {
             let mut for_users = inputs.clone();
-            for_users.set("--users-mode", "users.mode", "required");
+            config::serve_users_only(&mut for_users, "--users-mode", KINDS);
             Setup::load(&for_users)?;
             vec![no_source.to_string()]
         }

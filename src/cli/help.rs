@@ -20,7 +20,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ),
     (
         "Run it for users, and for agents that hold a handle",
-        "swirls-proxy --users-mode required",
+        "swirls-proxy --users-mode required --set users.issuers=https://clerk.example.com",
     ),
     (
         "Run it from a config file",

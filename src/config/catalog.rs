@@ -1,6 +1,6 @@
 //! The list of all keys. The defaults, the check for unknown keys and `--help` come from it.
 
-use super::forms::Shape;
+use super::forms::{Blank, Shape};
 use super::place::ConfigError;
 use crate::base::text;
 
@@ -19,8 +19,7 @@ pub struct Key {
     pub(super) is_list: bool,
     /// Whether each place that sets it adds to the others, where it would replace them.
     pub(super) adds_up: bool,
-    /// Whether the proxy lets more through when this is unset.
-    pub(super) restricts: bool,
+    pub(super) blank: Blank,
 }
 
 #[derive(Default)]

@@ -120,7 +120,7 @@ impl<T, F: Field<T>> Reads<F> for Form<T> {
             kinds: Vec::new(),
             is_list: F::IS_LIST,
             adds_up: false,
-            restricts: self.restricts,
+            blank: self.blank,
         });
     }
 

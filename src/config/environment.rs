@@ -101,7 +101,7 @@ impl TraceExport {
                 "{variable} is no HTTP address. Write it like http://collector:4318"
             ));
         };
-        if !scheme.is_empty() {
+        if !address.contains("://") {
             warnings.push(format!(
                 "{variable} has no scheme, so {scheme} is assumed. Add one."
             ));

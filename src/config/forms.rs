@@ -51,10 +51,23 @@ pub enum Shape {
     Secret,
 }
 
+/// What becomes of a blank value, which is what a template with nothing to say gives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Blank {
+    /// The layer below shows through.
+    Unset,
+    /// The key is strictest when unset, so only a layer below could loosen it.
+    RefusedOverAValue,
+    /// More gets through when the key is unset. A list may still be `[]`.
+    Refused,
+    /// And so is a list of nothing.
+    RefusedLikeNoItems,
+}
+
 pub struct Form<T: 'static> {
     parser: Parser<T>,
     pub(super) shape: Shape,
-    pub(super) restricts: bool,
+    pub(super) blank: Blank,
 }
 
 enum Parser<T: 'static> {
@@ -69,7 +82,7 @@ impl<T> Form<T> {
         Self {
             parser: Parser::Text(parse),
             shape: Shape::Text,
-            restricts: false,
+            blank: Blank::Unset,
         }
     }
 
@@ -77,7 +90,7 @@ impl<T> Form<T> {
         Self {
             parser: Parser::Structured(parse),
             shape: Shape::SecretMap,
-            restricts: false,
+            blank: Blank::Unset,
         }
     }
 
@@ -89,7 +102,7 @@ impl<T> Form<T> {
         Self {
             parser: Parser::Choice(options, T::clone),
             shape: Shape::Text,
-            restricts: false,
+            blank: Blank::Unset,
         }
     }
 
@@ -105,9 +118,8 @@ impl<T> Form<T> {
         }
     }
 
-    /// For a key that lets more through when it is unset, so that an empty value gets a warning.
-    pub const fn restricting(mut self) -> Self {
-        self.restricts = true;
+    pub const fn blank(mut self, blank: Blank) -> Self {
+        self.blank = blank;
         self
     }
 

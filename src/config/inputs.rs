@@ -6,7 +6,7 @@ use std::path::PathBuf;
 /// It has no `Debug`, since variables hold credentials.
 #[derive(Clone, Default)]
 pub struct Inputs {
-    /// As the flags name them. Only the last is read.
+    /// As the flags name them.
     pub config_files: Vec<PathBuf>,
     pub variables: BTreeMap<String, String>,
     pub flags: Vec<Flag>,

@@ -16,6 +16,7 @@ mod place;
 mod policy;
 pub mod schema;
 mod settings;
+mod slips;
 mod source;
 #[cfg(test)]
 pub mod tests;
@@ -47,8 +48,8 @@ pub struct Config<S> {
 pub fn load<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Config<S>, ConfigError> {
     let layers = Layers::stack(inputs, catalog(kinds))?;
     let settings: Settings = Section::root(&layers).read()?;
-    let mut warnings = layers.warnings();
-    settings.check(&mut warnings)?;
+    let mut warnings = layers.warnings.clone();
+    settings.check(&layers)?;
     let source = (settings.users.mode != UsersMode::Required)
         .then(|| source::open(&layers, &settings, inputs, kinds, &mut warnings))
         .transpose()?;
@@ -70,19 +71,24 @@ pub fn load_table<T: Declared, S>(
     Section::root(&layers).child(name).read()
 }
 
-/// The policy's settings as they are now, with the warnings that concern them. A config file that
-/// has become empty is an error, since that is what one looks like while it is rewritten.
+/// Makes `inputs` those of a proxy for users alone, which needs no source, as if by `flag`.
+pub fn serve_users_only<S>(inputs: &mut Inputs, flag: &'static str, kinds: &[SourceKind<S>]) {
+    if let Ok(users) = load_table::<UsersSettings, _>("users", inputs, kinds)
+        && users.mode == UsersMode::Off
+        && users.issuers.is_empty()
+    {
+        inputs.set(flag, "users.issuers", "*");
+    }
+    inputs.set(flag, "users.mode", "required");
+}
+
+/// The policy's settings as they are now, with the warnings that concern them.
 pub fn reload_policy<S>(
     inputs: &Inputs,
     kinds: &[SourceKind<S>],
 ) -> Result<(PolicySettings, Vec<String>), ConfigError> {
     let layers = Layers::stack(inputs, catalog(kinds))?;
-    if layers.has_empty_file {
-        return Err(ConfigError(
-            "The config file is empty. Write it, and send SIGHUP again.".into(),
-        ));
-    }
-    let mut warnings = layers.warnings();
+    let mut warnings = layers.warnings.clone();
     warnings.retain(|warning| warning.starts_with("policy."));
     Ok((Section::root(&layers).child("policy").read()?, warnings))
 }

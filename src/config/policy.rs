@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use super::catalog::Catalog;
 use super::declare::{AddsUp, Declared, Inline, Section, Table, settings};
 use super::file::Document;
-use super::forms::{Form, PATH};
+use super::forms::{Blank, Form, PATH};
 use super::layers::Layers;
 use super::place::{ConfigError, Placed};
 
 pub type RuleList = Placed<Vec<String>>;
 
-const RULE: Form<String> = Form::text(|rule| Ok(rule.to_owned()));
+const RULE: Form<String> = Form::text(|rule| Ok(rule.to_owned())).blank(Blank::Refused);
 const MODE: Form<PolicyMode> = Form::choice(&[
     ("enforce", PolicyMode::Enforce),
     ("observe", PolicyMode::Observe),
@@ -22,14 +22,14 @@ settings! {
         main: LayerSettings = Inline;
         narrow: LayerSettings = Table;
         /// Folders in which each file is one more layer; a change applies within 2 s
-        dir: Option<Placed<Vec<PathBuf>>> = PATH.restricting();
+        dir: Option<Placed<Vec<PathBuf>>> = PATH.blank(Blank::RefusedLikeNoItems);
         /// While this file exists and is not empty, every call is refused
-        stop_file: Option<Placed<PathBuf>> = PATH.restricting();
+        stop_file: Option<Placed<PathBuf>> = PATH.blank(Blank::Refused);
     }
 
     pub struct LayerSettings {
         /// Rules for what may be called; denies the rest
-        allow: Option<RuleList> = RULE.restricting();
+        allow: Option<RuleList> = RULE.blank(Blank::RefusedLikeNoItems);
         /// Rules that win over any allow
         deny: Vec<RuleList> = AddsUp(RULE);
         /// Each `COUNT/PERIOD RULE`, counted for each subject
@@ -37,7 +37,7 @@ settings! {
         /// Procedures that this release doesn't know, each `NAME FIELD...`
         procedures: Vec<RuleList> = AddsUp(RULE);
         /// enforce, or observe to only record what would be refused
-        mode: PolicyMode = MODE, or "enforce";
+        mode: PolicyMode = MODE.blank(Blank::RefusedOverAValue), or "enforce";
     }
 }
 
@@ -80,13 +80,6 @@ impl LayerSettings {
         }
         let mut own = Catalog::without_variables();
         Self::declare("", &mut own);
-        let layers = Layers::of_file(own, document, entries);
-        if let Some(place) = layers.emptied().next() {
-            return Err(place.invalid(
-                "it is empty, which would allow everything. Give it a rule, or to deny every \
-                 call, deny `* *`",
-            ));
-        }
-        Section::root(&layers).read()
+        Section::root(&Layers::of_file(own, document, entries)?).read()
     }
 }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::catalog::{Catalog, Key};
 use super::declare::Declared;
-use super::forms::Shape;
+use super::forms::{Blank, Shape};
 use super::policy::LayerSettings;
 
 pub fn of_config(catalog: &Catalog) -> Value {
@@ -58,7 +58,7 @@ fn property(key: &Key) -> Value {
     };
     if key.is_list {
         property = json!({ "type": ["array", "string"], "items": { "type": "string" } });
-        if key.restricts {
+        if key.blank == Blank::RefusedLikeNoItems {
             property["minItems"] = 1.into();
         }
     }

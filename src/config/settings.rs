@@ -9,9 +9,10 @@ use url::Url;
 
 use super::declare::{Table, settings};
 use super::forms::{
-    self, COUNT, DURATION, FORM_FIELDS, Form, FormFields, HEADER_NAME, PATH, Parsed, SWITCH, Shape,
-    TEXT, TIMEOUT, TIMEOUT_OR_NEVER, URL,
+    self, Blank, COUNT, DURATION, FORM_FIELDS, Form, FormFields, HEADER_NAME, PATH, Parsed, SWITCH,
+    Shape, TEXT, TIMEOUT, TIMEOUT_OR_NEVER, URL,
 };
+use super::layers::Layers;
 use super::listen::Listen;
 use super::place::{ConfigError, Placed};
 use super::policy::PolicySettings;
@@ -30,7 +31,9 @@ const API_ORIGIN: Form<Url> =
     Form::text(|value| forms::origin(forms::url(value)?, "/api")).shaped(Shape::Url);
 /// Each kind of source checks it in its own way.
 const SOURCE_URL: Form<String> = TEXT.shaped(Shape::Url);
-const HOST: Form<String> = Form::text(host_name);
+const HOST: Form<String> = Form::text(host_name).blank(Blank::RefusedOverAValue);
+const RESTRICTING_TEXT: Form<String> = TEXT.blank(Blank::Refused);
+const GUARDING_SWITCH: Form<bool> = SWITCH.blank(Blank::RefusedOverAValue);
 const USERS_MODE: Form<UsersMode> = Form::choice(&[
     ("off", UsersMode::Off),
     ("optional", UsersMode::Optional),
@@ -60,9 +63,9 @@ settings! {
         /// Where the app calls: HOST:PORT or unix:PATH
         listen: Placed<Listen> = ADDRESS, or "localhost:8693";
         /// Let `listen` be an address beyond loopback
-        allow_remote: bool = SWITCH, or "false";
+        allow_remote: bool = GUARDING_SWITCH, or "false";
         /// Let credentials go over plain HTTP beyond loopback
-        allow_insecure: bool = SWITCH, or "false";
+        allow_insecure: bool = GUARDING_SWITCH, or "false";
         /// Connections from the app that may be open at once
         max_connections: usize = COUNT, or "4096";
         /// How long new calls are taken after SIGTERM
@@ -114,11 +117,11 @@ settings! {
         /// The JWT's declared type
         subject_token_type: String = TEXT, or "urn:ietf:params:oauth:token-type:jwt";
         /// For other RFC 8693 servers
-        audience: Option<String> = TEXT;
+        audience: Option<String> = RESTRICTING_TEXT;
         /// For other RFC 8693 servers
-        scope: Option<String> = TEXT;
+        scope: Option<String> = RESTRICTING_TEXT;
         /// For other RFC 8693 servers
-        resource: Option<String> = TEXT;
+        resource: Option<String> = RESTRICTING_TEXT;
         /// For other RFC 8693 servers
         client_id: Option<String> = TEXT;
         /// For other RFC 8693 servers
@@ -138,21 +141,21 @@ settings! {
         /// The endpoint; or for a provider, the origin to use in place of its own
         url: Option<Placed<String>> = SOURCE_URL;
         /// Asked of the provider, and checked in the JWT
-        audience: Option<String> = TEXT;
+        audience: Option<String> = RESTRICTING_TEXT;
     }
 
     #[derive(Clone)]
     pub struct UsersSettings {
         /// Calls with a user's JWT: off, optional or required
-        mode: UsersMode = USERS_MODE.restricting(), or "off";
-        /// The only issuers that a user's JWT may have
-        issuers: Vec<String> = TEXT;
+        mode: UsersMode = USERS_MODE.blank(Blank::Refused), or "off";
+        /// The only issuers that a user's JWT may have, or `*` for any; needed with users on
+        issuers: Vec<String> = RESTRICTING_TEXT;
         /// Users whose tokens are kept
         max_cached: usize = COUNT, or "10000";
         /// Users' exchanges under way at once
         max_concurrent_exchanges: usize = COUNT, or "32";
         /// Check JWTs against their issuers' keys, so that a known user needs no exchange
-        verify: bool = SWITCH, or "true";
+        verify: bool = GUARDING_SWITCH, or "true";
     }
 
     #[derive(Clone)]
@@ -170,7 +173,7 @@ settings! {
         /// Names that Host may have besides loopback's
         allowed_hosts: Vec<String> = HOST;
         /// A header that every call must have
-        required_header: Option<HeaderName> = HEADER_NAME.restricting();
+        required_header: Option<HeaderName> = HEADER_NAME.blank(Blank::Refused);
     }
 
     pub struct TlsSettings {
@@ -181,7 +184,7 @@ settings! {
     #[derive(Clone)]
     pub struct AuditSettings {
         /// off, stdout or a file to append to
-        output: Placed<AuditOutput> = AUDIT_OUTPUT, or "off";
+        output: Placed<AuditOutput> = AUDIT_OUTPUT.blank(Blank::Refused), or "off";
         /// The claim that names who acted
         subject_claim: String = TEXT, or "sub";
         /// The fields of an RPC's input to record
@@ -226,16 +229,20 @@ pub enum LogFormat {
 }
 
 impl Settings {
-    pub(super) fn check(&self, warnings: &mut Vec<String>) -> Result<(), ConfigError> {
+    pub(super) fn check(&self, layers: &Layers) -> Result<(), ConfigError> {
         let Self {
             listen, exchange, ..
         } = self;
         if listen.is_remote() && !self.allow_remote {
-            return Err(listen.place.invalid(format!(
-                "anyone who reaches {} would act as the workload. \
-                 Use localhost, or set allow_remote = true",
-                listen.value
-            )));
+            let address = &listen.value;
+            let risk = match self.users.mode {
+                UsersMode::Required => {
+                    format!("users' JWTs and handles would travel to {address} over plain HTTP")
+                }
+                _ => format!("anyone who reaches {address} would act as the workload"),
+            };
+            let fix = "Use localhost, or set allow_remote = true";
+            return Err(listen.place.invalid(format!("{risk}. {fix}")));
         }
         let given_credentials = [&self.upstream.url, &exchange.issuer];
         for url in given_credentials.into_iter().chain(&exchange.token_url) {
@@ -264,10 +271,16 @@ impl Settings {
                 "audit.arguments and audit.results may each name up to {MAX_RECORDED_FIELDS} fields."
             )));
         }
-        if self.users.mode != UsersMode::Off && self.users.issuers.is_empty() {
-            let warning = "users.issuers is not set, so a JWT from a stranger's Swirls \
-                           organisation would be exchanged too. Set it to your provider's issuer.";
-            warnings.push(warning.to_owned());
+        if let Some(mode) = layers.find("users.mode")
+            && self.users.mode != UsersMode::Off
+            && self.users.issuers.is_empty()
+        {
+            return Err(mode.place.invalid(
+                "users.issuers names no issuer, so a JWT from a stranger's Swirls organisation \
+                 would be exchanged too. Name your provider, as in users.issuers = \
+                 [\"https://clerk.example.com\"]. To take any issuer and verify none, write \
+                 users.issuers = [\"*\"]",
+            ));
         }
         Ok(())
     }

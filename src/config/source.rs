@@ -7,10 +7,19 @@ use super::declare::{Declared, Section};
 use super::forms::{self, Parsed, choice};
 use super::inputs::Inputs;
 use super::layers::Layers;
-use super::place::ConfigError;
+use super::place::{ConfigError, Placed};
 use super::settings::Settings;
 
 const SECTION: &str = "source";
+
+/// The kinds that act as whoever their platform says, and the keys that seem to choose someone.
+const PLATFORM_KINDS: [&str; 3] = ["gcp", "azure", "github"];
+const IDENTITY_KEYS: [&str; 4] = [
+    "source.path",
+    "source.client_id",
+    "source.email",
+    "source.secret_file",
+];
 
 pub struct SourceKind<S> {
     pub name: &'static str,
@@ -82,9 +91,21 @@ pub fn open<S>(
     let unused = others.filter(|key| own.find(&key.name).is_none());
     let mut unused: Vec<_> = unused.filter_map(|key| layers.find(&key.name)).collect();
     unused.dedup_by(|one, other| one.place.key() == other.place.key());
-    for found in unused.iter().filter(|found| !found.place.is_default()) {
+    let kind_is_in_file =
+        (settings.source.kind.as_ref()).is_some_and(|kind| kind.place.document.is_some());
+    for Placed { place, .. } in unused.iter().filter(|found| !found.place.is_default()) {
         let problem = format!("the {} source does not use it", kind.name);
-        warnings.push(found.place.invalid(problem).to_string());
+        let is_overridden = place.document.is_some() && !kind_is_in_file;
+        if PLATFORM_KINDS.contains(&kind.name)
+            && IDENTITY_KEYS.contains(&place.key())
+            && !is_overridden
+        {
+            return Err(place.invalid(format!(
+                "{problem}, and would act as the platform's own identity. Remove it, or change \
+                 source.kind"
+            )));
+        }
+        warnings.push(place.invalid(problem).to_string());
     }
     let setup = SourceSetup {
         section: Section::root(layers).child(SECTION),

@@ -11,6 +11,7 @@ pub fn inputs(settings: &[(&str, &str)]) -> Inputs {
         ("upstream.url", "http://127.0.0.1:1"),
         ("exchange.issuer", "http://127.0.0.1:1"),
         ("users.mode", "required"),
+        ("users.issuers", "*"),
     ];
     let named = |(key, value): &(&str, &str)| (catalog::variable(key), value.to_string());
     Inputs {

@@ -25,11 +25,11 @@ pub fn check(input: &[u8]) {
         "env" => {
             let pairs = text.lines().filter_map(|line| line.split_once('='));
             (inputs.variables).extend(pairs.map(|(name, value)| (name.into(), value.into())));
-            ("empty", "")
+            ("a.toml", "drain_delay = 0")
         }
         _ => return,
     };
-    // A flag's file is read in place of any that a variable names.
+    // Beside a flag's file, one that a variable names is refused unread.
     let folder = tempfile::tempdir().unwrap();
     inputs.config_files.push(folder.path().join(name));
     std::fs::write(&inputs.config_files[0], content).unwrap();

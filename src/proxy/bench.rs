@@ -13,7 +13,7 @@ use crate::upstream::Heads;
 pub fn for_each_step(mut measure: impl FnMut(&str, &mut dyn FnMut())) {
     let rules: Vec<_> = (0..50).map(|rule| format!("denied{rule}.*")).collect();
     let mut inputs = Inputs::default();
-    inputs.set("--set", "users.mode", "required");
+    config::serve_users_only::<()>(&mut inputs, "--set", &[]);
     inputs.set("--set", "policy.deny", &rules.join(","));
     let settings = config::load::<()>(&inputs, &[]).unwrap().settings;
     let policy = Sources::load(&settings.policy).unwrap().policy();

@@ -11,7 +11,7 @@ use super::{Endpoint, Kind, Opened, Source, read_secret, unusable};
 use crate::base::host::with_scheme;
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
-use crate::config::forms::{self, TEXT};
+use crate::config::forms::{self, Blank, TEXT};
 use crate::config::{Declared, SourceSetup, settings};
 use crate::net::Net;
 
@@ -25,19 +25,26 @@ pub const KIND: Kind = Kind {
     name: "azure",
     keys: Some(Keys::declare),
     // `MSI_*` are the older names.
-    secret_variables: &[HOSTED_URL, HOSTED_SECRET, "MSI_ENDPOINT", "MSI_SECRET"],
+    secret_variables: &[
+        HOSTED_URL,
+        HOSTED_SECRET,
+        "MSI_ENDPOINT",
+        "MSI_SECRET",
+        TOKEN_FILE,
+    ],
     open,
 };
 
 settings! {
     struct Keys {
         /// a user-assigned identity
-        client_id: Option<String> = TEXT;
+        client_id: Option<String> = TEXT.blank(Blank::Refused);
     }
 }
 
 fn open(setup: &SourceSetup<'_>) -> Opened {
     let (audience, Keys { client_id }) = (setup.required_audience()?, setup.keys()?);
+    let client_id = client_id.or(setup.variable("AZURE_CLIENT_ID").map(str::to_owned));
     let hosted = setup
         .variable(HOSTED_URL)
         .zip(setup.variable(HOSTED_SECRET));
@@ -106,7 +113,7 @@ fn open_federated(
 ) -> Opened {
     let lacks =
         |what: &str, fix| unusable(format!("{TOKEN_FILE} is set, but there is no {what}"), fix);
-    let Some(client_id) = client_id.or(setup.variable("AZURE_CLIENT_ID").map(str::to_owned)) else {
+    let Some(client_id) = client_id else {
         let fix = "Annotate the service account with azure.workload.identity/client-id, or set source.client_id";
         return lacks("AZURE_CLIENT_ID", fix);
     };

@@ -62,9 +62,10 @@ async fn the_child_gets_the_placeholder_and_none_of_the_proxys_secrets() {
         "IDENTITY_HEADER",
         "IDENTITY_ENDPOINT",
         "MSI_SECRET",
+        "AZURE_FEDERATED_TOKEN_FILE",
     ];
     let launch = (secrets.iter()).fold(world.proxy(), |launch, name| launch.env(name, NOWHERE));
-    let config = launch.write("empty.toml", "");
+    let config = launch.write("proxy.toml", "drain_timeout = 5");
     let launch = (launch.env("SWIRLS_PROXY_CONFIG", config))
         .env("SWIRLS_API_KEY", "ak_the_old_key")
         .env("SWIRLS_API_URL", "the old URL")
@@ -252,7 +253,7 @@ async fn a_source_that_cannot_work_is_reported_however_short_the_command() {
 }
 
 #[tokio::test]
-async fn a_credential_that_the_command_inherits_is_named_and_not_shown() {
+async fn a_credential_is_kept_from_the_command_and_named_but_not_shown() {
     let world = World::start();
     let secrets = [
         ("CLERK_SECRET_KEY", "hunter2"),
@@ -273,9 +274,19 @@ async fn a_credential_that_the_command_inherits_is_named_and_not_shown() {
     let launch = all.fold(world.proxy(), |launch, (name, value)| {
         launch.env(name, value)
     });
-    let output = exec(launch, "echo $CLERK_SECRET_KEY").run().await;
-    assert_eq!(output.stdout, "hunter2\n");
+    let output = exec(launch, "env").run().await;
+    assert_hides(&output.stdout, &secrets.map(|(name, _)| name));
+    assert_mentions(&output.stdout, &harmless.map(|(name, _)| name));
     assert_mentions(&output.stderr, &secrets.map(|(name, _)| name));
     assert_hides(&output.stderr, &secrets.map(|(_, value)| value));
     assert_hides(&output.stderr, &harmless.map(|(name, _)| name));
+}
+
+#[tokio::test]
+async fn the_command_may_run_the_proxy_again() {
+    let world = World::start();
+    let script = format!("{} config", crate::support::launch::BINARY);
+    let output = exec(world.proxy(), &script).run().await;
+    assert_eq!(output.code, Some(0), "{output:?}");
+    assert_mentions(&output.stdout, &["users.mode"]);
 }

@@ -173,8 +173,10 @@ async fn an_endless_reply_from_outside_is_refused() {
 #[tokio::test]
 async fn a_config_file_may_have_one_mebibyte() {
     let world = World::start();
-    let with_comment = |size| {
-        let path = world.proxy().write("proxy.toml", "#".repeat(size));
+    let with_comment = |size: usize| {
+        let setting = "drain_delay = 0\n";
+        let config = setting.to_owned() + &"#".repeat(size - setting.len());
+        let path = world.proxy().write("proxy.toml", config);
         world.proxy().args(&["--config", &path])
     };
     with_comment(1024 * KIB).ready().await;

@@ -42,7 +42,7 @@ pub async fn run(mut inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
     let as_configured = args.user_jwt.then(|| Setup::load(&inputs).ok()).flatten();
     if args.user_jwt {
         // A user's JWT can be checked before any source is set up.
-        inputs.set("--user-jwt", "users.mode", "required");
+        crate::config::serve_users_only(&mut inputs, "--user-jwt", crate::source::KINDS);
     }
     let mut report = Report::new();
     match Doctor::new(&inputs, as_configured, &mut report) {

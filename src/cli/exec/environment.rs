@@ -25,21 +25,22 @@ const PROVIDERS_SECRETS: [&str; 10] = [
 ];
 
 pub fn prepare(command: &mut Command, inputs: &Inputs, proxy: &Listen) {
-    let mut inherited = Vec::new();
+    let mut withheld = Vec::new();
     for (name, value) in &inputs.variables {
         let mut sources = source::KINDS.iter().flat_map(|kind| kind.secret_variables);
         if name.starts_with(VARIABLE_PREFIX) || sources.any(|secret| secret == name) {
             command.env_remove(name);
         } else if name != API_KEY && is_credential(name, value) {
-            inherited.push(text::printable(name));
+            command.env_remove(name);
+            withheld.push(text::printable(name));
         }
     }
-    // They are not taken away, since an app that signs its users in needs them.
-    if !inherited.is_empty() {
+    if !withheld.is_empty() {
         tracing::warn!(
-            "The command inherits {}. With such a credential it may reach Swirls without the \
-             proxy, its policy and its audit. Unset what the command does not need.",
-            inherited.join(", ")
+            "The command does not inherit {}, since with such a credential it could reach Swirls \
+             without the proxy, its policy and its audit. A command that is trusted with one can \
+             read it from a file.",
+            withheld.join(", ")
         );
     }
     command

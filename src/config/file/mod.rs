@@ -90,6 +90,12 @@ impl Document {
             }
             match value {
                 value if catalog.find(&name).is_some() => entries.push((name, value)),
+                Value::Empty(..) if matches!(&*name, "policy" | "policy.narrow") => {
+                    return Err(ConfigError(format!(
+                        "{name}, set in {origin}: it is blank, so it restricts nothing. Give it \
+                         rules, such as deny: [\"secrets.*\"], or remove it."
+                    )));
+                }
                 Value::Empty(..) if catalog.is_section(&name) => {}
                 // An unknown table is entered too: its keys give the better suggestion.
                 Value::Dict(_, inner) if catalog.is_section(&name) || !inner.is_empty() => {

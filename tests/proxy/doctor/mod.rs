@@ -16,7 +16,7 @@ use crate::support::{Launch, Server, World, jwt, reply};
 /// A healthy set-up. `doctor` asks a JWT's issuer for its keys, so the issuer is a stand-in too.
 pub struct Clinic {
     pub world: World,
-    idp: Server,
+    pub idp: Server,
 }
 
 impl Clinic {

@@ -205,7 +205,6 @@ async fn a_malformed_rule_stops_the_start() {
         "* /api/rpc/{secrets}/*",
         "* /api//rpc/*",
         "* https://example.com/api/*",
-        "",
     ];
     for (rule, list) in rules.iter().zip(lists.iter().cycle()) {
         let key = format!("policy.{list}");

@@ -1,20 +1,9 @@
 //! Bad settings exit 2 before anything listens, and say what to change and where.
 
-use super::with_config;
+use super::{refusal, valid, with_config};
 use crate::support::check::{assert_hides, assert_mentions};
 use crate::support::launch::NOWHERE;
 use crate::support::{Launch, jwt};
-
-fn valid() -> Launch {
-    Launch::default().set("source.path", "jwt")
-}
-
-async fn refusal(launch: Launch) -> String {
-    let output = launch.run().await;
-    assert_eq!((output.code, &*output.stdout), (Some(2), ""), "{output:?}");
-    assert!(!output.stderr.contains("listening"), "{output:?}");
-    output.stderr
-}
 
 #[tokio::test]
 async fn a_bad_value_is_named_with_its_origin_and_what_is_allowed() {

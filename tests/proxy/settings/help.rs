@@ -46,13 +46,18 @@ async fn every_command_has_an_example_and_each_works_as_it_is_printed() {
     );
     let mut running = Vec::new();
     for example in examples {
-        let (command, file) = example.split_once(" > ").unwrap_or((example, "stdout"));
+        let example = example.replace("https://clerk.example.com", &clinic.idp.url());
+        let (command, file) = example.split_once(" > ").unwrap_or((&example, "stdout"));
         let words: Vec<_> = command.split_whitespace().collect();
         assert_eq!(words[0], "swirls-proxy");
         let launch = launch.clone().args(&words[1..]);
         if words[1].starts_with('-') || words[1] == "serve" {
             let proxy = launch.ready().await;
-            assert_eq!(call_as(&proxy, &jwt).await.subject(), "workload");
+            let reply = match example.contains("--users-mode") {
+                true => call_as(&proxy, &jwt).await,
+                false => proxy.get("/").await,
+            };
+            assert_eq!(reply.subject(), "workload");
             running.push(proxy);
             continue;
         }

@@ -13,7 +13,7 @@ fn row<'a>(listing: &'a str, key: &str) -> Option<(&'a str, &'a str)> {
 
 #[tokio::test]
 async fn each_setting_shows_with_the_layer_that_won_and_the_whole_loads_again() {
-    let file = "max_connections = 7\ndrain_delay = 1\n[policy]\ndeny = ['a.b c=\"#\\u001b\"']";
+    let file = "max_connections = 7\ndrain_delay = 1\n[policy]\ndeny = ['POST /a c=\"#\\u001b\"']";
     let launch = with_config(Launch::default().args(&["config"]), "proxy.toml", file)
         .set("drain_delay", "2s")
         .set("upstream.replay", "no")
@@ -38,7 +38,6 @@ async fn each_setting_shows_with_the_layer_that_won_and_the_whole_loads_again() 
         assert_mentions(found.1, &[origin]);
     }
     assert_eq!(row(&output.stdout, "source.method"), None, "another kind's");
-    assert_mentions(&output.stderr, &["warning", "a.b"]);
 
     let again = with_config(
         Launch::default().args(&["config"]),
@@ -107,7 +106,8 @@ async fn with_no_source_it_shows_the_rest_and_says_so_but_other_mistakes_fail() 
 #[tokio::test]
 async fn it_lists_only_what_serve_would_use_and_fails_where_that_would() {
     let config = |flags: &[&str]| Launch::default().args(&["config"]).args(flags);
-    let for_users = config(&["--users-mode", "required", "--source-path", "jwt"]);
+    let for_users =
+        config(&["--users-mode", "required", "--source-path", "jwt"]).set("users.issuers", "*");
     assert_hides(&for_users.run().await.stdout, &["source."]);
     let unwritable = for_users
         .clone()

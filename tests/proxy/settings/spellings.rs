@@ -15,6 +15,7 @@ replay = false
 
 [users]
 mode = "optional"
+issuers = ["https://idp.test"]
 
 [policy]
 deny = [
@@ -32,6 +33,7 @@ upstream:
   replay: false
 users:
   mode: optional
+  issuers: [https://idp.test]
 policy:
   deny:
     - "* /a"
@@ -101,7 +103,7 @@ async fn keys_and_values_may_be_spelt_in_other_ways() {
         ("a.yaml", YAML, "\"007\"", "007"),
         ("a.yaml", YAML, "20s", "20.5"),
         ("a.yaml", YAML, "20s", ""),
-        ("a.yaml", YAML, "users:\n  mode", "users.mode"),
+        ("a.yaml", YAML, "upstream:\n  replay", "upstream.replay"),
         ("a.yaml", YAML, "# The", "---\nguard:\n# The"),
     ] {
         assert!(clean.contains(from));
@@ -123,7 +125,6 @@ async fn variables_may_be_spelt_in_other_ways() {
             .set("upstream.replay", no)
             .set("users.mode", mode)
             .set("policy.deny", rules)
-            .set("policy.allow", "")
             .set("exchange.timeout", "")
             .set("log.format", "JSON");
         assert_applied(&world, launch, rules).await;
@@ -183,13 +184,4 @@ async fn a_space_copied_from_a_web_page_still_separates_scopes() {
         .ready()
         .await;
     assert_eq!(world.auth.exchanges()[0].form["scope"], "read write");
-}
-
-#[tokio::test]
-async fn a_file_with_no_settings_is_fine() {
-    let world = World::start();
-    for (name, contents) in [("a.toml", ""), ("b.yaml", "# later\n"), ("c.yaml", "{}")] {
-        let proxy = with_config(world.proxy(), name, contents).start().await;
-        assert_eq!(proxy.get("/").await.subject(), "workload");
-    }
 }

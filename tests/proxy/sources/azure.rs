@@ -56,6 +56,11 @@ async fn both_platforms_give_either_kind_of_identity() {
     for launch in [azure(&world, &machine), on_app_service(&world, &app)] {
         let proxy = launch.start().await;
         assert_eq!(proxy.get("/").await.subject(), "system-assigned");
+        let launch = launch.env("AZURE_CLIENT_ID", "the-variables");
+        assert_eq!(
+            launch.start().await.get("/").await.subject(),
+            "the-variables"
+        );
         let proxy = launch.set("source.client_id", "0042").start().await;
         assert_eq!(proxy.get("/").await.subject(), "0042");
     }

@@ -37,7 +37,10 @@ fn job(world: &World, actions: &Provider) -> Launch {
 async fn the_jobs_variables_are_enough_and_an_audience_joins_the_query() {
     let (world, actions) = (World::start(), actions());
     for audience in [None, Some(AUDIENCE)] {
-        let launch = job(&world, &actions).set("source.audience", audience.unwrap_or_default());
+        let mut launch = job(&world, &actions);
+        if let Some(audience) = audience {
+            launch = launch.set("source.audience", audience);
+        }
         assert_eq!(launch.start().await.get("/").await.subject(), SUBJECT);
         let fetch = actions.fetches().pop().unwrap();
         assert_eq!(fetch.parameter("audience"), audience);

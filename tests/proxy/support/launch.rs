@@ -71,8 +71,12 @@ impl Default for Launch {
 }
 
 impl Launch {
-    /// Sets a setting, such as `source.path`, through its variable.
-    pub fn set(self, key: &str, value: impl ToString) -> Self {
+    /// Sets a setting, such as `source.path`, through its variable. With `users.mode` comes
+    /// `users.issuers = *`, unless the test names issuers.
+    pub fn set(mut self, key: &str, value: impl ToString) -> Self {
+        if key == "users.mode" {
+            (self.env.entry(variable("users.issuers"))).or_insert("*".into());
+        }
         self.env(&variable(key), value)
     }
 
