@@ -434,6 +434,18 @@ async fn an_mcp_tool_runs_for_the_caller_and_the_trail_names_it() {
         reply
     };
     assert!(ask("initialize", None).await["result"]["capabilities"]["tools"].is_object());
+    for (asked, given) in [("2025-06-18", "2025-06-18"), ("1999-01-01", "2025-11-25")] {
+        let opening =
+            json!({"id": 1, "method": "initialize", "params": {"protocolVersion": asked}});
+        assert_eq!(
+            send(post(opening)).await.1["result"]["protocolVersion"],
+            given
+        );
+    }
+    assert_eq!(
+        ask("server/discover", None).await["result"]["supportedVersions"],
+        json!(["2026-07-28"])
+    );
     let notified = post(json!({"method": "notifications/initialized"}))
         .send()
         .await;

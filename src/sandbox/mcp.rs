@@ -9,7 +9,9 @@ use serde_json::{Value, json};
 use super::api::{as_caller, parse_body};
 use super::{Shared, clipped};
 
-const PROTOCOL_VERSION: &str = "2025-06-18";
+/// The revisions that open with `initialize`, newest first.
+const OPENED_REVISIONS: [&str; 2] = ["2025-11-25", "2025-06-18"];
+const DISCOVERED_REVISION: &str = "2026-07-28";
 const TOOLS: [&str; 3] = ["search_docs", "search_tickets", "delete_ticket"];
 
 pub(super) async fn call(world: Shared, headers: HeaderMap, body: Bytes) -> Response {
@@ -41,22 +43,38 @@ fn action(message: &Value) -> String {
 
 fn answer(message: &Value, subject: &str) -> Result<Value, Value> {
     let error = |code: i32, message| Err(json!({"code": code, "message": message}));
+    // The revision of 2026 requires these fields, and earlier clients ignore them.
+    let complete = |mut result: Value| {
+        result["resultType"] = "complete".into();
+        result["ttlMs"] = 0.into();
+        result["cacheScope"] = "private".into();
+        Ok(result)
+    };
     match (
         message["method"].as_str(),
         message["params"]["name"].as_str(),
     ) {
-        (Some("initialize"), _) => Ok(json!({
-            "protocolVersion": PROTOCOL_VERSION,
+        (Some("initialize"), _) => {
+            let asked = &message["params"]["protocolVersion"];
+            let shared = OPENED_REVISIONS.into_iter().find(|known| asked == known);
+            Ok(json!({
+                "protocolVersion": shared.unwrap_or(OPENED_REVISIONS[0]),
+                "capabilities": {"tools": {}},
+                "serverInfo": {"name": "sandbox", "version": env!("CARGO_PKG_VERSION")},
+            }))
+        }
+        (Some("server/discover"), _) => complete(json!({
+            "supportedVersions": [DISCOVERED_REVISION],
             "capabilities": {"tools": {}},
-            "serverInfo": {"name": "sandbox", "version": env!("CARGO_PKG_VERSION")},
         })),
         (Some("ping"), _) => Ok(json!({})),
         (Some("tools/list"), _) => {
             let tools = TOOLS.map(|name| json!({"name": name, "inputSchema": {"type": "object"}}));
-            Ok(json!({"tools": tools}))
+            complete(json!({"tools": tools}))
         }
         (Some("tools/call"), Some(tool)) if TOOLS.contains(&tool) => {
-            Ok(json!({"content": [{"type": "text", "text": format!("{tool} ran for {subject}")}]}))
+            let text = format!("{tool} ran for {subject}");
+            complete(json!({"content": [{"type": "text", "text": text}]}))
         }
         (Some("tools/call"), _) => error(-32602, "The sandbox has no such tool"),
         (Some(_), _) => error(-32601, "The sandbox has no such method"),
