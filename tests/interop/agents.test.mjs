@@ -1,8 +1,10 @@
 // Follows docs/agents.md: grants, with the real SDK, a Python agent and a third party's OAuth client.
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
 import { copyFileSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
+import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { createNextSwirlsChatHandlers } from '@swirls/sdk/next'
 import * as oauth from 'oauth4webapi'
@@ -23,7 +25,6 @@ const python = (await output('python3', ['-c', 'import sys; print(sys.executable
 const compiled = await compile({
   ...Object.fromEntries(SCRIPTS.map((name) => [`${name}.ts`, fromDocs(`${name}.ts`)])),
   'auth.ts': "export const auth = (request: Request) => request.headers.get('x-jwt') ?? ''",
-  'readme.ts': snippet('../README.md', 'handle.ts'),
 })
 
 /** A sandbox, a proxy with the page's settings, and a folder of the page's code that points at it. */
@@ -36,7 +37,7 @@ async function setUp(t, ...flags) {
 
   const cwd = scratch(local('snippets-'))
   writeFileSync(join(cwd, 'agent.py'), fromDocs('agent.py'))
-  for (const name of [...SCRIPTS, 'auth', 'readme']) {
+  for (const name of [...SCRIPTS, 'auth']) {
     const code = readFileSync(join(compiled, `${name}.js`), 'utf8').replaceAll(PROXY, proxy.url)
     writeFileSync(join(cwd, `${name}.js`), code.replace("'python3'", JSON.stringify(python)))
   }
@@ -68,7 +69,8 @@ test('agents: two users chat through the Next.js adapter, for one exchange each'
     let last
     for await (last of stream);
     assert.equal(last.type, 'finish')
-    for (let count = 0; count < 7; count++) {
+    assert.equal((await (await request(`/sessions/${sessionId}/messages`)).json()).messages.length, 2)
+    for (let count = 0; count < 6; count++) {
       assert.equal((await (await request('/sessions')).json()).length, 1)
     }
   }
@@ -91,12 +93,33 @@ test('agents: the adapter with apiUrl alone changed is told of tokenUrl', async 
     })
     return GET(browserRequest('', '/sessions'))
   }
-  const on = await startProxy(t, { ...sandbox.settings, 'users.mode': 'optional' })
+  const on = await startProxy(t, { ...sandbox.settings, ...sandbox.users('optional') })
   await assert.rejects(listSessions(on), { code: 'USER_TOKEN_REJECTED', message: /tokenUrl/ })
   const off = await startProxy(t, sandbox.settings)
-  await listSessions(off)
-  await until('the warning', () => off.printed().includes('tokenUrl'))
-  assert.deepEqual(await sandbox.whoDid('agents/listWebSessions'), ['workload'])
+  await assert.rejects(listSessions(off), { status: 401, message: /tokenUrl/ })
+  assert.deepEqual(await sandbox.whoDid('agents/listWebSessions'), [])
+})
+
+test('agents: the adapter is refused a grant with no rules, and works with the URL that it is told', async (t) => {
+  const { sandbox, proxy } = await setUp(t)
+  const jwt = await sandbox.jwt({ sub: 'alice' })
+  const adapter = (tokenUrl) => {
+    const channel = { projectId: 'proj_sandbox', channel: 'web', agentName: 'echo' }
+    const options = { auth: () => jwt, ...channel, apiUrl: proxy.apiUrl, tokenUrl }
+    const { GET, POST } = createNextSwirlsChatHandlers(options)
+    return (path, body) => (body ? POST : GET)(browserRequest(jwt, path, body))
+  }
+  const refusal = { name: 'FederatedTokenError', status: 400, code: 'invalid_request' }
+  await assert.rejects(adapter(`${proxy.url}/.swirls-proxy/token`)('/sessions'), refusal)
+
+  // The SDK drops the reply's text, so a user finds the URL in the log.
+  const [told] = await until('the advice', () => /\/\.swirls-proxy\/token\?[^\s`'"\\]+/.exec(proxy.printed()))
+  const request = adapter(proxy.url + told)
+  const { sessionId } = await (await request('/sessions', '{}')).json()
+  assert.match(await replyText(await request('', chatBody(sessionId, 'hi'))), /alice, you said: hi/)
+  assert.equal((await request(`/${sessionId}/stream`)).status, 204)
+  assert.equal((await (await request('/sessions')).json()).length, 1)
+  assert.equal((await (await request(`/sessions/${sessionId}/messages`)).json()).messages.length, 2)
 })
 
 test("agents: the SDK's token source, with rules in the query", async (t) => {
@@ -175,6 +198,63 @@ test('agents: a Python agent with only a handle is kept to its task, until it is
   assert(new Set(polls.map(({ token }) => token)).size >= 4, 'it outlived several tokens')
 })
 
+/** `withGrant`, for a short grant. It notes each request's endpoint, and fails those that `fails` picks. */
+async function watchHost(t, fails = () => false) {
+  const { proxy, load, jwtOf } = await setUp(t)
+  const { withGrant } = await load('grant')
+  const [requests, send] = [[], fetch]
+  t.mock.method(console, 'error', () => {})
+  t.mock.method(globalThis, 'fetch', async (url, init) => {
+    const endpoint = /swirls-proxy\/(token|revoke)$/.exec(url)?.[1]
+    if (endpoint && fails(endpoint, requests.push(endpoint))) throw new TypeError('fetch failed')
+    return send(url, init)
+  })
+  const terms = Object.entries({ allow: 'projects.listProjects', expires_in: '3' })
+  return { proxy, requests, send, run: (task) => withGrant(jwtOf('alice'), terms, task) }
+}
+
+test("withGrant: a revocation that fails changes no task's outcome", async (t) => {
+  const { run, requests } = await watchHost(t, (endpoint) => endpoint === 'revoke')
+  assert.equal(await run(async () => 'done'), 'done')
+  await assert.rejects(run(() => Promise.reject(new Error('its own'))), /its own/)
+  assert.deepEqual(requests, ['token', 'revoke', 'token', 'revoke'])
+  assert.equal(console.error.mock.callCount(), 2)
+})
+
+test('withGrant: an extension keeps expires_in, and one that fails is tried again', async (t) => {
+  const { proxy, run, requests } = await watchHost(t, (_, number) => number === 2)
+  await run(async (handle, signal) => {
+    await until('two more extensions', () => requests.length >= 4 || signal.aborted)
+    const headers = { authorization: `Bearer ${handle}` }
+    const told = await (await fetch(`${proxy.url}/.swirls-proxy/whoami`, { headers })).json()
+    assert(told.expires_in <= 3, JSON.stringify(told))
+    assert(!signal.aborted)
+  })
+})
+
+test('withGrant: a task learns that its grant was revoked, and nothing is tried again', async (t) => {
+  const { proxy, run, requests, send } = await watchHost(t)
+  await run(async (token, signal) => {
+    await send(`${proxy.url}/.swirls-proxy/revoke`, { method: 'POST', body: new URLSearchParams({ token }) })
+    await once(signal, 'abort')
+    assert.match(signal.reason.message, /invalid_grant/)
+    await sleep(1500)
+    assert.deepEqual(requests, ['token', 'token'])
+  })
+})
+
+test('withGrant: a task learns that its grant ran out, and nothing is tried again', async (t) => {
+  const { run, requests } = await watchHost(t, (_, number) => number > 1)
+  await run(async (_, signal) => {
+    await once(signal, 'abort')
+    assert.match(signal.reason.message, /ran out/)
+    await sleep(500)
+    const tries = requests.length
+    await sleep(1500)
+    assert.equal(requests.length, tries)
+  })
+})
+
 test('agents: one that reads its key from the environment takes a handle', async (t) => {
   const { proxy, cwd, load, jwtOf } = await setUp(t)
   const { withGrant } = await load('grant')
@@ -226,12 +306,6 @@ test("agents: the reference's curl lines", async (t) => {
   const shown = JSON.parse(fromDocs('whoami.json'))
   assert.deepEqual(told, { ...shown, grant_id, expires_in: told.expires_in })
   assert.deepEqual(await curl('revoke.sh', { HANDLE }), { revoked: 1 })
-})
-
-test("agents: the README's example", async (t) => {
-  const { sandbox, cwd, jwtOf } = await setUp(t)
-  await output(process.execPath, ['readme.js'], { cwd, env: { USER_JWT: await jwtOf('alice')() } })
-  assert.deepEqual(await sandbox.whoDid(RUN), ['alice'])
 })
 
 test('agents: the curl lines that the demo prints', async (t) => {

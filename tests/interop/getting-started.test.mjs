@@ -102,7 +102,7 @@ test("docs: the Supabase hook adds the audience, for Supabase's auth role alone"
 
 test("docs: each first call fails with the proxy's error in view", async (t) => {
   const sandbox = await startSandbox(t)
-  const proxy = await startProxy(t, { ...sandbox.endpoints, 'users.mode': 'required' })
+  const proxy = await startProxy(t, { ...sandbox.endpoints, ...sandbox.users('required') })
   for (const call of firstCalls(proxy, await sandbox.jwt({ sub: 'alice', lifetime: -600 }))) {
     const { code, stdout, stderr } = await run(...call)
     assert.notEqual(code, 0)

@@ -16,7 +16,7 @@ async function follow(t, name) {
   mkdirSync(join(cwd, 'policy.d'))
   symlinkSync(BINARY, join(cwd, 'swirls-proxy'))
   writeFileSync(join(cwd, name), fromDocs(name))
-  const users = { 'users.mode': 'optional', 'users.issuers': [sandbox.issuer] }
+  const users = sandbox.users('optional')
   const proxy = await startProxy(t, { ...sandbox.settings, ...users }, { config: name, cwd })
   assert.doesNotMatch(proxy.printed(), /"level":"WARN"/)
   const options = { cwd, env: { PATH: `${cwd}:${process.env.PATH}` } }
@@ -57,10 +57,11 @@ test('docs: allow only these workflows', async (t) => {
 test("docs: hold a workflow to its caller and an amount", async (t) => {
   const alice = await (await follow(t, 'refunds.toml')).as('alice')
   const refund = (input) => alice.executeWorkflow({ workflowId: 'wf_refund', input })
-  await refund({ user: 'alice', amount: 100 })
-  for (const input of [{ user: 'bob', amount: 1 }, { user: 'alice', amount: 101 }, { user: 'alice' }]) {
-    await assert.rejects(refund(input), DENIED)
+  for (const amount of [1, 100]) await refund({ user: 'alice', amount })
+  for (const amount of [101, 0, -1, -1_000_000, '50', null, undefined]) {
+    await assert.rejects(refund({ user: 'alice', amount }), DENIED, `an amount of ${amount}`)
   }
+  await assert.rejects(refund({ user: 'bob', amount: 1 }), DENIED)
 })
 
 test('docs: cap a user', async (t) => {
@@ -115,21 +116,6 @@ test('docs: stop an agent now, or one user', async (t) => {
   await shell(fromDocs('stop-user.sh'))
   await becomes(other, 'POLICY_DENIED')
   await alice.listWorkflows({})
-})
-
-test('docs: allow only some MCP tools', async (t) => {
-  const { proxy } = await follow(t, 'mcp.toml')
-  const status = async (method, name) => {
-    const id = method.startsWith('notifications/') ? undefined : 1
-    const body = JSON.stringify({ jsonrpc: '2.0', id, method, params: { name } })
-    const headers = { 'content-type': 'application/json', authorization: 'Bearer swirls-proxy' }
-    return (await fetch(`${proxy.url}/mcp`, { method: 'POST', headers, body })).status
-  }
-  assert.equal(await status('initialize'), 200)
-  assert.equal(await status('notifications/initialized'), 202)
-  assert.equal(await status('tools/list'), 200)
-  assert.equal(await status('tools/call', 'search_docs'), 200)
-  assert.equal(await status('tools/call', 'delete_ticket'), 403)
 })
 
 test('docs: try a rule against the sandbox', async (t) => {

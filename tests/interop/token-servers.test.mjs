@@ -59,7 +59,7 @@ test("authgent: the workload's and a user's JWT are exchanged, and a refusal is 
   const settings = {
     'upstream.url': await startApi(t, identify),
     'source.path': sandbox.jwtFile,
-    'users.mode': 'optional',
+    ...sandbox.users('optional'),
     'exchange.issuer': issuer,
     'exchange.subject_token_type': 'urn:ietf:params:oauth:token-type:id_token',
     'exchange.audience': audience,

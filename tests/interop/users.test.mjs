@@ -9,7 +9,7 @@ const actor = async (client) => (await client.projects.listProjects({}))[0].user
 
 test('users: concurrent calls each act as their own user, with one exchange a user', async (t) => {
   const sandbox = await startSandbox(t)
-  const proxy = await startProxy(t, { ...sandbox.endpoints, 'users.mode': 'required' })
+  const proxy = await startProxy(t, { ...sandbox.endpoints, ...sandbox.users('required') })
   const users = Array.from({ length: 50 }, (_, index) => `user_${index}`)
 
   const session = async (sub, index) => {
@@ -23,7 +23,7 @@ test('users: concurrent calls each act as their own user, with one exchange a us
 
 test('users: one client follows its apiKey function from user to user', async (t) => {
   const sandbox = await startSandbox(t)
-  const proxy = await startProxy(t, { ...sandbox.settings, 'users.mode': 'optional' })
+  const proxy = await startProxy(t, { ...sandbox.settings, ...sandbox.users('optional') })
   let sub
   const client = proxy.client(() => sandbox.jwt({ sub }))
   for (sub of ['alice', 'bob', 'alice']) assert.equal(await actor(client), sub)
@@ -32,7 +32,7 @@ test('users: one client follows its apiKey function from user to user', async (t
 
 test("users: a chat is its user's alone, and outlives a revocation", async (t) => {
   const sandbox = await startSandbox(t)
-  const proxy = await startProxy(t, { ...sandbox.endpoints, 'users.mode': 'required' })
+  const proxy = await startProxy(t, { ...sandbox.endpoints, ...sandbox.users('required') })
   const [alice, bob] = ['alice', 'bob'].map((sub) => {
     const jwt = sandbox.jwt({ sub })
     return proxy.chat(() => jwt)
@@ -48,7 +48,7 @@ test("users: a chat is its user's alone, and outlives a revocation", async (t) =
 
 test('users: a bad JWT is a typed error, and never a call as the workload', async (t) => {
   const sandbox = await startSandbox(t)
-  const settings = { 'users.mode': 'optional', 'users.issuers': [sandbox.issuer], 'users.verify': true }
+  const settings = { ...sandbox.users('optional'), 'users.verify': true }
   const proxy = await startProxy(t, { ...sandbox.settings, ...settings })
   const good = await sandbox.jwt({ sub: 'alice' })
   assert.equal(await actor(proxy.client(() => good)), 'alice')
@@ -74,7 +74,7 @@ test('users: a bad JWT is a typed error, and never a call as the workload', asyn
 
 test('users: under "required" the placeholder is refused, and the header is enough', async (t) => {
   const sandbox = await startSandbox(t)
-  const proxy = await startProxy(t, { ...sandbox.endpoints, 'users.mode': 'required' })
+  const proxy = await startProxy(t, { ...sandbox.endpoints, ...sandbox.users('required') })
   await assert.rejects(actor(proxy.client()), { code: 'USER_TOKEN_REQUIRED', status: 401 })
 
   const jwt = await sandbox.jwt({ sub: 'alice' })

@@ -5,12 +5,13 @@ import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { output, scratch } from './process.mjs'
 
+export const page = (file) => readFileSync(new URL(`../../../docs/${file}`, import.meta.url), 'utf8')
+
 /** The block whose opening fence has `name` after its language. */
-export function snippet(page, name) {
-  const text = readFileSync(new URL(`../../../docs/${page}`, import.meta.url), 'utf8')
-  const blocks = [...text.matchAll(/^( *)```\w+ (\S+)\n(.*?)^\1```$/gms)]
+export function snippet(file, name) {
+  const blocks = [...page(file).matchAll(/^( *)```\w+ (\S+)\n(.*?)^\1```$/gms)]
   const named = blocks.filter((block) => block[2] === name)
-  assert.equal(named.length, 1, `docs/${page} must have one block named ${name}`)
+  assert.equal(named.length, 1, `docs/${file} must have one block named ${name}`)
   const [, indent, , code] = named[0]
   return code.replace(new RegExp(`^${indent}`, 'gm'), '')
 }

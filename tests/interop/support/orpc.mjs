@@ -30,8 +30,8 @@ function declaredProcedures() {
 export const INPUT_FIELDS = declaredProcedures()
 export const PROCEDURES = [...INPUT_FIELDS.keys()]
 
-export function callProcedure(client, path) {
-  return path.split('/').reduce((parent, name) => parent[name], client)({})
+export function callProcedure(client, path, input = {}) {
+  return path.split('/').reduce((parent, name) => parent[name], client)(input)
 }
 
 /** `rewrite` stands for whatever a gateway in front of oRPC does to a request's target. */

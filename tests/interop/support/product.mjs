@@ -35,6 +35,8 @@ export async function startSandbox(t, ...flags) {
     endpoints: { 'upstream.url': url, 'exchange.issuer': url },
     /** The same, with the workload's JWT as the source. */
     settings: { 'upstream.url': url, 'exchange.issuer': url, 'source.path': jwtFile },
+    /** The settings that let this sandbox's users call. */
+    users: (mode) => ({ 'users.mode': mode, 'users.issuers': [`${url}/idp`] }),
     jwtFile,
     jwt: async (query) => (await ask(`/idp/token?${new URLSearchParams(query)}`)).text(),
     revoke: () => ask('/sandbox/revoke', { method: 'POST' }),
@@ -64,7 +66,11 @@ export function variables(settings) {
 
 export async function startProxy(t, settings, { env, config, cwd } = {}) {
   const args = config ? ['serve', '--config', config] : ['serve']
-  const proxy = start(t, BINARY, args, { cwd, env: { ...variables(settings), ...env } })
+  return listening(start(t, BINARY, args, { cwd, env: { ...variables(settings), ...env } }))
+}
+
+/** Waits for a proxy that has been started, and gives its address and clients. */
+export async function listening(proxy) {
   const [line] = await proxy.waitFor(/^.*"listening".*\n/m)
   const url = `http://${JSON.parse(line).proxy}`
   return { ...sdkAt(url), url, printed: proxy.printed }
