@@ -101,7 +101,8 @@ test('agents: the adapter with apiUrl alone changed is told of tokenUrl', async 
 })
 
 test('agents: the adapter is refused a grant with no rules, and works with the URL that it is told', async (t) => {
-  const { sandbox, proxy } = await setUp(t)
+  const sandbox = await startSandbox(t)
+  const proxy = await startProxy(t, { ...sandbox.endpoints, ...sandbox.users('required') })
   const jwt = await sandbox.jwt({ sub: 'alice' })
   const adapter = (tokenUrl) => {
     const channel = { projectId: 'proj_sandbox', channel: 'web', agentName: 'echo' }
@@ -112,9 +113,18 @@ test('agents: the adapter is refused a grant with no rules, and works with the U
   const refusal = { name: 'FederatedTokenError', status: 400, code: 'invalid_request' }
   await assert.rejects(adapter(`${proxy.url}/.swirls-proxy/token`)('/sessions'), refusal)
 
-  // The SDK drops the reply's text, so a user finds the URL in the log.
-  const [told] = await until('the advice', () => /\/\.swirls-proxy\/token\?[^\s`'"\\]+/.exec(proxy.printed()))
-  const request = adapter(proxy.url + told)
+  const body = new URLSearchParams({
+    grant_type: 'urn:ietf:params:oauth:grant-type:token-exchange',
+    subject_token_type: 'urn:ietf:params:oauth:token-type:jwt',
+    subject_token: jwt,
+  })
+  const reply = await fetch(`${proxy.url}/.swirls-proxy/token`, { method: 'POST', body })
+  const [told] = /http:\S+/.exec((await reply.json()).error_description)
+  assert.equal(new URL(told).origin, proxy.url)
+  // The SDK drops the reply's text, so its users have only the log, at its default level.
+  await until('the advice in the log', () => proxy.printed().includes(told))
+
+  const request = adapter(told)
   const { sessionId } = await (await request('/sessions', '{}')).json()
   assert.match(await replyText(await request('', chatBody(sessionId, 'hi'))), /alice, you said: hi/)
   assert.equal((await request(`/${sessionId}/stream`)).status, 204)

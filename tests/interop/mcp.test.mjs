@@ -123,6 +123,7 @@ test('MCP: of all that a client may send in any revision, the rule leaves out on
   for (const method of methods) if (!(await admits(method))) denied.push(method)
   assert.deepEqual(denied.sort(), [
     'completion/complete',
+    'notifications/tasks/status',
     'prompts/get',
     'resources/read',
     'resources/subscribe',
