@@ -99,16 +99,18 @@ for (const [name, startServer] of Object.entries({ nginx: startNginx, Node: star
     test(`${name}: the SDK's calls, a replay and a chat${viaEgress ? ', through tinyproxy' : ''}`, async (t) => {
       const env = viaEgress ? { HTTPS_PROXY: (await startTinyproxy(t))() } : {}
       const { sandbox, server, proxy } = await startBehind(t, startServer, undefined, env)
-      assert.equal((await proxy.client().projects.listProjects({}))[0].userId, 'workload')
+      await proxy.client().workflows.executeWorkflow({ workflowId: 'wf_1' })
+      assert.deepEqual(await sandbox.whoDid('workflows/executeWorkflow'), ['workload'])
       await sandbox.revoke()
       assert.match(await replyText(await proxy.chat().send(browserRequest('s', 'two'))), /two$/)
 
-      await until('the last line of the log', () => server.served().length >= 3)
+      await until('the last line of the log', () => server.served().length >= 4)
       const from = viaEgress ? VIA_TINYPROXY : '127.0.0.1'
       for (const call of server.served()) {
         assert.equal(call.from, from)
         // The chat's body comes in chunks, and takes HTTP/1.1 if a busy machine makes them late.
-        if (!call.target.startsWith('/chat/')) assert.equal(call.protocol, 'HTTP/2.0')
+        // The probe before its replay has a connection of its own.
+        if (call.target.endsWith('/executeWorkflow')) assert.equal(call.protocol, 'HTTP/2.0')
       }
     })
   }

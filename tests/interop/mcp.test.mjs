@@ -98,6 +98,13 @@ for (const [name, revision, client, mode] of CLIENTS) {
   })
 }
 
+test('MCP: mcp 1 ends its session when a resource is denied, as the docs say', async (t) => {
+  const proxy = await proxyTo(t, (await startMcpServer(t)).url)
+  const env = { PYTHONPATH: local('.venv/mcp-1'), READ_RESOURCE: '' }
+  const args = [local('support/mcp_client.py'), 'sdk', `${proxy.url}/mcp`, PLACEHOLDER]
+  await assert.rejects(output(PYTHON, args, { env }), /ExceptionGroup[^]*HTTPStatusError.*403/)
+})
+
 /** Gives whether the proxy sends on a message with that method. */
 async function judge(t, rules) {
   const proxy = await proxyTo(t, await serveJson(t, () => [200, {}]), rules)

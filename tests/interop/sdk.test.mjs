@@ -67,8 +67,11 @@ test('SDK: a revoked token is replaced unseen, and each call runs once', async (
     calls.map((entry) => `${entry.action} ${entry.status}`),
     [
       'workflows/executeWorkflow 401',
+      // The proxy's probe, which shows that the token was at fault.
+      'projects/listProjects 401',
       'workflows/executeWorkflow 200',
       'chat/send 401',
+      'projects/listProjects 401',
       'chat/send 200',
     ],
   )

@@ -5,6 +5,7 @@ python mcp_client.py sdk|legacy|auto|REVISION URL TOKEN
 
 import asyncio
 import json
+import os
 import sys
 from importlib.metadata import version
 from typing import Any
@@ -52,6 +53,8 @@ async def first_client() -> dict[str, Any]:
         revision = (await session.initialize()).protocolVersion
         await session.send_ping()
         seen = await use_tools(session)
+        if "READ_RESOURCE" in os.environ:
+            await session.read_resource("docs://faq")
         return {"revision": revision, **seen, "toolsAfterwards": await tools(session)}
 
 
