@@ -174,17 +174,17 @@ async fn a_signal_that_the_child_does_not_handle_ends_both() {
 #[tokio::test]
 async fn policy_applies_and_the_trail_is_complete_at_the_exit() {
     let world = World::start();
-    let launch = world.proxy().set("policy.deny", "* /secrets");
+    let launch = world.proxy().set("policy.deny", "* /private");
     let launch = exec(launch.set("audit.output", "audit.jsonl"), STAY);
     let (mut process, proxy) = staying(&launch).await;
     proxy
-        .get("/secrets")
+        .get("/private")
         .await
         .assert_error(403, "POLICY_DENIED");
     fs::remove_file(launch.path("url")).unwrap();
     process.exit().await;
     let trail = fs::read_to_string(launch.path("audit.jsonl")).unwrap();
-    assert_mentions(&trail, &["/secrets", "denied"]);
+    assert_mentions(&trail, &["/private", "denied"]);
 }
 
 #[tokio::test]

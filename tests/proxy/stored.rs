@@ -97,8 +97,8 @@ async fn check_policy(proxy: &Proxy) {
         ("GET", "/chat/web/project/channel", 403),
         ("POST", "/api/rpc/secrets/listSecrets", 403),
         // In policy.deny.
-        ("POST", "/api/rpc/workflows/deleteWorkflow", 403),
-        ("POST", "/api/rpc/Workflows.%64eleteWorkflow", 403),
+        ("POST", "/api/rpc/workflows/getExecution", 403),
+        ("POST", "/api/rpc/Workflows.%67etExecution", 403),
         ("DELETE", "/mcp/session", 403),
         // Not in policy.narrow.allow, and in policy.narrow.deny.
         ("POST", "/api/rpc/agents/createWebSession", 403),

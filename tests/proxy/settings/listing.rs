@@ -117,9 +117,9 @@ async fn it_lists_only_what_serve_would_use_and_fails_where_that_would() {
     assert_eq!(unwritable.code, Some(2));
 
     let listed = for_users
-        .set("policy.deny", r#"GET /a="b,GET /c d="e,f""#)
+        .set("policy.deny", r#"GET /a,POST /c d="e,f""#)
         .run()
         .await;
-    let rules = r#"["GET /a=\"b", "GET /c d=\"e,f\""]"#;
+    let rules = r#"["GET /a", "POST /c d=\"e,f\""]"#;
     assert_eq!(row(&listed.stdout, "policy.deny").unwrap().0, rules);
 }

@@ -37,7 +37,7 @@ policy:
   - GET /chat/web/*/stream
   - &mcp '* /mcp/*'
   deny: |
-    * /api/rpc/workflows/deleteWorkflow
+    * /api/rpc/workflows/getExecution
     DELETE /mcp/*
   narrow:
     allow: ["* /api/rpc/workflows/*", "* /api/rpc/secrets/*", "* /chat/*", *mcp]
