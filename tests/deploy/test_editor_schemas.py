@@ -48,7 +48,7 @@ def test_a_mistake_in_a_config_file_does_not(settings):
     ("policy", "is_valid"),
     [
         ({"allow": ["a.b"], "deny": [], "limits": ["1/1h * *"], "mode": "observe"}, True),
-        ({"policy": {"deny": "a.b"}}, True),
+        ({"policy": {"deny": "secrets.*"}}, True),
         ({}, False),
         ({"allow": []}, False),
         ({"alow": ["a.b"]}, False),

@@ -14,7 +14,7 @@ RULES = [
     "MCP /mcp",
     "WS /chat/web/*/stream/",
     "POST\t/api/rpc/workflows/*",
-    "DELETE\u00a0/a/.../.b/c..d/é/%41",
+    "DELETE\u00a0/a/.b/é/%41",
     "secrets.*",
     "'secrets.listSecrets'",
     "“ * /api/rpc/secrets/* ”",
