@@ -32,7 +32,7 @@ def test_the_library_and_kustomize(version, library):
     manifests = rendered(library({})) + rendered(library(full_sidecar_values()))
     for example in ("example", "guarded-example"):
         manifests += documents(run("kubectl", "kustomize", ROOT / "deploy/kustomize" / example))
-    assert len(manifests) == 6
+    assert len(manifests) == 8
     for manifest in manifests:
         validate(manifest, version)
 
