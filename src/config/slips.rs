@@ -57,8 +57,8 @@ pub fn check_blank(
     )))
 }
 
-/// A list replaces the one below it, where people expect the two to add up. Returns a warning
-/// where the items that it drops let nothing more through.
+/// A list replaces the one below it, where people expect the two to add up. Returns a warning where
+/// the new list says for itself what it lets through.
 pub fn check_replacement(
     key: &Key,
     given: &Placed<Value>,
@@ -74,7 +74,6 @@ pub fn check_replacement(
     }
     let is_wider = match key.name.rsplit('.').next() {
         Some("dir") => true,
-        Some("allow") => (added.iter()).any(|new| dropped.iter().any(|old| spans(new, old))),
         Some("issuers") => added.iter().any(|issuer| *issuer == "*"),
         _ => false,
     };
@@ -94,18 +93,4 @@ pub fn check_replacement(
         true => Err(problem),
         false => Ok(Some(problem.0)),
     }
-}
-
-/// Whether the rule `new` is `* *`, or is `old` with fewer conditions or with a word cut to a `*`.
-fn spans(new: &str, old: &str) -> bool {
-    let mut old = old.split_whitespace();
-    let covers = |word: &str| {
-        old.next().is_some_and(|old| match word.strip_suffix('*') {
-            Some(start) => old.starts_with(start),
-            None => old == word,
-        })
-    };
-    new.split_whitespace()
-        .all(|word| matches!(word, "*" | "/*"))
-        || new.split_whitespace().all(covers)
 }

@@ -117,12 +117,14 @@ impl Sources {
         all.cloned().collect()
     }
 
-    /// A layer that allowed only some calls, and has no rule in `new`.
+    /// A layer that has lost its allow list in `new`, as one does whose last rule is commented out.
     fn thrown_open(&self, new: &Self) -> Option<&str> {
-        let is_gone = |old: &&Arc<Layer>| new.own.iter().all(|layer| layer.name != old.name);
-        let mut gone = self.own.iter().filter(is_gone);
-        let open = gone.find(|old| old.is_enforced && old.rules.has_allow_list())?;
-        Some(&open.name)
+        let lists = |sources: &Self, name: &str| {
+            let mut own = sources.own.iter();
+            own.any(|layer| layer.name == name && layer.rules.has_allow_list())
+        };
+        let mut names = self.own.iter().map(|layer| &*layer.name);
+        names.find(|name| lists(self, name) && !lists(new, name))
     }
 
     fn watches(&self) -> Vec<Watch> {
@@ -156,7 +158,7 @@ impl Sources {
             Ok(Ok(reloaded)) => match self.thrown_open(&reloaded) {
                 Some(name) => {
                     self.settings_error = Some(format!(
-                        "{name}.allow is gone, which would allow everything. If that is meant, \
+                        "{name}.allow is gone from the config file, which would allow everything. If that is meant, \
                          write {name}.allow = [\"* *\"]."
                     ));
                 }

@@ -14,8 +14,10 @@ use super::{Proxy, errors, mcp};
 use crate::audit::{Event, Time};
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
+use crate::body::Envelope;
 use crate::exchange::AccessToken;
 use crate::http1::{Inbound, asks_for_websocket};
+use crate::policy;
 use crate::token::{Caller, Route};
 use crate::upstream::{Failure, Overseer, Reply, Request, TRIAL_PATH};
 
@@ -148,9 +150,12 @@ impl Call<'_> {
         caller: &Caller<'_>,
         refused: Answered,
     ) -> Result<Answered, Failure> {
-        let (head, only_reads) = (self.request.head(), self.request.only_reads());
+        let head = self.request.head();
+        // oRPC lets a procedure answer 401 after it has had its effect.
+        let may_have_run =
+            policy::envelope(head.uri.path()) == Envelope::Rpc && !self.request.only_reads();
         let mut can_replay = self.proxy.replays && self.request.can_be_sent_again();
-        if can_replay && !only_reads {
+        if can_replay && may_have_run {
             let token = &refused.token;
             let probe = self.proxy.probe(token);
             can_replay = match self.proxy.probes.standing(token.exchange_id, probe).await {
@@ -170,7 +175,10 @@ impl Call<'_> {
         self.proxy.recorders.metrics.replays.inc();
         let answered = self.send(caller, token).await?;
         // A token from before the first 401 may have been revoked with the first, and proves nothing.
-        if only_reads && answered.is_unauthorized() && answered.token.born.monotonic >= refused_at {
+        if !may_have_run
+            && answered.is_unauthorized()
+            && answered.token.born.monotonic >= refused_at
+        {
             caller.mute(route);
         }
         Ok(answered)

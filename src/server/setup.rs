@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-use crate::config::{self, Config, ConfigError, Inputs, PolicySettings, Settings};
+use crate::config::{self, Config, ConfigError, Inputs, Settings};
 use crate::net::Net;
-use crate::policy::{Layer, Reread, Sources};
+use crate::policy::{Reread, Sources};
 use crate::source::{self, Source};
 use crate::telemetry::Metrics;
 
@@ -32,7 +30,7 @@ impl Setup {
         } = config::load(inputs, source::KINDS)?;
         let policy = Sources::load(&settings.policy)?;
         warnings.extend(policy.warnings());
-        let reread_policy = rereader(inputs.clone(), &settings.policy);
+        let inputs = inputs.clone();
         Ok(Self {
             net: Net::new(&settings, &environment)?,
             export_traces: environment.export_traces,
@@ -40,38 +38,10 @@ impl Setup {
             settings,
             source,
             policy,
-            reread_policy,
+            reread_policy: Arc::new(move || config::reload_policy(&inputs, source::KINDS)),
             warnings,
         })
     }
-}
-
-/// A reload may change an allow list, but not lose it: a key that was commented out with its last
-/// rule would allow everything.
-fn rereader(inputs: Inputs, at_start: &PolicySettings) -> Reread {
-    let allow_lists = |policy: &PolicySettings| {
-        [&policy.main, &policy.narrow]
-            .map(|layer| Some(layer.allow.as_ref()?.place.key().to_owned()))
-    };
-    let in_force = Mutex::new(allow_lists(at_start));
-    Arc::new(move || {
-        let (policy, warnings) = config::reload_policy(&inputs, source::KINDS)?;
-        let (before, after) = (in_force.lock().clone(), allow_lists(&policy));
-        if let Some(key) = (before.iter().zip(&after))
-            .find_map(|(had, has)| had.as_ref().filter(|_| has.is_none()))
-        {
-            return Err(ConfigError(format!(
-                "{key} is gone from the config file, which would allow everything. Put it back, \
-                 or to allow every call, write {key} = [\"* *\"]."
-            )));
-        }
-        // A new list counts only if it will come into force.
-        let loads = |layer| Layer::load("policy", layer).is_ok();
-        if before != after && loads(&policy.main) && loads(&policy.narrow) {
-            *in_force.lock() = after;
-        }
-        Ok((policy, warnings))
-    })
 }
 
 #[cfg(test)]

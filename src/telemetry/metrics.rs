@@ -65,7 +65,7 @@ impl Metrics {
         let metrics = Self {
             requests: counters(
                 "requests_total",
-                "Calls, by the status that the app got",
+                "Calls, by the status that the app got; a denied MCP tool counts as 403 or 429",
                 &["method", "code"],
             ),
             request_duration: histogram("request_duration_seconds", "Until the reply's headers"),

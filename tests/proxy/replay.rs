@@ -125,7 +125,7 @@ async fn a_route_that_always_says_401_harms_nothing() {
             world.auth.answer_with(500, "oops");
         }
         for n in 0..40 {
-            let refused = proxy.get(&format!("/refused?n={n}")).await;
+            let refused = proxy.post(&format!("/refused?n={n}"), "{}").await;
             assert_eq!(refused.assert_status(401).text(), "bad token");
             assert_eq!(refused.header("www-authenticate"), Some("Bearer"));
             proxy.post("/run", "{}").await.assert_status(200);
@@ -388,8 +388,6 @@ async fn a_call_that_runs_and_then_says_401_runs_once_and_costs_no_exchange() {
         ("POST", "/api/rpc/__batch__", batch),
         ("GET", "/api/rpc/__batch__", batch),
         ("GET", RUN, &[("x-http-method-override", "POST")]),
-        ("POST", "/chat/web/p/c", &[]),
-        ("POST", "/mcp", &[]),
     ] {
         world.upstream.on(path, |_| ready(unauthorized()));
         let before = world.upstream.call_count();
@@ -404,7 +402,7 @@ async fn a_call_that_runs_and_then_says_401_runs_once_and_costs_no_exchange() {
 
     // That the token was good a moment ago does not hide its revocation.
     world.auth.tokens.revoke_all();
-    proxy.post("/run", "{}").await.assert_status(200);
+    proxy.post("/api/rpc/a/b", "{}").await.assert_status(200);
 }
 
 #[tokio::test]

@@ -178,14 +178,6 @@ async fn users_need_issuers() {
 #[tokio::test]
 async fn a_later_list_may_not_drop_what_restricts() {
     for (key, earlier, later) in [
-        ("policy.allow", "workflows.getExecution", "* *"),
-        ("policy.allow", "workflows.getExecution", "workflows.*"),
-        ("policy.allow", "GET /a", "* /a"),
-        (
-            "policy.narrow.allow",
-            "workflows.getExecution id=1",
-            "workflows.getExecution",
-        ),
         ("policy.dir", "platform", "team"),
         ("users.issuers", "https://idp.test", "*"),
     ] {
