@@ -86,10 +86,11 @@ pub fn looks_like_token(word: &str) -> bool {
         true => reads_as_a_name(part),
         false => reads_as_a_name(&part.to_lowercase()),
     };
+    // One digit may number a placeholder, as in `my-placeholder-key-v2`.
+    let digits = word.matches(|c: char| c.is_ascii_digit()).count();
     word.len() >= SHORTEST_TOKEN
         && !word.contains(' ')
-        && (word.contains(|c: char| c.is_ascii_digit())
-            || !word.split(|c| !is_token_char(c)).all(is_name))
+        && (digits > 1 || !word.split(|c| !is_token_char(c)).all(is_name))
 }
 
 /// Words and small numbers, as in `swirls_proxy_tokenFile_v2`.

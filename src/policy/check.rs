@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 
 use super::condition::{Condition, SUBJECT};
 use super::foreign::as_globs;
+use super::mcp;
 use super::path::{Path, RPC_PREFIX};
 use super::procedures::{Procedure, Procedures};
 use super::rule::{List, Malformed, Rule};
@@ -23,6 +24,7 @@ pub fn check(text: &str, list: List, known: &Procedures) -> Result<Rule, Malform
         .or_else(|| checked.misplaced_mcp())
         .or_else(|| checked.caller_in_the_body())
         .or_else(|| checked.unknown_field())
+        .or_else(|| checked.unknown_mcp_field())
         .or_else(|| (list != List::Allow).then(|| checked.does_nothing())?);
     match why {
         Some(why) => Err(Malformed { at: 0, why }),
@@ -87,6 +89,13 @@ impl<'a> Checked<'a> {
         let plain = as_globs(path, self.has_only_rpcs());
         (plain != [path]).then(|| {
             let meant = Vec::from_iter(plain.iter().map(|path| self.at(path))).join(" and ");
+            let is_cut = path.matches(['|', ',']).count() >= plain.len();
+            let meant = meant
+                + if is_cut {
+                    " and so on, a rule for each choice"
+                } else {
+                    ""
+                };
             format!(
                 "reads like a regular expression or a route, but `*` is the only wildcard. Write \
                  {meant}, {AS_IT_STANDS}"
@@ -123,7 +132,7 @@ impl<'a> Checked<'a> {
 
     /// A server ignores a field that the procedure does not take, so it says nothing of the call.
     fn unknown_field(&self) -> Option<String> {
-        let procedure = &self.covered.first()?.name;
+        let Procedure { name, fields, .. } = self.covered.first()?;
         self.rule.conditions.iter().find_map(|condition| {
             let key = condition.top_key().filter(|key| !self.is_taken(key))?;
             let (field, rest) = (&condition.field, &condition.field[key.len()..]);
@@ -139,11 +148,30 @@ impl<'a> Checked<'a> {
                     "For a field of the workflow's own, write {}",
                     quote(&format!("input.{field}"))
                 ),
-                None => format!("{DECLARE} {}", quote(&format!("{procedure} {key}"))),
+                None => format!(
+                    "{name} takes {}. {DECLARE} {}",
+                    quote(&fields.join(" ")),
+                    quote(&format!("{name} {key}"))
+                ),
             };
             let field = quote(field);
             Some(format!(
                 "reads {field}, which none of its procedures takes. {meant}"
+            ))
+        })
+    }
+
+    fn unknown_mcp_field(&self) -> Option<String> {
+        let path = self.rule.target().trim_end_matches(['/', '*']);
+        let is_mcp = self.rule.method() == "MCP" || path.eq_ignore_ascii_case("/mcp");
+        let mut fields = self
+            .rule
+            .fields()
+            .filter(|field| is_mcp && *field != SUBJECT);
+        fields.find_map(|field| {
+            let (field, meant) = (quote(field), quote(&mcp::misplaced(field)?));
+            Some(format!(
+                "reads {field}, which an MCP server ignores. Write {meant}"
             ))
         })
     }
@@ -172,7 +200,7 @@ impl<'a> Checked<'a> {
         }
         let target: String = rule.target().chars().take(200).collect();
         let dotted = target.replace('/', ".");
-        let prefixes = ["swirls", "ai", "api", "rpc", "client"];
+        let prefixes = ["swirls", "ai", "api", "rpc", "rcp", "client"];
         let is_prefix = |part: &&str| prefixes.iter().any(|own| own.eq_ignore_ascii_case(part));
         let parts = dotted.trim_matches('.').split('.').skip_while(is_prefix);
         let name = Vec::from_iter(parts).join(".");
@@ -182,7 +210,10 @@ impl<'a> Checked<'a> {
             false => self.at(&format!("{RPC_PREFIX}{}", nearest.replace('.', "/"))),
         };
         if self.has_only_rpcs() {
-            let declared = quote(&name.replace('*', "name"));
+            let declared = match name.contains('.') {
+                true => quote(&name.replace('*', "name")),
+                false => quote(&format!("{name}.name")),
+            };
             return Some(format!(
                 "matches no known procedure. Write {meant}, if that was meant. {DECLARE} {declared}"
             ));

@@ -229,13 +229,15 @@ impl Value {
             "" => r#"which has an empty value. Write "" for an empty text"#,
             SUBJECT if field == SUBJECT => "which always holds. Leave it out",
             SUBJECT => return Ok(Self::Subject),
-            _ if text.starts_with('"') => match serde_json::from_str::<String>(text) {
-                Ok(text) => return Ok(Self::Quoted(doubt.normalise(&text).into())),
-                Err(_) => {
-                    "whose quotes do not hold one JSON string. Close them, and put nothing beside \
-                     them"
+            _ if text.starts_with(['"', '*']) && text.contains('"') => {
+                match Self::quoted(text, doubt) {
+                    Some(value) => return Ok(value),
+                    None => {
+                        "whose quotes do not hold one JSON string. Close them, and put nothing but * \
+                     beside them"
+                    }
                 }
-            },
+            }
             _ if text.starts_with('$') => {
                 "but $subject is the only variable. Put other text in double quotes"
             }
@@ -246,7 +248,8 @@ impl Value {
             _ if text.contains(".*") || text.contains(".+") => {
                 let meant = quote(&text.replace(".*", "*").replace(".+", "*"));
                 let why = "which reads like a regular expression, but `*` is the only wildcard";
-                return Err((text, format!("{why}. Write {meant}")));
+                let dot = r#"For a plain dot, put the text in double quotes, as in "name."*"#;
+                return Err((text, format!("{why}. Write {meant}. {dot}")));
             }
             _ if text
                 .strip_prefix(field)
@@ -256,11 +259,27 @@ impl Value {
                 return Err((text, format!("which names its field twice. Write {meant}")));
             }
             _ => {
-                let pattern = Pattern::new(&doubt.normalise(text), |piece| piece.into());
+                let pattern = Pattern::new(doubt.normalise(text).split('*').map(Vec::from));
                 return Ok(Self::Bare(pattern, text.parse().ok()));
             }
         };
         Err((text, why.to_owned()))
+    }
+
+    /// One JSON string, or several with wildcards around them.
+    fn quoted(text: &str, doubt: Doubt) -> Option<Self> {
+        let pieces = split(text, |c| c == '*').map(|piece| match piece {
+            "" => Some(String::new()),
+            _ => Some(
+                doubt
+                    .normalise(&serde_json::from_str::<String>(piece).ok()?)
+                    .into(),
+            ),
+        });
+        Some(match &pieces.collect::<Option<Vec<String>>>()?[..] {
+            [text] => Self::Quoted(text.as_str().into()),
+            pieces => Self::Bare(Pattern::new(pieces.iter().cloned().map(Vec::from)), None),
+        })
     }
 }
 

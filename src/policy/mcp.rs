@@ -23,6 +23,47 @@ const OWN_METHODS: &[&str] = &[
     "notifications/roots/list_changed",
 ];
 
+/// The keys of a message, and those of its `params` that say what it does.
+const KEYS: &[&str] = &["jsonrpc", "id", "method", "params", "result", "error"];
+const PARAMS: &[&str] = &[
+    "name",
+    "arguments",
+    "uri",
+    "_meta",
+    "ref",
+    "argument",
+    "cursor",
+    "level",
+    "task",
+    "taskId",
+    "protocolVersion",
+    "clientInfo",
+    "capabilities",
+    "notifications",
+    "requestId",
+];
+
+/// Where `field` would be in a message, if it is not there as it stands.
+pub fn misplaced(field: &str) -> Option<String> {
+    let inner = field.strip_prefix("params.");
+    let key = inner.unwrap_or(field).split('.').next().unwrap_or_default();
+    let (own, rest) = (
+        inner.map_or(KEYS, |_| PARAMS),
+        &inner.unwrap_or(field)[key.len()..],
+    );
+    let among = |keys: &[&'static str]| {
+        keys.iter()
+            .copied()
+            .find(|own| own.eq_ignore_ascii_case(key))
+    };
+    match (among(PARAMS), among(KEYS).filter(|_| inner.is_none())) {
+        _ if own.contains(&key) => None,
+        (_, Some(key)) => Some(format!("{key}{rest}")),
+        (Some(key), None) => Some(format!("params.{key}{rest}")),
+        (None, None) => Some(format!("params.arguments.{key}{rest}")),
+    }
+}
+
 pub fn is_mcp_protocol(method: &str) -> bool {
     OWN_METHODS.contains(&method)
 }

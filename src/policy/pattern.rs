@@ -11,9 +11,9 @@ pub struct Pattern {
 }
 
 impl Pattern {
-    /// `spell` gives the bytes of a piece. A star among those is plain text.
-    pub fn new(text: &str, spell: impl Fn(&str) -> Vec<u8>) -> Self {
-        let mut pieces = text.split('*').map(|piece| spell(piece).into_boxed_slice());
+    /// A star within a piece is plain text.
+    pub fn new(pieces: impl DoubleEndedIterator<Item = Vec<u8>>) -> Self {
+        let mut pieces = pieces.map(Vec::into_boxed_slice);
         let (start, end) = (pieces.next().unwrap_or_default(), pieces.next_back());
         let middle = pieces.filter(|piece| !piece.is_empty());
         Self {

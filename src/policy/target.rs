@@ -25,7 +25,7 @@ impl Target {
             }
         } else if path.contains(['?', '#', '[', '{']) {
             "has a query, or a wildcard other than `*`".to_owned()
-        } else if let Err(what) = Path::parse(path) {
+        } else if let Err(what) = Path::parse(&path.replace("%2E", ".").replace("%2e", ".")) {
             // A rule that no accepted path can match would silently do nothing.
             format!("has {what} in its path")
         } else {
@@ -44,7 +44,8 @@ impl Target {
                 b'.' => dot,
                 _ => byte.to_ascii_lowercase(),
             };
-            Pattern::new(path, |piece| percent_decode_str(piece).map(spell).collect())
+            let decode = |piece| percent_decode_str(piece).map(spell).collect();
+            Pattern::new(path.split('*').map(decode))
         };
         let (rpcs, others, prefix) = (pattern(b'/'), pattern(b'.'), RPC_PREFIX.as_bytes());
         let has_rpcs = rpcs.start().starts_with(prefix) || prefix.starts_with(rpcs.start());

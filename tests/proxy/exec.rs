@@ -259,7 +259,10 @@ async fn a_credential_is_kept_from_the_command_and_named_but_not_shown() {
         ("CLERK_SECRET_KEY", "hunter2"),
         ("NUXT_SUPABASE_JWT_SECRET", "hunter2"),
         ("MACHINE", "ak_3fK9xQ2mZ7pL0vB8nW4tR6yH"),
-        ("MY_JWT", &world.jwt),
+    ];
+    let doubtful = [
+        ("CI_JOB_TOKEN", &*world.jwt),
+        ("STRIPE_KEY", "sk_test_3fK9xQ2mZ7pL0vB8nW4tR6yH"),
     ];
     let harmless = [
         ("SUPABASE_ANON_KEY", &*world.jwt),
@@ -270,13 +273,15 @@ async fn a_credential_is_kept_from_the_command_and_named_but_not_shown() {
         ("SUPABASE_SECRET_KEY", ""),
         ("SWIRLS_API_KEY", "ak_3fK9xQ2mZ7pL0vB8nW4tR6yH"),
     ];
-    let all = secrets.iter().chain(&harmless);
+    let all = secrets.iter().chain(&doubtful).chain(&harmless);
     let launch = all.fold(world.proxy(), |launch, (name, value)| {
         launch.env(name, value)
     });
     let output = exec(launch, "env").run().await;
     assert_hides(&output.stdout, &secrets.map(|(name, _)| name));
     assert_mentions(&output.stdout, &harmless.map(|(name, _)| name));
+    assert_mentions(&output.stdout, &doubtful.map(|(_, value)| value));
+    assert_mentions(&output.stderr, &doubtful.map(|(name, _)| name));
     assert_mentions(&output.stderr, &secrets.map(|(name, _)| name));
     assert_hides(&output.stderr, &secrets.map(|(_, value)| value));
     assert_hides(&output.stderr, &harmless.map(|(name, _)| name));

@@ -25,15 +25,24 @@ const PROVIDERS_SECRETS: [&str; 10] = [
 ];
 
 pub fn prepare(command: &mut Command, inputs: &Inputs, proxy: &Listen) {
-    let mut withheld = Vec::new();
+    let (mut withheld, mut inherited) = (Vec::new(), Vec::new());
     for (name, value) in &inputs.variables {
         let mut sources = source::KINDS.iter().flat_map(|kind| kind.secret_variables);
         if name.starts_with(VARIABLE_PREFIX) || sources.any(|secret| secret == name) {
             command.env_remove(name);
-        } else if name != API_KEY && is_credential(name, value) {
+        } else if name != API_KEY && reaches_swirls(name, text::unquote(value)) {
             command.env_remove(name);
             withheld.push(text::printable(name));
+        } else if name != API_KEY && may_reach_swirls(name, text::unquote(value)) {
+            inherited.push(text::printable(name));
         }
+    }
+    if !inherited.is_empty() {
+        tracing::warn!(
+            "The command inherits {}. If such a credential is your identity provider's, the \
+             command can reach Swirls without the proxy, so unset it.",
+            inherited.join(", ")
+        );
     }
     if !withheld.is_empty() {
         tracing::warn!(
@@ -58,11 +67,17 @@ pub fn prepare(command: &mut Command, inputs: &Inputs, proxy: &Listen) {
 }
 
 /// Frameworks put a prefix of their own before a name, as in `NUXT_CLERK_SECRET_KEY`.
-fn is_credential(name: &str, value: &str) -> bool {
-    let (name, value) = (name.to_uppercase(), text::unquote(value));
-    let is_public = name.contains("_ANON_") || value.starts_with("sb_publishable_");
-    match PROVIDERS_SECRETS.iter().any(|known| name.ends_with(known)) {
-        true => !value.is_empty(),
-        false => !is_public && secret::looks_like_credential(value),
-    }
+fn reaches_swirls(name: &str, value: &str) -> bool {
+    let name = name.to_uppercase();
+    let is_own_key = ["ak_", "swirls_", "sb_secret_"]
+        .iter()
+        .any(|own| value.starts_with(own));
+    is_own_key && secret::looks_like_credential(value)
+        || !value.is_empty() && PROVIDERS_SECRETS.iter().any(|known| name.ends_with(known))
+}
+
+/// Other services have JWTs too, and keys that start as Clerk's do.
+fn may_reach_swirls(name: &str, value: &str) -> bool {
+    let is_public = name.to_uppercase().contains("_ANON_") || value.starts_with("sb_publishable_");
+    !is_public && secret::looks_like_credential(value)
 }

@@ -152,7 +152,8 @@ fn describe(line: &Recorded, method: &str, path: &str) -> Option<(String, Values
     Some((format!("{method} {path}"), values(line, |_| true)?))
 }
 
-/// `None` if the line does not tell what was called, since a rule for it would allow any tool.
+/// `None` if the line does not tell what was called, since a rule for it would allow any tool or
+/// resource.
 fn is_mcps_own(line: &Recorded, http_method: &str) -> Option<bool> {
     if matches!(http_method, "GET" | "DELETE") {
         return Some(true);
@@ -163,8 +164,8 @@ fn is_mcps_own(line: &Recorded, http_method: &str) -> Option<bool> {
         return (http_method == "POST").then_some(true);
     };
     match method.as_str()? {
-        mcp::TOOL_CALL => arguments.contains_key("params.name").then_some(false),
-        method => Some(http_method == "POST" && is_mcp_protocol(method)),
+        method if is_mcp_protocol(method) => Some(http_method == "POST"),
+        _ => arguments.contains_key("params.name").then_some(false),
     }
 }
 

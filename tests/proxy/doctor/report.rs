@@ -74,10 +74,8 @@ async fn bad_settings_are_a_finding_like_any_other() {
         let report = clinic.examine(launch).await;
         report.assert_fails_at("config", &[cause], &["--help"]);
     }
-    let report = clinic
-        .examine(launch.set("policy.deny", "POST /api/rpc/idp/*"))
-        .await;
-    report.assert_step("config", "warning", &["one method"], &[]);
+    let report = clinic.examine(launch.set("policy.deny", "DELETE *")).await;
+    report.assert_step("config", "warning", &["stops no procedure"], &[]);
 }
 
 #[tokio::test]
@@ -138,12 +136,12 @@ async fn it_gives_the_policys_warnings_from_settings_and_from_files() {
     let clinic = Clinic::start();
     let launch = clinic.world.proxy().set("policy.dir", "policy");
     std::fs::create_dir(launch.path("policy")).unwrap();
-    launch.write("policy/team.toml", r#"deny = ["* /mcp/.*"]"#);
-    let report = clinic.examine(launch.set("policy.deny", "secret.*")).await;
+    launch.write("policy/team.toml", r#"allow = ["* /chat"]"#);
+    let report = clinic.examine(launch.set("policy.allow", "secret.*")).await;
     report.assert_step(
         "config",
         "warning",
-        &["`secrets.*`", "team.toml", "`* /mcp/*`"],
+        &["`secrets.*`", "team.toml", "`* /chat/*`"],
         &[],
     );
 }

@@ -56,6 +56,7 @@ async fn with_the_mode_off_a_placeholder_is_replaced_and_an_api_key_is_counted_t
         "dummy",
         "[object Promise]",
         "not-needed-with-the-proxy",
+        "swirls-proxy-placeholder-1",
         "YOUR_API_KEY_GOES_HERE",
         "<replacedByTheSidecar>",
     ] {
