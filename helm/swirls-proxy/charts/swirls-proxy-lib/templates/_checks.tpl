@@ -31,7 +31,7 @@ Each template takes the values.
 {{- define "swirls-proxy.checkBlanks" -}}
 {{- $examples := dict
       "policy.dir" `["/rules"]` "policy.stop_file" "" "users.issuers" `["https://clerk.example.com"]`
-      "guard.required_header" "X-From-App" "audit.output" "stdout" "source.client_id" "ID"
+      "guard.required_header" "X-From-App" "audit.output" "stdout" "source.client_id" "ID" "source.audience" "AUDIENCE"
       "exchange.audience" "AUDIENCE" "exchange.scope" "SCOPE" "exchange.resource" "URL" }}
 {{- range $layer := list "policy" "policy.narrow" }}
   {{- $_ := set $examples (print $layer ".allow") `["workflows.get*"]` }}

@@ -25,7 +25,7 @@
 
 {{/* Takes the values. */}}
 {{- define "swirls-proxy.connections" -}}
-{{- include "swirls-proxy.given" (list . "max_connections") | atoi | default (include "swirls-proxy.memorySum" . | fromJson).defaultConnections | int }}
+{{- include "swirls-proxy.given" (list . "max_connections") | replace "_" "" | atoi | default (include "swirls-proxy.memorySum" . | fromJson).defaultConnections | int }}
 {{- end }}
 
 {{/* The least memory limit for those connections, as a quantity. Takes the values. */}}
