@@ -104,12 +104,11 @@ for (const [name, startServer] of Object.entries({ nginx: startNginx, Node: star
       await sandbox.revoke()
       assert.match(await replyText(await proxy.chat().send(browserRequest('s', 'two'))), /two$/)
 
-      await until('the last line of the log', () => server.served().length >= 4)
+      await until('the last line of the log', () => server.served().length >= 3)
       const from = viaEgress ? VIA_TINYPROXY : '127.0.0.1'
       for (const call of server.served()) {
         assert.equal(call.from, from)
         // The chat's body comes in chunks, and takes HTTP/1.1 if a busy machine makes them late.
-        // The probe before its replay has a connection of its own.
         if (call.target.endsWith('/executeWorkflow')) assert.equal(call.protocol, 'HTTP/2.0')
       }
     })

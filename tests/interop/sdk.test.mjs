@@ -71,7 +71,6 @@ test('SDK: a revoked token is replaced unseen, and each call runs once', async (
       'projects/listProjects 401',
       'workflows/executeWorkflow 200',
       'chat/send 401',
-      'projects/listProjects 401',
       'chat/send 200',
     ],
   )
