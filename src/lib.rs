@@ -13,21 +13,18 @@ mod sandbox;
 mod server;
 
 mod admin;
-mod proxy;
+mod call;
 
-mod upstream;
-
-mod http1;
-
+mod ledger;
 mod policy;
-mod token;
 
-mod exchange;
-mod source;
+mod identity;
+
+mod rules;
+
+mod wire;
 
 mod audit;
-mod body;
-mod net;
 mod telemetry;
 
 mod config;
@@ -35,6 +32,3 @@ mod config;
 mod base;
 
 pub use cli::run;
-#[cfg(feature = "bench")]
-#[doc(hidden)]
-pub use proxy::bench;

@@ -11,14 +11,17 @@ use serde_json::json;
 
 use crate::base::{clock, host};
 use crate::config::UsersMode;
+use crate::identity::{OLD_API_KEY, Users, Workload, WorkloadStatus};
+use crate::ledger::Ledger;
 use crate::policy::LivePolicy;
 use crate::telemetry::Metrics;
-use crate::token::{OLD_API_KEY, Tokens, Workload, WorkloadStatus};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
 pub struct Admin {
-    pub tokens: Arc<Tokens>,
+    pub workload: Option<Arc<Workload>>,
+    pub users: Option<Arc<Users>>,
+    pub ledger: Arc<dyn Ledger>,
     pub policy: Arc<LivePolicy>,
     pub metrics: Arc<Metrics>,
     pub users_mode: UsersMode,
@@ -32,7 +35,7 @@ impl Admin {
         if !matches!(request.method, Method::GET | Method::HEAD) {
             return plain(StatusCode::METHOD_NOT_ALLOWED, "Use GET.");
         }
-        let workload = self.tokens.workload.as_deref().map(Workload::status);
+        let workload = self.workload.as_deref().map(Workload::status);
         let is_local = is_local(request, peer);
         match request.uri.path() {
             "/startupz" | "/livez" => plain(StatusCode::OK, "ok"),
@@ -41,7 +44,7 @@ impl Admin {
                 Some(reason) => plain(StatusCode::SERVICE_UNAVAILABLE, &reason),
             },
             "/metrics" => self.metrics(workload.as_ref()).await,
-            "/status" if is_local => self.status(workload.as_ref()),
+            "/status" if is_local => self.status(workload.as_ref()).await,
             "/status" => plain(
                 StatusCode::FORBIDDEN,
                 "/status is only for callers at 127.0.0.1 or ::1.",
@@ -76,12 +79,15 @@ impl Admin {
         })
     }
 
-    fn status(&self, workload: Option<&WorkloadStatus>) -> Response<String> {
+    async fn status(&self, workload: Option<&WorkloadStatus>) -> Response<String> {
         let reason = self.why_unready(workload, true);
         let token = workload.and_then(|workload| workload.token.as_deref());
         let jwt = workload.and_then(|workload| workload.jwt.as_deref());
         let last_error = workload.and_then(|workload| workload.last_error.as_ref());
-        let (policy, replaced) = (self.policy.current(), self.tokens.replaced.get());
+        let (policy, replaced) = (
+            self.policy.current(),
+            self.metrics.credentials_replaced.get(),
+        );
         let status = json!({
             "version": env!("CARGO_PKG_VERSION"),
             "ready": reason.is_none(),
@@ -99,7 +105,7 @@ impl Admin {
                 "broken": policy.broken,
                 "stopped": policy.stopped,
             },
-            "grants": self.tokens.grants.live(),
+            "grants": self.ledger.live_grants().await,
             "credentials_replaced": replaced,
             "warning": (replaced > 0).then_some(OLD_API_KEY),
         });
@@ -118,8 +124,10 @@ impl Admin {
         metrics
             .idle
             .set(workload.is_some_and(|workload| workload.idle).into());
-        metrics.grants_live.set(self.tokens.grants.live() as i64);
-        if let Some(users) = &self.tokens.users {
+        metrics
+            .grants_live
+            .set(self.ledger.live_grants().await as i64);
+        if let Some(users) = &self.users {
             metrics
                 .user_cache_entries
                 .set(users.cached().await.cast_signed());

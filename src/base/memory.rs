@@ -36,7 +36,7 @@ impl Use {
             Self::Transfers => (2 * MIB, 8 * MIB),
             Self::Windows => (3 * MIB, 12 * MIB),
             Self::Limits => (2 * MIB, 16 * MIB),
-            Self::Grants => (2 * MIB, 2 * MIB + COMMON),
+            Self::Grants => (8 * MIB, 8 * MIB + COMMON),
         }
     }
 }

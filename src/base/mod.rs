@@ -3,9 +3,11 @@
 pub mod clock;
 pub mod files;
 pub mod fingerprint;
+pub mod headers;
 pub mod host;
 pub mod json;
 pub mod jwt;
+pub mod key;
 pub mod line_writer;
 pub mod memory;
 pub mod platform;

@@ -3,11 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use http::{HeaderName, StatusCode};
-
-/// Marks an answer as the proxy's, and not the upstream's.
-pub const PROXY_ERROR: HeaderName = HeaderName::from_static("swirls-proxy-error");
-pub const REQUEST_ID: HeaderName = HeaderName::from_static("swirls-proxy-request-id");
+use http::StatusCode;
 
 macro_rules! codes {
     ($($variant:ident = $name:literal, $status:ident;)*) => {
@@ -73,6 +69,11 @@ pub struct Problem {
 }
 
 impl Problem {
+    /// The proxy has no room for it just now.
+    pub fn busy(cause: impl Into<String>, fix: impl Into<String>) -> Self {
+        (Code::RequestRefused.because(cause, fix)).with_status(StatusCode::SERVICE_UNAVAILABLE)
+    }
+
     pub fn with_status(self, status: StatusCode) -> Self {
         Self { status, ..self }
     }

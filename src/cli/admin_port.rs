@@ -10,8 +10,8 @@ use tokio::net::{TcpStream, UnixStream};
 use super::Fatal;
 use crate::base::text;
 use crate::config::{self, AdminSettings, Inputs, Listen};
-use crate::net::Socket;
-use crate::source;
+use crate::identity::source;
+use crate::wire::net::Socket;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_REPLY_BYTES: u64 = 4 * 1024 * 1024;

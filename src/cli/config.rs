@@ -8,8 +8,8 @@ use super::{Fatal, Flags, print, warn};
 use crate::audit::Audit;
 use crate::base::text;
 use crate::config::{self, Inputs};
+use crate::identity::source::KINDS;
 use crate::server::Setup;
-use crate::source::KINDS;
 
 /// Where the comments start, unless a line is longer.
 const WIDTH: usize = 52;

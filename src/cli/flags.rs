@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Fatal;
 use crate::config::{self, Inputs, VARIABLE_PREFIX};
-use crate::source::KINDS;
+use crate::identity::source::KINDS;
 
 #[derive(clap::Args, Default, PartialEq)]
 #[command(next_help_heading = "Settings", args_override_self = true)]

@@ -165,7 +165,7 @@ settings! {
         /// Live grants of one user
         max_per_user: usize = COUNT, or "1000";
         /// Live grants of all users together
-        max: usize = COUNT, or "50000";
+        max: usize = COUNT, or "10000";
     }
 
     #[derive(Clone)]

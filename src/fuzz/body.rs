@@ -4,7 +4,7 @@ use serde::de::IgnoredAny;
 
 use crate::base::json::Json;
 use crate::base::text::{MAX_FIELD_BYTES, fold_case};
-use crate::body::{Envelope, Found, MAX_DEPTH, Picker, Unreadable};
+use crate::rules::body::{Envelope, Found, MAX_DEPTH, Picker, Unreadable};
 
 const FIELDS: &[&str] = &["a", "a.b", "b.a.c", "k", "é.0"];
 const ROOM: usize = 24;

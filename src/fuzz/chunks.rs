@@ -2,7 +2,7 @@
 
 use bytes::BytesMut;
 
-use crate::http1::{Body, Broken, Chunk};
+use crate::wire::http1::{Body, Broken, Chunk};
 
 /// Below the limits on extensions and trailers, which the grammar does not have.
 const MAX_BYTES: usize = 8 * 1024;

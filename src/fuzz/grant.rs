@@ -3,9 +3,9 @@
 use url::form_urlencoded;
 
 use super::{SIGNATURE, assert_fit_to_print, assert_no_credential, with_credentials};
-use crate::exchange::GRANT_TYPE;
-use crate::policy::{List, Path, Rule};
-use crate::proxy::{GrantRequest, Revocation};
+use crate::call::{GrantRequest, Revocation};
+use crate::identity::exchange::GRANT_TYPE;
+use crate::rules::{List, Path, Rule};
 
 const LISTS: [(&str, List); 3] = [
     ("allow", List::Allow),
@@ -78,7 +78,7 @@ fn compare_request(request: &GrantRequest, query: &str, form: &str) {
             .iter()
             .map(|life| life.trim().parse().unwrap_or(u64::MAX)),
     );
-    assert_eq!(seconds, terms.life.map(|life| life.as_secs()).as_slice());
+    assert_eq!(seconds, request.life.map(|life| life.as_secs()).as_slice());
     fields.retain(|(name, _)| !IGNORED.contains(&&**name));
     assert_eq!(fields, [], "fields are dropped");
 }

@@ -4,8 +4,8 @@ use http::uri::PathAndQuery;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use url::Url;
 
-use crate::body::Envelope;
-use crate::policy::{Path, envelope};
+use crate::rules::body::Envelope;
+use crate::rules::{Path, envelope};
 
 const ALL_BUT_SEPARATORS: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/')

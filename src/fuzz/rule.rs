@@ -3,9 +3,9 @@
 use percent_encoding::percent_decode_str;
 
 use super::{assert_fit_to_print, with_credentials};
-use crate::body::{Envelope, Found, Picker};
-use crate::policy::{
-    self, Argument, Call, List, Path, Policy, Procedures, Rule, Rules, quote_text,
+use crate::rules::body::{Envelope, Found, Picker};
+use crate::rules::{
+    self, Argument, Call, Layer, List, Path, Procedures, Role, Rule, Rules, quote_text,
 };
 
 pub fn check(input: &[u8]) {
@@ -17,8 +17,8 @@ pub fn check(input: &[u8]) {
             Ok(rule) => {
                 check_reprinted(&rule);
                 let known = Procedures::default();
-                let why = match policy::check(text, list, &known) {
-                    Ok(rule) => policy::warning(&rule, &known),
+                let why = match rules::check(text, list, &known) {
+                    Ok(rule) => rules::warning(&rule, &known),
                     Err(malformed) => Some(malformed.why),
                 };
                 assert_fit_to_print(&why.unwrap_or_default());
@@ -110,6 +110,9 @@ fn passes(rule: &str, list: List, path: &str, subject: Option<&str>, known: &[Ar
         arguments: known,
         ..Call::of(&request, false)
     };
-    let policy = Policy::default();
-    policy.judge(&call, Some(&rules)).refusal.is_none()
+    let layer = Layer {
+        name: "policy",
+        role: Role::Enforces(&rules),
+    };
+    rules::judge(&call, [layer]).refusal.is_none()
 }

@@ -10,8 +10,8 @@ use serde_json::Value;
 use super::{assert_fit_to_print, assert_no_credential, with_credentials};
 use crate::base::text::unquote;
 use crate::config::{self, ConfigError, Inputs, LayerSettings, VARIABLE_PREFIX};
-use crate::policy::Layer;
-use crate::source::KINDS;
+use crate::identity::source::KINDS;
+use crate::policy::Loaded;
 
 type Listed = BTreeMap<String, Value>;
 
@@ -52,7 +52,7 @@ fn load(inputs: &Inputs) -> Result<Listed, ConfigError> {
 }
 
 fn load_rules(settings: &LayerSettings) -> Result<(), ConfigError> {
-    let warnings = Layer::load("policy", settings)?.warnings;
+    let warnings = Loaded::load("policy", settings)?.warnings;
     (warnings.iter()).for_each(|warning| assert_fit_to_print(warning));
     Ok(())
 }

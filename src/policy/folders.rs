@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::load::Layer;
+use super::layer::Loaded;
 use crate::base::fingerprint::fingerprint;
 use crate::base::text::{self, quote};
 use crate::config::{ConfigError, LayerSettings, MAX_FILE_BYTES};
@@ -38,7 +38,7 @@ pub struct Folder {
 
 #[derive(Clone)]
 pub struct PolicyFile {
-    pub layer: Arc<Layer>,
+    pub layer: Arc<Loaded>,
     pub error: Option<String>,
     /// Of the text that was last read, unless that failed.
     read: Option<u64>,
@@ -149,7 +149,7 @@ impl Folder {
             Err(error) => {
                 let last_good = old.map(|old| old.layer.clone());
                 (
-                    last_good.unwrap_or_else(|| Layer::broken(&name).into()),
+                    last_good.unwrap_or_else(|| Loaded::broken(&name).into()),
                     Some(error),
                 )
             }
@@ -159,11 +159,11 @@ impl Folder {
 }
 
 /// Reads one policy file. It blocks.
-pub fn read_file(path: &Path) -> Result<Layer, ConfigError> {
+pub fn read_file(path: &Path) -> Result<Loaded, ConfigError> {
     parse(path, &read_text(path).map_err(ConfigError)?)
 }
 
-fn parse(path: &Path, text: &str) -> Result<Layer, ConfigError> {
+fn parse(path: &Path, text: &str) -> Result<Loaded, ConfigError> {
     let settings = LayerSettings::parse(path, text)?;
     if settings.allow.is_none() && settings.deny.is_empty() && settings.limits.is_empty() {
         return Err(ConfigError(format!(
@@ -172,7 +172,7 @@ fn parse(path: &Path, text: &str) -> Result<Layer, ConfigError> {
             quote(&path.to_string_lossy())
         )));
     }
-    Layer::load(&layer_name(path), &settings)
+    Loaded::load(&layer_name(path), &settings)
 }
 
 /// Always with a slash, which the name of no other layer has.

@@ -1,225 +1,125 @@
-//! A layer's rules, and what they make of one call.
+//! Turns a layer's settings into rules, with what there is to warn of.
 
-use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::fmt::Write;
 
-use super::call::Call;
-use super::condition::Condition;
-use super::mcp;
-use super::path::Path;
-use super::procedures::{Procedure, Procedures};
-use super::rule::{List, Rule};
-use crate::base::fingerprint::fingerprint;
+use aws_lc_rs::digest::{Context, SHA256};
 
-const MAX_FIELDS: usize = 64;
+use crate::base::text::quote;
+use crate::config::{ConfigError, LayerSettings, PolicyMode, RuleList};
+use crate::rules::{Layer, List, Procedures, Role, Rule, Rules, check, warning};
 
-#[derive(Debug, Default, PartialEq)]
-pub struct Rules {
-    /// List by list.
-    rules: Box<[Rule]>,
-    pub procedures: Procedures,
-    pub reads_subject: bool,
+/// For one layer, since each takes a search.
+const MAX_WARNINGS: usize = 20;
+
+pub struct Loaded {
+    /// `policy`, `policy.narrow`, or a file's path.
+    pub name: String,
+    pub rules: Rules,
+    pub is_enforced: bool,
+    /// For a file that has never been good. It denies everything.
+    is_broken: bool,
+    /// Differs when the rules or the mode do, however they were saved.
+    pub digest: String,
+    pub warnings: Vec<String>,
 }
 
-/// Why a layer does not let a call through.
-#[derive(Clone, Copy)]
-pub enum Objection<'a> {
-    DeniedBy(&'a Rule),
-    /// With the field that kept the nearest allow rule from holding, if one covered the path.
-    NotAllowed(Option<&'a str>),
-    NoWebSocketRule,
-    /// The rule needs a field whose value is not known.
-    Undecided(&'a Rule),
-}
-
-/// What came up while a call was judged.
-#[derive(Default)]
-pub struct Findings<'a> {
-    /// The fields without which a rule was undecided.
-    pub unknown: Vec<&'a str>,
-    pub limits: Vec<&'a Rule>,
-    /// The rules that the call has passed by its arguments.
-    pub passed: Vec<&'a Rule>,
-}
-
-enum Holds<'a> {
-    Yes,
-    No(Miss<'a>),
-    Unknown,
-}
-
-/// The least is the nearest. A field at the top, such as `workflowId`, says which rule was meant.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Miss<'a> {
-    failed_at_the_top: usize,
-    held: Reverse<usize>,
-    failed_below: usize,
-    field: &'a str,
-}
-
-impl Rules {
-    /// An error is a whole sentence, without its full stop.
-    pub fn new(mut rules: Vec<Rule>, procedures: Procedures) -> Result<Self, String> {
-        rules.sort_by_key(|rule| rule.list);
-        let conditions = || rules.iter().flat_map(|rule| &rule.conditions);
-        if BTreeSet::from_iter(conditions().map(|condition| &condition.field)).len() > MAX_FIELDS {
-            return Err(format!(
-                "its conditions read more than the limit of {MAX_FIELDS} different fields"
-            ));
+impl Loaded {
+    pub fn load(name: &str, settings: &LayerSettings) -> Result<Self, ConfigError> {
+        let (mut rules, mut warnings) = (Vec::new(), Vec::new());
+        let mut known = Procedures::default();
+        for given in &settings.procedures {
+            for line in given.iter() {
+                let invalid = |why| format!("the procedure {} {why}", quote(line));
+                (known.declare(line))
+                    .map_err(|why| given.place.within(line, 0).invalid(invalid(why)))?;
+            }
         }
+        for (list, given) in [
+            (List::Allow, settings.allow.as_slice()),
+            (List::Deny, &settings.deny),
+            (List::Limits, &settings.limits),
+        ] {
+            for given in given {
+                parse_list(given, list, &known, &mut rules, &mut warnings)?;
+            }
+        }
+        let rules = Rules::new(rules, known)
+            .map_err(|why| ConfigError(format!("{name}: {why}. Use fewer.")))?;
+        let is_enforced = settings.mode == PolicyMode::Enforce;
         Ok(Self {
-            reads_subject: conditions().any(Condition::reads_subject),
-            rules: rules.into(),
-            procedures,
+            name: name.to_owned(),
+            digest: digest(&rules, is_enforced),
+            rules,
+            is_enforced,
+            is_broken: false,
+            warnings,
         })
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.rules.is_empty()
-    }
-
-    pub fn all(&self) -> &[Rule] {
-        &self.rules
-    }
-
-    pub fn of(&self, list: List) -> impl Iterator<Item = &Rule> {
-        let start = self.rules.partition_point(|rule| rule.list < list);
-        self.rules[start..]
-            .iter()
-            .take_while(move |rule| rule.list == list)
-    }
-
-    pub fn has_allow_list(&self) -> bool {
-        self.of(List::Allow).next().is_some()
-    }
-
-    /// What it holds beyond its own size.
-    pub fn bytes(&self) -> usize {
-        let declared = self.procedures.declared.iter().map(Procedure::bytes);
-        self.rules.iter().map(Rule::bytes).chain(declared).sum()
-    }
-
-    pub(super) fn judge<'a>(
-        &'a self,
-        call: &Call<'_>,
-        path: &Path,
-        findings: &mut Findings<'a>,
-    ) -> Option<Objection<'a>> {
-        let applies = |rule: &&Rule| rule.covers(path) && covers_method(rule, call, path);
-        let limits = self.of(List::Limits).filter(|_| call.passed.is_none());
-        let mut undecided = None;
-        for rule in self.of(List::Deny).chain(limits).filter(applies) {
-            match self.holds(rule, call, path, findings) {
-                Holds::Yes if rule.list == List::Deny => return Some(Objection::DeniedBy(rule)),
-                Holds::Yes => findings.limits.push(rule),
-                Holds::No(_) => {}
-                Holds::Unknown => undecided = undecided.or(Some(Objection::Undecided(rule))),
-            }
+    pub(super) fn broken(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            rules: Rules::default(),
+            is_enforced: true,
+            is_broken: true,
+            digest: "broken".to_owned(),
+            warnings: Vec::new(),
         }
-        // No rule can see a WebSocket's messages, so it gets round even a plain deny list.
-        if !self.has_allow_list() && !call.is_websocket {
-            return undecided;
-        }
-        let (unknown_before, mut may_allow, mut nearest) = (findings.unknown.len(), None, None);
-        for rule in self.of(List::Allow).filter(applies) {
-            match self.holds(rule, call, path, findings) {
-                Holds::Yes => {
-                    findings.unknown.truncate(unknown_before);
-                    return undecided;
-                }
-                Holds::No(miss) => nearest = Some(nearest.map_or(miss, |other| miss.min(other))),
-                Holds::Unknown => may_allow = Some(rule),
-            }
-        }
-        Some(match (may_allow, nearest) {
-            (Some(rule), _) => Objection::Undecided(rule),
-            (None, None) if call.is_websocket => Objection::NoWebSocketRule,
-            (None, nearest) => Objection::NotAllowed(nearest.map(|miss| miss.field)),
-        })
     }
 
-    fn holds<'a>(
-        &self,
-        rule: &'a Rule,
-        call: &Call<'_>,
-        path: &Path,
-        findings: &mut Findings<'a>,
-    ) -> Holds<'a> {
-        let (is_allow, is_mcp) = (rule.list == List::Allow, rule.method() == "MCP");
-        if rule.conditions.is_empty() && !is_mcp {
-            return Holds::Yes;
-        }
-        // A server ignores a field that its procedure does not take, so a caller could add it.
-        let procedure = is_allow.then(|| self.procedures.at(path)).flatten();
-        let is_ignored = |key| procedure.is_some_and(|procedure| !procedure.takes(key));
-        let conditions = rule.conditions.iter().map(|condition| {
-            let outcome = match condition.top_key().is_some_and(is_ignored) {
-                true => Some(false),
-                false => condition.holds(call.arguments, call.subject),
-            };
-            (&*condition.field, outcome)
-        });
-        let protocol = is_mcp.then(|| ("method", mcp::is_own_traffic(call.method, call.arguments)));
-        let (mut miss, mut unknown) = (Miss::default(), Vec::new());
-        for (field, outcome) in conditions.chain(protocol) {
-            match outcome {
-                Some(true) => miss.held.0 += 1,
-                Some(false) => miss.add(field),
-                None if is_mcp => unknown.extend([field].into_iter().chain(mcp::FIELDS)),
-                None => unknown.push(field),
-            }
-        }
-        let was_passed = || (call.passed).is_some_and(|marks| marks.contains(&mark(rule, call)));
-        let holds = match miss.field {
-            "" if unknown.is_empty() => Holds::Yes,
-            "" if !was_passed() => Holds::Unknown,
-            "" if is_allow => Holds::Yes,
-            _ => Holds::No(miss),
+    pub fn layer(&self) -> Layer<'_> {
+        let role = match (self.is_broken, self.is_enforced) {
+            (true, _) => Role::IsBroken,
+            (false, true) => Role::Enforces(&self.rules),
+            (false, false) => Role::Observes(&self.rules),
         };
-        match (&holds, rule.list) {
-            (Holds::Yes, List::Allow) | (Holds::No(_), List::Deny) => findings.passed.push(rule),
-            (Holds::Unknown, _) => {
-                for field in unknown {
-                    let is_known = call.arguments.iter().any(|known| *known.field == *field);
-                    if !is_known && !findings.unknown.contains(&field) {
-                        findings.unknown.push(field);
-                    }
-                }
-            }
-            _ => {}
-        }
-        holds
+        let name = &self.name;
+        Layer { name, role }
     }
 }
 
-impl<'a> Miss<'a> {
-    fn add(&mut self, field: &'a str) {
-        let is_at_the_top = !field.contains('.');
-        if self.field.is_empty() || (is_at_the_top && self.failed_at_the_top == 0) {
-            self.field = field;
+fn parse_list(
+    given: &RuleList,
+    list: List,
+    known: &Procedures,
+    rules: &mut Vec<Rule>,
+    warnings: &mut Vec<String>,
+) -> Result<(), ConfigError> {
+    for text in given.iter() {
+        let invalid = |at, why: &str| given.place.within(text, at).invalid(why);
+        let rule =
+            check(text, list, known).map_err(|error| invalid(error.at, &error.describe(text)))?;
+        if list == List::Limits && rule.rate.period.is_none() {
+            let why =
+                "has no period, which only a grant's limit may leave out. Write it like `20/1h`";
+            return Err(invalid(0, &format!("the rule {} {why}", quote(text))));
         }
-        match is_at_the_top {
-            true => self.failed_at_the_top += 1,
-            false => self.failed_below += 1,
+        if warnings.len() < MAX_WARNINGS
+            && let Some(why) = warning(&rule, known)
+        {
+            let place = given.place.within(text, 0);
+            warnings.push(format!("{place}: the rule {} {why}.", quote(text)));
         }
+        rules.push(rule);
     }
+    Ok(())
 }
 
-/// What a call keeps of a rule that it has passed. It outlasts a change that keeps the rule.
-pub fn mark(rule: &Rule, call: &Call<'_>) -> u64 {
-    let subject = call.subject;
-    let subject = subject.filter(|_| rule.conditions.iter().any(Condition::reads_subject));
-    fingerprint((rule.list, rule.text(), subject))
-}
-
-fn covers_method(rule: &Rule, call: &Call<'_>, path: &Path) -> bool {
-    match (rule.method(), rule.list) {
-        ("WS", _) => call.is_websocket,
-        (_, List::Allow) if call.is_websocket => false,
-        ("*", _) => true,
-        ("MCP", _) => matches!(call.method, "POST" | "GET" | "DELETE"),
-        // oRPC runs a procedure for any method.
-        ("POST", List::Deny | List::Limits) if path.is_rpc() => true,
-        (method, _) => method.eq_ignore_ascii_case(call.method),
+fn digest(rules: &Rules, is_enforced: bool) -> String {
+    let mut hash = Context::new(&SHA256);
+    hash.update(&[is_enforced.into()]);
+    for rule in rules.all() {
+        hash.update(&[0xff, rule.list as u8]);
+        hash.update(rule.text().as_bytes());
     }
+    for procedure in &rules.procedures.declared {
+        hash.update(format!("\n{} {}", procedure.name, procedure.fields.join(" ")).as_bytes());
+    }
+    let hash = hash.finish();
+    hash.as_ref()[..6]
+        .iter()
+        .fold(String::new(), |mut hex, byte| {
+            _ = write!(hex, "{byte:02x}");
+            hex
+        })
 }

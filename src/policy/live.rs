@@ -6,7 +6,49 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 
-use super::Policy;
+use super::layer::Loaded;
+use crate::audit::LayerInForce;
+use crate::rules::{Layer, Role};
+
+/// All that is in force at one time.
+#[derive(Default)]
+pub struct Policy {
+    pub loaded: Vec<Arc<Loaded>>,
+    /// Why every call is refused, while the stop file says so.
+    pub stopped: Option<String>,
+    /// What is wrong with each file that could not be used.
+    pub broken: Vec<String>,
+}
+
+impl Policy {
+    /// Whether there is nothing to judge a call by, unless it has a grant.
+    pub fn is_empty(&self) -> bool {
+        self.loaded.is_empty() && self.stopped.is_none()
+    }
+
+    /// The stop comes first, so that it is the reason given.
+    pub fn layers(&self) -> impl Iterator<Item = Layer<'_>> + Clone {
+        let stop = self.stopped.as_deref().map(|reason| Layer {
+            name: "policy.stop_file",
+            role: Role::Stops(reason),
+        });
+        stop.into_iter()
+            .chain(self.loaded.iter().map(|loaded| loaded.layer()))
+    }
+
+    pub fn in_force(&self) -> Vec<LayerInForce<'_>> {
+        let layers = self.loaded.iter().map(|layer| LayerInForce {
+            layer: &layer.name,
+            digest: &layer.digest,
+            mode: if layer.is_enforced {
+                "enforce"
+            } else {
+                "observe"
+            },
+        });
+        layers.collect()
+    }
+}
 
 #[derive(Default)]
 pub struct LivePolicy {

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 
 use crate::config::Listen;
-use crate::net::Socket;
+use crate::wire::net::Socket;
 
 const BACKLOG: u32 = 4096;
 /// Tries at a free port that both loopbacks have.

@@ -24,11 +24,11 @@ pub use signals::{Signals, forward_hangups, survive_stray_signals};
 
 use crate::admin::Admin;
 use crate::audit::Audit;
+use crate::call::Proxy;
 use crate::config::{ConfigError, Listen};
+use crate::identity::Workload;
 use crate::policy::Reloader;
-use crate::proxy::Proxy;
 use crate::telemetry::{Recorders, Tracer};
-use crate::token::Workload;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -98,7 +98,9 @@ impl Server {
         let reloader = Reloader::start(setup.policy, services.policy.clone(), recorders.clone());
         background.spawn(reloader.follow(setup.reread_policy, hangup.clone()));
         let admin = Arc::new(Admin {
-            tokens: services.tokens.clone(),
+            workload: services.callers.workload.clone(),
+            users: services.callers.users.clone(),
+            ledger: services.callers.ledger.clone(),
             policy: services.policy.clone(),
             metrics,
             users_mode: settings.users.mode,
@@ -125,7 +127,7 @@ impl Server {
     }
 
     pub fn workload(&self) -> Option<Arc<Workload>> {
-        self.admin.tokens.workload.clone()
+        self.admin.workload.clone()
     }
 
     /// Returns only if a task that should run for ever has died, which leaves the proxy useless.

@@ -19,9 +19,9 @@ use super::listener::Listener;
 use crate::admin::Admin;
 use crate::base::platform::DESCRIPTORS_IF_UNLIMITED;
 use crate::base::problem::{Code, Problem};
-use crate::http1::Inbound;
-use crate::net::Socket;
-use crate::proxy::{IdleSince, Proxy, errors};
+use crate::call::{IdleSince, Proxy, errors};
+use crate::wire::http1::Inbound;
+use crate::wire::net::Socket;
 
 /// Descriptors that calls may not take, so that renewal and the admin port go on in a flood.
 const RESERVED_DESCRIPTORS: u64 = 256;

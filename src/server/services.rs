@@ -6,16 +6,15 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::base::clock;
+use crate::call::{Callers, Services};
 use crate::config::{Settings, UsersMode};
-use crate::exchange::Exchanger;
-use crate::net::Net;
-use crate::policy::Counts;
-use crate::proxy::Services;
-use crate::source::{JwtCache, Source};
+use crate::identity::exchange::Exchanger;
+use crate::identity::source::{JwtCache, Source};
+use crate::identity::{ExchangeFetcher, KeySet, Users, Workload};
+use crate::ledger::InMemory;
 use crate::telemetry::Recorders;
-use crate::token::{ExchangeFetcher, Grants, KeySet, Tokens, Users, Workload};
-use crate::upstream::Upstream;
+use crate::wire::net::Net;
+use crate::wire::upstream::Upstream;
 
 const TIDY_EVERY: Duration = Duration::from_secs(8);
 
@@ -52,16 +51,14 @@ pub fn start(
         let deadline = Instant::now() + settings.exchange.timeout;
         tokio::spawn(async move { _ = exchanger.endpoint(deadline).await });
     }
-    let counts = Arc::<Counts>::default();
     let services = Services {
         policy: Arc::default(),
-        tokens: Arc::new(Tokens {
+        callers: Callers {
             workload,
             users,
-            grants: Grants::new(settings.grants.clone(), counts.clone()),
+            ledger: Arc::new(InMemory::new(settings.grants.clone())),
             replaced: recorders.metrics.credentials_replaced.clone(),
-        }),
-        counts,
+        },
         upstream: Arc::new(Upstream::new(
             net.clone(),
             &settings.upstream,
@@ -96,9 +93,8 @@ fn keep_keys_fresh(
 async fn tidy(services: Services) {
     loop {
         tokio::time::sleep(TIDY_EVERY).await;
-        services.tokens.grants.sweep();
-        services.counts.sweep(clock::uptime());
-        if let Some(users) = &services.tokens.users {
+        services.callers.ledger.sweep().await;
+        if let Some(users) = &services.callers.users {
             users.cached().await;
         }
         mimalloc::collect(true);

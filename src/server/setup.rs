@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use crate::config::{self, Config, ConfigError, Inputs, Settings};
-use crate::net::Net;
+use crate::identity::source::{self, Source};
 use crate::policy::{Reread, Sources};
-use crate::source::{self, Source};
 use crate::telemetry::Metrics;
+use crate::wire::net::Net;
 
 pub struct Setup {
     pub settings: Settings,

@@ -25,7 +25,7 @@ use url::Url;
 use crate::base::problem::Code;
 use crate::base::{host, secret};
 use crate::config::TraceExport;
-use crate::net::{self, Net};
+use crate::wire::net::{self, Net};
 
 const NAME: &str = env!("CARGO_PKG_NAME");
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);

@@ -16,7 +16,7 @@ const dotted = (path) => path.replaceAll('/', '.')
 test("the proxy's list of procedures and their fields is the SDK's", () => {
   const lines = [...INPUT_FIELDS].map(([path, fields]) => [dotted(path), ...fields])
   const declared = `${lines.map((line) => line.join(' ')).sort().join('\n')}\n`
-  const list = new URL('../../src/policy/procedures.txt', import.meta.url)
+  const list = new URL('../../src/rules/procedures.txt', import.meta.url)
   // A failure shows the lines to change.
   assert.deepEqual(readFileSync(list, 'utf8').split('\n'), declared.split('\n'))
 })

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::went_wrong;
 use crate::cli::{Fatal, print};
-use crate::exchange::GRANT_TYPE;
+use crate::identity::exchange::GRANT_TYPE;
 use crate::sandbox::Entry;
 
 const RUN_WORKFLOW: &str = "workflows/executeWorkflow";

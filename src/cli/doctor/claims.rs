@@ -8,10 +8,10 @@ use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};
 use crate::base::text::printable;
 use crate::config::Settings;
-use crate::exchange::{
+use crate::identity;
+use crate::identity::exchange::{
     AccessToken, Blame, Failure, SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swirls,
 };
-use crate::token;
 
 /// Less than any token endpoint is likely to mind.
 const TOLERATED_SKEW: Duration = Duration::from_secs(5);
@@ -21,7 +21,7 @@ pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
     if let Err(flaw) = jwt.check(audience) {
         return flaw.problem(Code::SourceUnavailable, "The JWT").into();
     }
-    if is_user && let Err(problem) = token::check_issuer(jwt, &settings.users.issuers) {
+    if is_user && let Err(problem) = identity::check_issuer(jwt, &settings.users.issuers) {
         return problem.into();
     }
     if let Some(ahead) = jwt

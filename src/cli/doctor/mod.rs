@@ -19,12 +19,12 @@ use crate::base::problem::Code;
 use crate::base::secret::Secret;
 use crate::base::{clock, text};
 use crate::config::{ConfigError, Inputs, Settings};
-use crate::exchange::{AccessToken, Exchanger, Identity};
-use crate::net::{self, Net, display_url};
+use crate::identity::exchange::{AccessToken, Exchanger, Identity};
+use crate::identity::source::Source;
 use crate::server::Setup;
-use crate::source::Source;
 use crate::telemetry::Recorders;
-use crate::upstream::{TRIAL_PATH, trial};
+use crate::wire::net::{self, Net, display_url};
+use crate::wire::upstream::{TRIAL_PATH, trial};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,7 +42,7 @@ pub async fn run(mut inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
     let as_configured = args.user_jwt.then(|| Setup::load(&inputs).ok()).flatten();
     if args.user_jwt {
         // A user's JWT can be checked before any source is set up.
-        crate::config::serve_users_only(&mut inputs, "--user-jwt", crate::source::KINDS);
+        crate::config::serve_users_only(&mut inputs, "--user-jwt", crate::identity::source::KINDS);
     }
     let mut report = Report::new();
     match Doctor::new(&inputs, as_configured, &mut report) {
@@ -173,7 +173,8 @@ impl Doctor {
                 "Connected to {server}; there is no token to try a call with"
             ));
         };
-        let request = trial(&self.net, origin, token).timeout(self.settings.exchange.timeout);
+        let request =
+            trial(&self.net, origin, &token.bearer).timeout(self.settings.exchange.timeout);
         let status = match request.send().await {
             Ok(response) => response.status(),
             Err(error) => return unreachable(error.into()).into(),

@@ -6,8 +6,8 @@ use tokio::time::Instant;
 use super::report::Finding;
 use crate::base::jwt::Jwt;
 use crate::config::Settings;
-use crate::net::{Net, display_url};
-use crate::token::{KeySet, is_listed, is_verifiable};
+use crate::identity::{KeySet, is_listed, is_verifiable};
+use crate::wire::net::{Net, display_url};
 
 /// Clerk's age of a sign-in, and what Entra and OpenID providers make anew for each JWT.
 const CHANGING_CLAIMS: [&str; 4] = ["fva", "uti", "aio", "at_hash"];

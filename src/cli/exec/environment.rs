@@ -4,8 +4,8 @@ use tokio::process::Command;
 
 use crate::base::{secret, text};
 use crate::config::{Inputs, Listen, VARIABLE_PREFIX};
-use crate::source;
-use crate::token::PLACEHOLDER;
+use crate::identity::PLACEHOLDER;
+use crate::identity::source;
 
 const API_KEY: &str = "SWIRLS_API_KEY";
 const LOOPBACK_NAMES: &str = "localhost,127.0.0.1,::1";

@@ -20,9 +20,9 @@ use signals::Forwarder;
 use super::{Fatal, Flags};
 use crate::base::platform;
 use crate::config::{Inputs, Listen};
+use crate::identity::Workload;
 use crate::server::{Server, Setup, Signals};
 use crate::telemetry::logs::Logs;
-use crate::token::Workload;
 
 const FIRST_TOKEN_PATIENCE: Duration = Duration::from_secs(2);
 

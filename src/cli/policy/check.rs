@@ -10,13 +10,16 @@ use serde_json::Value;
 
 use crate::audit::{MCP_FIELDS, Recorded, Trail};
 use crate::base::fingerprint::fingerprint;
-use crate::body::{Envelope, Found};
+use crate::base::key::Key;
+use crate::call::mcp;
 use crate::cli::audit::{Table, counted, warn_of_gaps, word};
 use crate::cli::{Fatal, print, warn};
 use crate::config::{self, AuditSettings, Inputs};
-use crate::policy::{self, Argument, Call, Counts, Layer, Owner, Policy};
-use crate::proxy::mcp;
-use crate::source;
+use crate::identity::source;
+use crate::ledger::{Counts, Debit, Outcome, Wait};
+use crate::policy::{self, Loaded};
+use crate::rules::body::{Envelope, Found};
+use crate::rules::{self, Argument, Call, Layer, Role};
 
 /// A clock may be set back by a little. More than this is an earlier file of the trail.
 const MAX_STEP_BACK: Duration = Duration::from_secs(1);
@@ -29,7 +32,7 @@ enum Finding {
 }
 
 struct Check {
-    policy: Policy,
+    file: Loaded,
     /// The fields that the trail leaves out only where a call had none.
     recorded_fields: Vec<String>,
     counts: Counts,
@@ -49,17 +52,7 @@ pub fn run(file: &Path, trail: &[PathBuf], inputs: &Inputs) -> Result<ExitCode, 
         return Ok(ExitCode::SUCCESS);
     }
     let mut check = Check {
-        // What it would deny, even if it only observes.
-        policy: Policy {
-            layers: vec![
-                Layer {
-                    is_enforced: true,
-                    ..layer
-                }
-                .into(),
-            ],
-            ..Policy::default()
-        },
+        file: layer,
         recorded_fields: config::load_table::<AuditSettings, _>("audit", inputs, source::KINDS)?
             .arguments,
         counts: Counts::default(),
@@ -122,11 +115,13 @@ impl Check {
             subject: line.subject.as_deref(),
             arguments: &self.arguments(line, path),
         };
-        let verdict = self.policy.judge(&call, None);
+        // What it would deny, even if it only observes.
+        let (name, role) = (&self.file.name, Role::Enforces(&self.file.rules));
+        let verdict = rules::judge(&call, [Layer { name, role }]);
         match &verdict.refusal {
             Some(refusal) if refusal.is_undecided() => {
                 let fields = verdict.unknown.join(", ");
-                return Finding::Unknown(match policy::envelope(path) {
+                return Finding::Unknown(match rules::envelope(path) {
                     Envelope::Rpc => {
                         format!("the trail does not tell {fields}; see audit.arguments")
                     }
@@ -140,7 +135,7 @@ impl Check {
                     }
                 });
             }
-            Some(_) if line.subject.is_none() && self.policy.reads_subject() => {
+            Some(_) if line.subject.is_none() && self.file.rules.reads_subject() => {
                 return Finding::Unknown("the trail does not name its subject".to_owned());
             }
             Some(refusal) => return Finding::Denied(word(Some(&refusal.blame().rule))),
@@ -151,15 +146,16 @@ impl Check {
             return Finding::Unknown("its time can't be read".to_owned());
         };
         let (owner, at) = self.stretches.place(line, at);
-        match self.counts.charge(&verdict.limits, (owner, None), at) {
-            Ok(_) => Finding::Allowed,
-            Err(reached) if reached.is_for_want_of_memory() => {
+        let debits = Vec::from_iter(verdict.limits.iter().map(|limit| Debit::of(limit, owner)));
+        match self.counts.charge(&debits, at) {
+            Outcome::Charged(..) => Finding::Allowed,
+            Outcome::Refused(reached) if reached.wait == Wait::ForMemory => {
                 Finding::Unknown("there are too many subjects to count".to_owned())
             }
-            Err(reached) => Finding::Denied(format!(
-                "past the limit {}",
-                word(Some(reached.limit.rule.text()))
-            )),
+            Outcome::Refused(reached) => {
+                let limit = word(Some(verdict.limits[reached.debit].rule.text()));
+                Finding::Denied(format!("past the limit {limit}"))
+            }
         }
     }
 
@@ -210,7 +206,7 @@ struct Stretches {
 
 impl Stretches {
     /// Whose call it counts as, and when.
-    fn place(&mut self, line: &Recorded, at: Duration) -> (Owner, Duration) {
+    fn place(&mut self, line: &Recorded, at: Duration) -> (Key, Duration) {
         if self.by_process.len() > MAX_PROCESSES {
             self.by_process.clear();
         }
@@ -223,6 +219,6 @@ impl Stretches {
         }
         *latest = at.max(*latest);
         let owner = u128::from(*stretch) << 64 | u128::from(fingerprint(&line.subject));
-        (Owner(owner.to_le_bytes()), *latest)
+        (Key(owner.to_le_bytes()), *latest)
     }
 }

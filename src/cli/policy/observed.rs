@@ -8,10 +8,8 @@ use serde_json::Value;
 
 use crate::audit::Recorded;
 use crate::base::text::check_field;
-use crate::policy::{
-    self, List, Path, Procedure, Procedures, SUBJECT, is_mcp_protocol, quote_text,
-};
-use crate::proxy::mcp;
+use crate::call::mcp;
+use crate::rules::{self, List, Path, Procedure, Procedures, SUBJECT, is_mcp_protocol, quote_text};
 
 /// These say what runs, so no flood of values frees a rule of them.
 const ALWAYS_BOUND: &[&str] = &["projectId", "workflowId", "method", "params.name"];
@@ -119,7 +117,7 @@ fn loads(name: &str, values: &Values) -> bool {
         .iter()
         .map(|(field, value)| format!(" {field}={value}"));
     let rule = name.to_owned() + &String::from_iter(conditions);
-    policy::check(&rule, List::Allow, &Procedures::default()).is_ok()
+    rules::check(&rule, List::Allow, &Procedures::default()).is_ok()
 }
 
 /// The start of a rule for the call, and its conditions.

@@ -1,0 +1,23 @@
+//! The headers that are the proxy's own, and those that change what a call is.
+
+use http::{HeaderMap, HeaderName};
+
+/// Marks an answer as the proxy's, and not the upstream's.
+pub const PROXY_ERROR: HeaderName = HeaderName::from_static("swirls-proxy-error");
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("swirls-proxy-request-id");
+pub const SUBJECT_TOKEN: HeaderName = HeaderName::from_static("swirls-subject-token");
+
+const DISGUISES: &[&str] = &[
+    "x-orpc-batch",
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
+/// A header with which what runs need not be what the method and path say.
+pub fn disguise(headers: &HeaderMap) -> Option<&str> {
+    let mut names = headers.keys().map(HeaderName::as_str);
+    names.find(|name| name.starts_with("x-") && DISGUISES.contains(name))
+}

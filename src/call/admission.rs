@@ -1,0 +1,231 @@
+//! Whether a call may go, and whether it may go on: its rules, its token and its limits.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::caller::Caller;
+use super::case::{Case, Ruling};
+use super::proxy::Proxy;
+use super::record::Record;
+use crate::base::clock;
+use crate::base::problem::{Code, Problem};
+use crate::identity::exchange::AccessToken;
+use crate::ledger::{self, Charge, Debit, Outcome, Wait};
+use crate::policy::Policy;
+use crate::rules::{self, Call, Layer, Limit, Rules};
+use crate::wire::http1::{RequestHeader, asks_for_websocket};
+use crate::wire::upstream::{Failure, Request, Unread};
+
+const MAX_JUDGED_BODY: usize = 1024 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Admission<'a> {
+    proxy: &'a Proxy,
+    pub caller: &'a Caller<'a>,
+    case: Case,
+    /// Of the policy that the call has passed.
+    generation: u64,
+    charge: Option<Charge>,
+}
+
+impl<'a> Admission<'a> {
+    pub fn new(proxy: &'a Proxy, caller: &'a Caller<'a>) -> Self {
+        Self {
+            proxy,
+            caller,
+            case: Case::default(),
+            generation: 0,
+            charge: None,
+        }
+    }
+
+    /// The call's token, once it has passed the rules and been counted. It is asked before each try.
+    pub async fn admit(
+        &mut self,
+        request: &mut Request<'_>,
+        record: &mut Record<'_>,
+    ) -> Result<Arc<AccessToken>, Failure> {
+        loop {
+            self.generation = self.proxy.policy.generation();
+            let policy = self.proxy.policy.current();
+            if self.has_ended(true) {
+                return Err(ledger::ended().into());
+            }
+            let layers = layers(&policy, self.caller);
+            let minds_subject = policy.stopped.is_none() && reads_subject(layers.clone());
+            let subject = match minds_subject {
+                true => request.app.unless_left(self.caller.subject()).await??,
+                false => None,
+            };
+            let limits = loop {
+                match self
+                    .case
+                    .judge(layers.clone(), subject.as_deref(), request, record)?
+                {
+                    Ruling::Allowed(limits) => break limits,
+                    Ruling::NeedsBody => self.read_body(request).await?,
+                }
+            };
+            // Only now, so that a call that is denied costs no exchange.
+            let token = request.app.unless_left(self.caller.token()).await??;
+            let is_another = minds_subject
+                && matches!(self.caller, Caller::Workload(_))
+                && token.subject != subject;
+            // The wait may have been long, and no call may miss a new rule or limit.
+            if !self.is_outdated() && !is_another {
+                self.charge(&limits, record).await?;
+                return Ok(token);
+            }
+        }
+    }
+
+    /// Nothing of the body is lost, so a layer that only observes lets it pass all the same.
+    async fn read_body(&mut self, request: &mut Request<'_>) -> Result<(), Failure> {
+        match request.read_whole(MAX_JUDGED_BODY, BODY_TIMEOUT).await {
+            Ok(()) => {}
+            Err(Unread::Cut(error)) => return Err(error.into()),
+            Err(Unread::Refused(problem)) => self.case.doubt = Some(problem),
+        }
+        Ok(())
+    }
+
+    async fn charge(
+        &mut self,
+        limits: &[Limit<'_>],
+        record: &mut Record<'_>,
+    ) -> Result<(), Problem> {
+        if limits.is_empty() {
+            return Ok(());
+        }
+        let debits = Vec::from_iter(
+            limits
+                .iter()
+                .map(|limit| Debit::of(limit, self.caller.key())),
+        );
+        let grant = self.caller.grant().map(|open| open.grant.key);
+        match self.proxy.callers.ledger.charge(grant, &debits).await? {
+            Outcome::Charged(charge, observed) => {
+                self.charge = Some(charge);
+                if let Some(reached) = observed {
+                    let limit = &limits[reached.debit];
+                    record.observe(limit.blame(), &limit_reached(limit, reached.wait));
+                }
+                Ok(())
+            }
+            Outcome::Refused(reached) => {
+                record.blame(limits[reached.debit].blame());
+                Err(limit_reached(&limits[reached.debit], reached.wait))
+            }
+        }
+    }
+
+    /// For a call that never reached the upstream.
+    pub async fn refund(&mut self) {
+        if let Some(charge) = self.charge.take() {
+            self.proxy.callers.ledger.refund(charge).await;
+        }
+    }
+
+    /// Whether the policy has changed, or the grant has ended, since the call was judged.
+    pub fn is_outdated(&self) -> bool {
+        self.generation != self.proxy.policy.generation() || self.has_ended(true)
+    }
+
+    /// An expiry cuts only a call that is still sending. A revocation cuts any.
+    fn has_ended(&self, is_uploading: bool) -> bool {
+        let term = self.caller.grant().map(|open| open.term());
+        term.is_some_and(|term| term.is_revoked || (is_uploading && !term.is_live()))
+    }
+
+    /// Returns when an open call is due for a [`review`](Self::review). Safe to cancel.
+    pub async fn alarm(&self, is_uploading: bool) {
+        let grant_ends = async {
+            match self.caller.grant() {
+                None => pending().await,
+                Some(open) if is_uploading => Box::pin(open.ended()).await,
+                Some(open) => open.revoked().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.proxy.policy.changed_since(self.generation) => {}
+            () = grant_ends => {}
+        }
+    }
+
+    pub fn review(
+        &mut self,
+        request: &Request<'_>,
+        token: &AccessToken,
+        record: &mut Record<'_>,
+    ) -> Result<(), Problem> {
+        if self.has_ended(!request.app.is_body_whole()) {
+            return Err(ledger::ended());
+        }
+        self.generation = self.proxy.policy.generation();
+        let policy = self.proxy.policy.current();
+        let layers = layers(&policy, self.caller);
+        (self
+            .case
+            .judge(layers, token.subject.as_deref(), request, record))
+        .map(drop)
+    }
+
+    /// Whether any rule or limit is enforced on the call.
+    pub fn is_confined(&self) -> bool {
+        let policy = self.proxy.policy.current();
+        let enforced = layers(&policy, self.caller).filter(|layer| layer.is_enforced());
+        enforced
+            .filter_map(Layer::rules)
+            .any(|rules| !rules.is_empty())
+    }
+}
+
+fn layers<'p>(
+    policy: &'p Policy,
+    caller: &'p Caller<'_>,
+) -> impl Iterator<Item = Layer<'p>> + Clone {
+    policy
+        .layers()
+        .chain(caller.grant().map(|open| open.grant.layer()))
+}
+
+fn reads_subject<'p>(layers: impl Iterator<Item = Layer<'p>>) -> bool {
+    layers.filter_map(Layer::rules).any(Rules::reads_subject)
+}
+
+/// A call that nobody may make is denied as such, even if its credential is of no use either.
+pub fn deny_anyway(
+    policy: &Policy,
+    head: &RequestHeader,
+    problem: Problem,
+    record: &mut Record<'_>,
+) -> Problem {
+    let call = Call::of(head, asks_for_websocket(head));
+    let is_personal = reads_subject(policy.layers()) || problem.code == Code::GrantEnded;
+    match rules::judge(&call, policy.layers()).refusal {
+        Some(refusal) if policy.stopped.is_some() || !(is_personal || refusal.is_undecided()) => {
+            record.blame(refusal.blame());
+            refusal.problem(&call)
+        }
+        _ => problem,
+    }
+}
+
+fn limit_reached(limit: &Limit<'_>, wait: Wait) -> Problem {
+    let limit = limit.describe();
+    let reached =
+        |fix: String| Code::LimitReached.because(format!("The limit {limit} is reached"), fix);
+    match wait {
+        Wait::For(wait) => {
+            let shown = clock::readable(wait.max(Duration::from_secs(1)));
+            reached(format!("Try again in {shown}")).with_retry_after(Some(wait))
+        }
+        Wait::InVain => reached("It lasts as long as the grant, so waiting does not help".into()),
+        Wait::ForMemory => Problem::busy(
+            format!("The proxy's memory for counting calls is full, so it can't apply {limit}"),
+            "Try again later, or give limits shorter periods",
+        ),
+    }
+}

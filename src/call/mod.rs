@@ -1,0 +1,25 @@
+//! The port that the app calls. Start reading at `steps`.
+
+mod admission;
+mod caller;
+mod case;
+mod connection;
+pub mod errors;
+mod grants;
+mod guard;
+pub mod mcp;
+mod own;
+mod probe;
+mod proxy;
+mod receipt;
+mod record;
+#[cfg(test)]
+mod simulation;
+mod steps;
+mod watch;
+
+pub use caller::Callers;
+pub use connection::IdleSince;
+#[cfg(any(test, feature = "fuzz"))]
+pub use own::{GrantRequest, Revocation};
+pub use proxy::{Proxy, Services};

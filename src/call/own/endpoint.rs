@@ -1,0 +1,103 @@
+//! Which of its own paths a call is for.
+
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, PRAGMA};
+use http::{HeaderValue, Method, Response, StatusCode};
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+
+use super::{grant, whoami};
+use crate::base::problem::{Code, Problem};
+use crate::call::errors;
+use crate::call::proxy::Proxy;
+use crate::call::record::Record;
+use crate::wire::upstream::{Failure, Request};
+
+const FOLDER: &str = ".swirls-proxy";
+/// What RFC 6749 bars from an `error_description`, besides all that is not ASCII.
+const BARRED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Endpoint {
+    Token,
+    Revoke,
+    Whoami,
+    Unknown,
+}
+
+impl Endpoint {
+    /// In any spelling, and below `/api` too, since a request for a grant holds a JWT.
+    pub fn at(path: &str) -> Option<Self> {
+        if !path.bytes().any(|byte| matches!(byte, b'.' | b'%')) {
+            return None;
+        }
+        let path = percent_decode_str(path).decode_utf8_lossy().to_lowercase();
+        let segments = Vec::from_iter(path.split('/').filter(|name| !matches!(*name, "" | ".")));
+        Some(match segments[..] {
+            [FOLDER, "token"] => Self::Token,
+            [FOLDER, "revoke"] => Self::Revoke,
+            [FOLDER, "whoami"] => Self::Whoami,
+            _ if segments.contains(&FOLDER) => Self::Unknown,
+            _ => return None,
+        })
+    }
+
+    fn method(self) -> Option<Method> {
+        match self {
+            Self::Token | Self::Revoke => Some(Method::POST),
+            Self::Whoami => Some(Method::GET),
+            Self::Unknown => None,
+        }
+    }
+
+    pub async fn answer(
+        self,
+        proxy: &Proxy,
+        request: &mut Request<'_>,
+        record: &mut Record<'_>,
+    ) -> Result<Response<String>, Failure> {
+        if let Some(method) = self.method().filter(|own| *own != request.head().method) {
+            let problem = Code::RequestRefused.because(
+                format!("This path takes only {method}"),
+                format!("Use {method}"),
+            );
+            return Err(problem.with_status(StatusCode::METHOD_NOT_ALLOWED).into());
+        }
+        let body = match self {
+            Self::Token => grant::issue(proxy, request, record).await,
+            Self::Revoke => grant::revoke(proxy, request, record).await,
+            Self::Whoami => whoami::answer(proxy, request, record).await,
+            Self::Unknown => Err(Code::RequestRefused
+                .because(
+                    "The proxy has no such path",
+                    format!("Call /{FOLDER}/token, revoke or whoami, with no /api before it"),
+                )
+                .with_status(StatusCode::NOT_FOUND)
+                .into()),
+        };
+        let mut response = Response::new(body?.to_string());
+        response.headers_mut().extend([
+            (CONTENT_TYPE, HeaderValue::from_static("application/json")),
+            (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+            (PRAGMA, HeaderValue::from_static("no-cache")),
+        ]);
+        Ok(response)
+    }
+
+    /// The two that OAuth clients call fail as OAuth has it.
+    pub fn error(self, problem: &Problem) -> Response<String> {
+        let encoded = |text| utf8_percent_encode(text, BARRED).to_string();
+        let mut response = match self {
+            Self::Token | Self::Revoke => errors::oauth_response(&Problem {
+                cause: encoded(&problem.cause),
+                fix: encoded(&problem.fix),
+                ..problem.clone()
+            }),
+            Self::Whoami | Self::Unknown => errors::response(problem),
+        };
+        if let (Some(allowed), Some(method)) =
+            (response.headers_mut().get_mut(ALLOW), self.method())
+        {
+            *allowed = HeaderValue::from_static(if method == Method::GET { "GET" } else { "POST" });
+        }
+        response
+    }
+}

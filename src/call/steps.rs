@@ -1,0 +1,270 @@
+//! One call, step by step: guard, caller, judge, charge, send, reply, record.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Response, StatusCode};
+use tokio::time::Instant;
+
+use super::admission::{Admission, deny_anyway};
+use super::own::Endpoint;
+use super::probe::Standing;
+use super::proxy::Proxy;
+use super::record::Record;
+use super::watch::Watch;
+use super::{errors, mcp};
+use crate::audit::{Event, Time};
+use crate::base::clock;
+use crate::base::problem::{Code, Problem};
+use crate::identity::Route;
+use crate::identity::exchange::AccessToken;
+use crate::rules::{self, body::Envelope};
+use crate::wire::http1::{Inbound, asks_for_websocket};
+use crate::wire::upstream::{Failure, Reply, Request, Seen, TRIAL_PATH};
+
+/// A refusal waits this long for a body that is sent apart from its head, so that the trail can
+/// say what was refused.
+const WAIT_FOR_REFUSED_BODY: Duration = Duration::from_millis(20);
+const MAX_REFUSED_BODY: usize = 64 * 1024;
+/// An MCP client needs its request's id back, which may come behind all of a tool's arguments.
+const WAIT_FOR_MCP_BODY: Duration = Duration::from_secs(2);
+const MAX_DENIED_MCP_BODY: usize = 1024 * 1024;
+
+struct Call<'a> {
+    proxy: &'a Proxy,
+    request: Request<'a>,
+    record: Record<'a>,
+    /// If the proxy answers it itself.
+    endpoint: Option<Endpoint>,
+}
+
+struct Answered {
+    reply: Reply,
+    token: Arc<AccessToken>,
+}
+
+pub async fn serve(proxy: &Proxy, app: &mut Inbound) {
+    let mut call = Call {
+        proxy,
+        record: Record::start(proxy, Some(app)),
+        endpoint: Endpoint::at(app.request().uri.path()),
+        request: Request::new(app),
+    };
+    if let Err(failure) = call.run().await {
+        Box::pin(call.fail(failure)).await;
+    }
+}
+
+impl Call<'_> {
+    async fn run(&mut self) -> Result<(), Failure> {
+        let (proxy, head) = (self.proxy, self.request.head());
+        proxy.guard.check(head)?;
+        if let Some(endpoint) = self.endpoint {
+            let answer = endpoint.answer(proxy, &mut self.request, &mut self.record);
+            let response = Box::pin(answer).await?;
+            self.respond(response);
+            return Ok(());
+        }
+        let caller = proxy
+            .callers
+            .identify(&head.headers, self.record.span())
+            .await;
+        let caller = caller.map_err(|problem| {
+            deny_anyway(&proxy.policy.current(), head, problem, &mut self.record)
+        })?;
+        if let Some(open) = caller.grant() {
+            self.record.use_grant(&open.grant);
+        }
+        let admission = &mut Admission::new(proxy, &caller);
+        let mut answered = self.send(admission).await?;
+        if answered.reply.status() == StatusCode::UNAUTHORIZED {
+            answered = Box::pin(self.replay(admission, answered)).await?;
+        }
+        self.reply(admission, answered).await
+    }
+
+    /// A call that has not left costs nothing, and starts over if anything has changed meanwhile.
+    async fn send(&mut self, admission: &mut Admission<'_>) -> Result<Answered, Failure> {
+        let Self {
+            request, record, ..
+        } = self;
+        loop {
+            let token = admission.admit(request, record).await?;
+            record.use_token(&token);
+            let mut watch = Watch {
+                admission,
+                record,
+                token: &token,
+            };
+            let sent = self.proxy.upstream.send(request, &mut watch).await;
+            if !request.was_sent() {
+                admission.refund().await;
+            }
+            match sent? {
+                Some(reply) => return Ok(Answered { reply, token }),
+                None if !request.was_sent() => record.forget_token(),
+                None => {}
+            }
+        }
+    }
+
+    /// Gives back `refused` if the call can't be sent again. Unless the token is known to be good,
+    /// it is renewed even then, so that the app's own retry works.
+    async fn replay(
+        &mut self,
+        admission: &mut Admission<'_>,
+        refused: Answered,
+    ) -> Result<Answered, Failure> {
+        let (head, token) = (self.request.head(), &refused.token);
+        // oRPC lets a procedure answer 401 after it has had its effect.
+        let may_have_run =
+            rules::envelope(head.uri.path()) == Envelope::Rpc && !self.request.only_reads();
+        let mut can_replay = self.proxy.replays && self.request.can_be_sent_again();
+        if can_replay && may_have_run {
+            let probe = probe(self.proxy, token);
+            can_replay = match self.proxy.probes.standing(token.exchange_id, probe).await {
+                Standing::Taken => return Ok(refused),
+                // One that has run out since the call left was good for long enough to run it.
+                Standing::Refused => token.born.age() < token.life,
+                Standing::Unknown => false,
+            };
+        }
+        let route = Route::new(&head.method, head.uri.path(), can_replay);
+        let refused_at = Instant::now();
+        if admission.caller.replacement(token, route).await.is_none() || !can_replay {
+            return Ok(refused);
+        }
+        drop(refused);
+        self.proxy.recorders.metrics.replays.inc();
+        let answered = self.send(admission).await?;
+        // A token from before the first 401 may have been revoked with the first, and proves nothing.
+        if !may_have_run
+            && answered.reply.status() == StatusCode::UNAUTHORIZED
+            && answered.token.born.monotonic >= refused_at
+        {
+            admission.caller.mute(route);
+        }
+        Ok(answered)
+    }
+
+    async fn reply(
+        &mut self,
+        admission: &mut Admission<'_>,
+        answered: Answered,
+    ) -> Result<(), Failure> {
+        let Answered { reply, token } = answered;
+        if asks_for_websocket(self.request.head()) && admission.is_confined() {
+            require_upgrade(reply.status())?;
+        }
+        self.close_if_stopping();
+        let Self {
+            request, record, ..
+        } = self;
+        record.answer(reply.status());
+        let mut watch = Watch {
+            admission,
+            record,
+            token: &token,
+        };
+        self.proxy.upstream.relay(reply, request, &mut watch).await
+    }
+
+    /// The one place that answers a call's errors.
+    async fn fail(&mut self, failure: Failure) {
+        self.complete_record().await;
+        let Failure::Problem(problem) = failure else {
+            return self.request.app.close_after_this_call();
+        };
+        self.record.note(&problem);
+        match self.endpoint {
+            // Too late for words: closing short of the body's end is the signal.
+            _ if self.record.is_answered() => self.request.app.close_after_this_call(),
+            Some(endpoint) => self.respond(endpoint.error(&problem)),
+            None if mcp::is_at(self.request.head().uri.path()) => self.refuse_mcp(&problem).await,
+            None => self.respond(errors::response(&problem)),
+        }
+    }
+
+    async fn refuse_mcp(&mut self, problem: &Problem) {
+        let is_by_rule = self.record.is_denied_by_rule(problem);
+        if !self.request.was_sent() {
+            let limit = match is_by_rule {
+                true => MAX_DENIED_MCP_BODY,
+                false => MAX_REFUSED_BODY,
+            };
+            _ = self.request.read_whole(limit, WAIT_FOR_MCP_BODY).await;
+        }
+        let body = self.request.whole_body();
+        self.record.see(Seen::Request(0, body.unwrap_or_default()));
+        self.respond(mcp::refusal(problem, is_by_rule, body));
+    }
+
+    /// Finds out who made a call that failed early, and with what arguments.
+    async fn complete_record(&mut self) {
+        let Self {
+            request, record, ..
+        } = self;
+        record.was_sent = request.was_sent();
+        if request.was_sent() {
+            return;
+        }
+        if record.lacks_subject() && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {
+            record.name(self.proxy.callers.name(&request.head().headers).await);
+        }
+        if record.receipt().is_some() {
+            if !request.awaits_continue() {
+                _ = request
+                    .read_whole(MAX_REFUSED_BODY, WAIT_FOR_REFUSED_BODY)
+                    .await;
+            }
+            record.see(Seen::Request(0, request.whole_body().unwrap_or_default()));
+        }
+    }
+
+    fn respond(&mut self, response: Response<String>) {
+        self.close_if_stopping();
+        self.request.app.respond(self.record.stamp(response));
+    }
+
+    fn close_if_stopping(&mut self) {
+        if self.proxy.stopping.is_cancelled() {
+            self.request.app.close_after_this_call();
+        }
+    }
+}
+
+/// The one call that the proxy makes of its own accord. The stop file holds for it too.
+async fn probe(proxy: &Proxy, token: &AccessToken) -> Option<StatusCode> {
+    if proxy.policy.current().stopped.is_some() {
+        return None;
+    }
+    let status = proxy.upstream.probe(&token.bearer).await;
+    if let Some(audit) = &proxy.recorders.audit {
+        audit.record(&Event::Probe {
+            time: Time(clock::wall()),
+            exchange_id: token.exchange_id,
+            subject: token.subject.as_deref(),
+            method: "POST",
+            path: TRIAL_PATH,
+            status: status.map(|status| status.as_u16()),
+        });
+    }
+    status
+}
+
+/// A server that ignores `Upgrade` answers as it would a GET, which a `WS` rule does not admit. So
+/// nothing of such a reply is passed on, but for an error's status.
+fn require_upgrade(status: StatusCode) -> Result<(), Problem> {
+    if status == StatusCode::SWITCHING_PROTOCOLS {
+        return Ok(());
+    }
+    let cause = format!(
+        "The upstream answered {} and opened no WebSocket, but a WS rule admits only an upgrade",
+        status.as_u16()
+    );
+    let fix = "Check the WebSocket's path, or make a plain call with no Upgrade header";
+    Err(match status.as_u16() {
+        ..400 => Code::PolicyDenied.because(cause, fix),
+        _ => Code::RequestRefused.because(cause, fix).with_status(status),
+    })
+}

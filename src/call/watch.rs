@@ -1,0 +1,46 @@
+//! Keeps an eye on a call while it is on the wire: cuts it when it must, and fills its receipt.
+
+use http::HeaderValue;
+
+use super::admission::Admission;
+use super::record::Record;
+use crate::base::problem::Problem;
+use crate::base::secret::Bearer;
+use crate::identity::exchange::AccessToken;
+use crate::wire::upstream::{Overseer, Request, Seen};
+
+pub struct Watch<'w, 'a, 'r> {
+    pub admission: &'w mut Admission<'a>,
+    pub record: &'w mut Record<'r>,
+    pub token: &'w AccessToken,
+}
+
+impl Overseer for Watch<'_, '_, '_> {
+    fn bearer(&self) -> &Bearer {
+        &self.token.bearer
+    }
+
+    fn is_outdated(&self) -> bool {
+        self.admission.is_outdated() || !self.token.is_usable()
+    }
+
+    fn alarm(&self, is_uploading: bool) -> impl Future<Output = ()> + Send {
+        self.admission.alarm(is_uploading)
+    }
+
+    fn review(&mut self, request: &Request<'_>) -> Result<(), Problem> {
+        self.admission.review(request, self.token, self.record)
+    }
+
+    fn see(&mut self, seen: Seen<'_>) {
+        self.record.see(seen);
+    }
+
+    fn traceparent(&self) -> Option<HeaderValue> {
+        self.record.traceparent()
+    }
+
+    fn request_id(&self) -> Option<HeaderValue> {
+        self.record.request_id()
+    }
+}

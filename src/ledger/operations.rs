@@ -1,0 +1,55 @@
+//! All that a ledger can be asked. Each operation happens as a whole or not at all, and needs
+//! nothing from its caller midway, so that a store on the network can do it in one trip.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use super::counts::{Charge, Debit, Outcome};
+use super::grant::{Grant, OpenGrant};
+use crate::base::key::Key;
+use crate::base::problem::Problem;
+use crate::identity::Voucher;
+
+/// Which grants to revoke.
+pub enum Revoked<'a> {
+    One(Key),
+    /// All of a user's, or those with this label.
+    OfUser(Key, Option<&'a str>),
+}
+
+/// Times are given as lengths, since the ledger's own clock decides.
+#[async_trait]
+pub trait Ledger: Send + Sync {
+    /// Gives back the grants that ended to make room for it.
+    async fn issue(
+        &self,
+        grant: Arc<Grant>,
+        voucher: Voucher,
+        life: Duration,
+    ) -> Result<Vec<Arc<Grant>>, Problem>;
+
+    /// A grant that has ended is found for a while too, so that the trail can name its calls.
+    async fn open(&self, grant: Key) -> Result<Option<OpenGrant>, Problem>;
+
+    /// `life` replaces what is left. It fails if the grant has ended.
+    async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem>;
+
+    /// Gives back those that were live or had a call open.
+    async fn revoke(&self, which: Revoked<'_>) -> Result<Vec<Arc<Grant>>, Problem>;
+
+    /// Makes all of the debits or none. It fails if the call's `grant` has ended.
+    async fn charge(&self, grant: Option<Key>, debits: &[Debit]) -> Result<Outcome, Problem>;
+
+    /// For a call that never left.
+    async fn refund(&self, charge: Charge);
+
+    /// How much is left under the ceiling of each.
+    async fn left(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem>;
+
+    async fn live_grants(&self) -> usize;
+
+    /// Lets go of what ended a while ago.
+    async fn sweep(&self);
+}

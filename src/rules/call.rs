@@ -1,0 +1,141 @@
+//! What is known of a call, and how its body adds to that.
+
+use http::header::CONNECTION;
+use http::request::Parts;
+
+use super::condition::Argument;
+use super::path::{Path, RPC_PREFIX};
+use crate::base::headers;
+use crate::base::problem::{Code, Problem};
+use crate::base::text::quote;
+use crate::rules::body::{self, Encoding, Envelope, MAX_DEPTH, Picked, Picker, Unreadable};
+
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub method: &'a str,
+    /// As it was sent.
+    pub path: &'a str,
+    pub is_websocket: bool,
+    /// For a call that was admitted and counted before, the marks of the rules that it passed
+    /// by fields that it has let go of since.
+    pub passed: Option<&'a [u64]>,
+    /// See [`headers::disguise`].
+    pub disguise: Option<&'a str>,
+    pub subject: Option<&'a str>,
+    /// The fields whose values are known.
+    pub arguments: &'a [Argument],
+}
+
+impl<'a> Call<'a> {
+    pub fn of(request: &'a Parts, is_websocket: bool) -> Self {
+        Self {
+            method: request.method.as_str(),
+            path: request.uri.path(),
+            is_websocket,
+            disguise: headers::disguise(&request.headers),
+            passed: None,
+            subject: None,
+            arguments: &[],
+        }
+    }
+
+    pub(super) fn canonical_path(&self) -> Result<Path, Problem> {
+        if let Some(header) = self.disguise {
+            return Err(Code::RequestRefused.because(
+                format!("The header {header} hides what would run, so the policy can't judge it"),
+                "Send each call by itself, with no batch or override",
+            ));
+        }
+        Path::parse(self.path).map_err(|what| {
+            Code::RequestRefused.because(
+                format!("The path has {what}, which is ambiguous, so the policy can't judge it"),
+                "Send the path in its plain form",
+            )
+        })
+    }
+}
+
+/// Where the fields of a call to `path` start. An ambiguous path may lead to an RPC.
+pub fn envelope(path: &str) -> Envelope {
+    let is_rpc =
+        path.starts_with(RPC_PREFIX) || { Path::parse(path).ok().is_none_or(|path| path.is_rpc()) };
+    if is_rpc {
+        Envelope::Rpc
+    } else {
+        Envelope::None
+    }
+}
+
+/// Whether the head alone shows that a server might not read the body as the proxy would.
+pub fn check_readable(request: &Parts, has_body: bool) -> Result<(), Problem> {
+    let why = match body::why_not_in_body(request, envelope(request.uri.path()), has_body) {
+        None if !has_body => None,
+        None if Encoding::of(&request.headers) != Encoding::Identity => {
+            Some("has a Content-Encoding")
+        }
+        None if drops_a_content_header(request) => Some("names a Content- header in Connection"),
+        None => body::why_not_json(&request.headers),
+        why => why,
+    };
+    why.map_or(Ok(()), |why| Err(unreadable(why)))
+}
+
+/// What `Connection` names is not forwarded, so the server would see other headers than we did.
+fn drops_a_content_header(request: &Parts) -> bool {
+    request.headers.get_all(CONNECTION).iter().any(|names| {
+        let mut starts = names.as_bytes().windows("content-".len());
+        starts.any(|start| start.eq_ignore_ascii_case(b"content-"))
+    })
+}
+
+/// Adds to `known` each of `fields` that `body` leaves in no doubt. An error is about the others.
+/// It gives back what the same pass found of the fields in `also`. The call must have passed
+/// [`check_readable`].
+pub fn read_arguments(
+    request: &Parts,
+    body: &[u8],
+    fields: &[&str],
+    also: &[String],
+    known: &mut Vec<Argument>,
+) -> Result<Vec<Picked>, Problem> {
+    if body.starts_with("\u{feff}".as_bytes()) || str::from_utf8(body).is_err() {
+        return Err(unreadable(
+            "has a body that is not UTF-8, or starts with a byte order mark",
+        ));
+    }
+    let all: Vec<&str> = (fields.iter().copied())
+        .chain(also.iter().map(String::as_str))
+        .collect();
+    let mut picker = Picker::new(&all, envelope(request.uri.path()), usize::MAX);
+    picker.feed(body);
+    let mut picked = picker.finish().map_err(|error| match error {
+        Unreadable::Syntax => unreadable("has a body that is not valid JSON"),
+        Unreadable::TooDeep => unreadable(&format!("nests deeper than the limit of {MAX_DEPTH}")),
+    })?;
+    let mut outcome = Ok(());
+    for (field, picked) in fields.iter().zip(picked.drain(..fields.len())) {
+        if picked.has_twin {
+            outcome = Err(format!(
+                "has a second key that could be read for {}",
+                quote(field)
+            ));
+        } else if picked.is_retyped {
+            outcome = Err(format!(
+                "changes the type of {} by `meta` or `maps`",
+                quote(field)
+            ));
+        } else {
+            known.push(Argument::new(field, picked.found));
+        }
+    }
+    outcome.map_err(|why| unreadable(&why))?;
+    Ok(picked)
+}
+
+fn unreadable(why: &str) -> Problem {
+    Code::RequestRefused.because(
+        format!("The call {why}, so the policy can't be sure of its arguments"),
+        "POST them as plain application/json, with each key once, and with text, numbers or \
+         booleans in the fields that rules read",
+    )
+}

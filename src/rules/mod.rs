@@ -1,0 +1,33 @@
+//! Whether a call may go. It is pure, with no clock, file or lock.
+//!
+//! [`check`] compiles a rule's text, and [`judge`] gives the verdict of a list of layers on a call.
+
+pub mod body;
+mod call;
+mod check;
+mod condition;
+mod foreign;
+mod layer;
+mod mcp;
+mod path;
+mod pattern;
+mod procedures;
+mod refusal;
+mod rule;
+mod rule_set;
+mod target;
+#[cfg(test)]
+mod tests;
+mod verdict;
+
+pub use call::{Call, check_readable, envelope, read_arguments};
+pub use check::{check, warning};
+pub use condition::{Argument, SUBJECT, quote_text};
+pub use layer::{Layer, Role};
+pub use mcp::is_mcp_protocol;
+pub use path::Path;
+pub use procedures::{Procedure, Procedures};
+pub use refusal::{Blame, Refusal, stopped};
+pub use rule::{List, Rate, Rule};
+pub use rule_set::Rules;
+pub use verdict::{Limit, Verdict, judge};

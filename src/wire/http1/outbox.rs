@@ -1,0 +1,146 @@
+//! What waits to be sent on a connection. Its size is fixed, unless the budget has room for more.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::AsyncWrite;
+
+use crate::base::memory::{Lease, Use};
+use crate::wire::net::Socket;
+
+/// Enough for a head and a small body. It is kept between calls.
+const SMALL_QUEUE: usize = 2 * 1024;
+/// A piece of this size shows that more is coming.
+const BULK: usize = 3 * 1024;
+/// While the budget has room, a transfer moves this much in each system call.
+const LARGE_QUEUE: usize = 64 * 1024;
+
+pub struct Outbox {
+    pub queue: Vec<u8>,
+    sent: usize,
+    /// Since the last flush, with what went past the queue.
+    written: usize,
+    lease: Lease,
+    /// The budget had no room for the last large piece.
+    is_rationed: bool,
+    /// A head must stay in the queue until its fields are in.
+    is_in_head: bool,
+    pub has_failed: bool,
+}
+
+impl Outbox {
+    pub fn new() -> Self {
+        Self {
+            queue: Vec::new(),
+            sent: 0,
+            written: 0,
+            lease: Lease::empty(Use::Transfers),
+            is_rationed: false,
+            is_in_head: false,
+            has_failed: false,
+        }
+    }
+
+    pub fn needs_flush(&self) -> bool {
+        self.written > 0
+    }
+
+    /// How much more may be written before a flush. Every connection may have one `piece`.
+    pub fn room(&self, piece: usize) -> usize {
+        match self.lease.is_empty() {
+            _ if self.has_failed => 0,
+            true if self.written < SMALL_QUEUE => piece,
+            false if self.written < LARGE_QUEUE / 2 => LARGE_QUEUE - self.written,
+            _ => 0,
+        }
+    }
+
+    /// Where in the queue it will start.
+    pub fn start_head(&mut self) -> usize {
+        self.is_in_head = true;
+        self.queue.len()
+    }
+
+    pub fn end_head(&mut self, bytes_of_fields: usize) {
+        self.is_in_head = false;
+        self.written += bytes_of_fields;
+    }
+
+    /// After an error the bytes are queued all the same, so that the flush fails too.
+    pub fn write(
+        &mut self,
+        socket: &mut Socket,
+        cx: &mut Context<'_>,
+        mut bytes: &[u8],
+    ) -> io::Result<()> {
+        if self.has_failed {
+            return Ok(());
+        }
+        self.written += bytes.len();
+        if bytes.len() >= BULK {
+            // Twice the queue, since TLS may hold all of it again.
+            self.is_rationed = !self.lease.resize(2 * LARGE_QUEUE);
+        }
+        let mut outcome = Ok(());
+        // A large piece gains nothing from the queue, so spare it the copy.
+        if bytes.len() >= LARGE_QUEUE / 2 && self.queue.is_empty() && !self.is_in_head {
+            match Pin::new(socket).poll_write(cx, bytes) {
+                Poll::Ready(Ok(count)) => bytes = &bytes[count..],
+                Poll::Ready(Err(error)) => outcome = Err(error),
+                Poll::Pending => {}
+            }
+        }
+        if self.queue.len() + bytes.len() > self.queue.capacity() {
+            // Doubling would take more than was leased. The few bytes are for a chunk's framing.
+            self.queue
+                .reserve_exact((bytes.len() + 32).max(SMALL_QUEUE));
+        }
+        self.queue.extend_from_slice(bytes);
+        outcome
+    }
+
+    /// After a failure, later writes are thrown away.
+    pub fn poll_flush(
+        &mut self,
+        socket: &mut Socket,
+        cx: &mut Context<'_>,
+    ) -> Poll<io::Result<()>> {
+        let flushed = ready!(self.poll_send(socket, cx));
+        self.has_failed |= flushed.is_err();
+        if std::mem::take(&mut self.written) < BULK {
+            self.lease.release();
+        }
+        self.empty_queue();
+        Poll::Ready(flushed)
+    }
+
+    fn poll_send(&mut self, socket: &mut Socket, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while self.sent < self.queue.len() {
+            match ready!(Pin::new(&mut *socket).poll_write(cx, &self.queue[self.sent..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => self.sent += count,
+            }
+        }
+        // TLS may be holding it all, and so need not be kept waiting beside a copy.
+        self.empty_queue();
+        if self.is_rationed {
+            // So that a transfer which stalls does so before its next piece is read, not after.
+            ready!(socket.poll_room(cx))?;
+            self.is_rationed = false;
+        }
+        Pin::new(socket).poll_flush(cx)
+    }
+
+    fn empty_queue(&mut self) {
+        if self.queue.capacity() > SMALL_QUEUE {
+            self.queue = Vec::new();
+        }
+        self.queue.clear();
+        self.sent = 0;
+    }
+
+    pub fn end_transfer(&mut self) {
+        self.lease.release();
+    }
+}

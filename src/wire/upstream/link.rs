@@ -1,0 +1,141 @@
+//! One try of a call, over either protocol.
+
+use http::header::{CONTENT_LENGTH, HOST};
+use http::{HeaderMap, Version};
+use tokio::time::Instant;
+
+use super::heads::Heads;
+use super::http2::Stream;
+use super::pool::{Connection, Pool, Way};
+use super::request::Request;
+use crate::base::secret::Bearer;
+use crate::wire::http1::{Broken, Outbound, Progress, ResponseHeader};
+
+pub enum Link {
+    /// With when its connection was opened.
+    Http1(Outbound, Instant),
+    Http2(Stream),
+}
+
+/// Why a link ended early.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lost {
+    /// The call may have run.
+    Broken,
+    /// It has not. `was_first` on its connection means that the server takes no calls at all.
+    Unprocessed { was_first: bool },
+}
+
+impl From<Broken> for Lost {
+    fn from(_: Broken) -> Self {
+        Self::Broken
+    }
+}
+
+impl Link {
+    /// Queues the head of `request`.
+    pub fn start(
+        way: Way,
+        request: &Request<'_>,
+        heads: &Heads,
+        bearer: &Bearer,
+        traceparent: Option<&http::HeaderValue>,
+    ) -> Result<Self, Lost> {
+        let app = request.head();
+        match way {
+            Way::Http1(Connection { wire, opened }) => {
+                let outbound = Outbound::start(wire, app, |fields| {
+                    fields.add((&HOST).into(), &heads.host);
+                    heads.request(app, bearer, traceparent, |name, value| {
+                        fields.add(name, value)
+                    });
+                });
+                Ok(Self::Http1(outbound?, opened))
+            }
+            Way::Http2(seat) => {
+                let mut fields = HeaderMap::with_capacity(app.headers.len() + 1);
+                heads.request(app, bearer, traceparent, |name, value| {
+                    fields.append(name.known_as, value.clone());
+                });
+                if let Some(length) = app.headers.get(CONTENT_LENGTH) {
+                    fields.insert(CONTENT_LENGTH, length.clone());
+                }
+                let mut head = http::Request::new(());
+                *head.method_mut() = app.method.clone();
+                *head.uri_mut() = heads.absolute(&app.uri).ok_or(Lost::Broken)?;
+                *head.version_mut() = Version::HTTP_2;
+                *head.headers_mut() = fields;
+                Stream::start(seat, head, !request.is_all_sent()).map(Self::Http2)
+            }
+        }
+    }
+
+    /// How much more of the request may be queued.
+    pub fn room(&self) -> usize {
+        match self {
+            Self::Http1(link, _) => link.room(),
+            Self::Http2(link) => link.room(),
+        }
+    }
+
+    pub fn write_body(&mut self, piece: &[u8], is_last: bool) -> Result<(), Lost> {
+        match self {
+            Self::Http1(link, _) => link.write_body(piece, is_last)?,
+            Self::Http2(link) => link.write_body(piece, is_last),
+        }
+        Ok(())
+    }
+
+    /// Whether something is queued that would be lost with the link.
+    pub fn has_unsent(&self) -> bool {
+        matches!(self, Self::Http1(link, _) if link.has_unsent())
+    }
+
+    /// Whether the server has stopped taking the request. It may still have answered.
+    pub fn is_refusing(&self) -> bool {
+        match self {
+            Self::Http1(link, _) => link.is_refusing(),
+            Self::Http2(link) => link.is_refusing(),
+        }
+    }
+
+    /// Reads, if the app has `room`, or else sends what is queued. Safe to cancel.
+    pub async fn advance(&mut self, room: usize) -> Result<Progress, Lost> {
+        match self {
+            Self::Http1(link, _) => Ok(link.advance(room).await?),
+            Self::Http2(link) => link.advance(room).await,
+        }
+    }
+
+    /// The last head that [`advance`](Self::advance) has read.
+    pub fn head(&self) -> Option<&ResponseHeader> {
+        match self {
+            Self::Http1(link, _) => link.head(),
+            Self::Http2(link) => link.head(),
+        }
+    }
+
+    /// For when the final head has been passed on, and no more of a framed body will be written.
+    pub fn forget_heads(&mut self) {
+        match self {
+            Self::Http1(link, _) => link.forget_heads(),
+            Self::Http2(link) => link.forget_heads(),
+        }
+    }
+
+    pub fn is_reply_whole(&self) -> bool {
+        match self {
+            Self::Http1(link, _) => link.is_reply_whole(),
+            Self::Http2(link) => link.is_reply_whole(),
+        }
+    }
+
+    /// For when all of the request and all of the reply have passed.
+    pub fn finish(self, pool: &Pool) {
+        if let Self::Http1(link, opened) = self
+            && let Some((wire, idle_limit)) = link.into_reusable()
+        {
+            pool.put(Connection { wire, opened }, idle_limit);
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The pool and its upkeep on a paused clock, against servers in memory.
+
+use async_trait::async_trait;
+use tokio::io::{DuplexStream, duplex};
+use tokio::time::sleep;
+
+use super::*;
+use crate::base::problem::Code;
+use crate::wire::net::Transport;
+
+impl Transport for DuplexStream {}
+
+const DIAL_TAKES: Duration = Duration::from_millis(80);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Server {
+    Down,
+    Http1,
+    Http2,
+    /// After so many seconds.
+    Closes(u64),
+    FallsSilent(u64),
+}
+
+/// When, in whole seconds, each dial began and each connection was closed by the proxy.
+#[derive(Default)]
+struct Log {
+    dials: Vec<u64>,
+    closes: Vec<u64>,
+}
+
+struct Scripted(Server, Arc<Mutex<Log>>, Instant);
+
+#[async_trait]
+impl Dialler for Scripted {
+    async fn dial(&self, _: bool) -> Result<Dialled, Failed> {
+        let (server, log, began) = (self.0, self.1.clone(), self.2);
+        log.lock().dials.push(began.elapsed().as_secs());
+        sleep(DIAL_TAKES).await;
+        if server == Server::Down {
+            let problem = Code::UpstreamUnreachable.because("Down", "Wait");
+            return Err(Failed {
+                problem,
+                lacks_http1: false,
+            });
+        }
+        let (socket, peer) = duplex(64 * 1024);
+        tokio::spawn(async move {
+            if server == Server::Http1 {
+                return std::future::pending().await;
+            }
+            let Ok(mut open) = h2::server::Builder::new()
+                .max_concurrent_streams(10)
+                .handshake::<_, &[u8]>(peer)
+                .await
+            else {
+                return;
+            };
+            let limit = match server {
+                Server::Closes(seconds) | Server::FallsSilent(seconds) => seconds,
+                _ => u64::MAX,
+            };
+            match tokio::time::timeout(Duration::from_secs(limit), open.accept()).await {
+                Ok(_) => log.lock().closes.push(began.elapsed().as_secs()),
+                Err(_) if server == Server::Closes(limit) => {}
+                Err(_) => std::future::pending().await,
+            }
+        });
+        Ok(Dialled {
+            socket: Box::new(socket),
+            is_http2: server != Server::Http1,
+        })
+    }
+}
+
+fn start(server: Server, changes: &[(&str, &str)]) -> (Arc<Pool>, Arc<Mutex<Log>>) {
+    let changes = [changes, &[("upstream.url", "https://upstream.test")]].concat();
+    let settings = crate::config::tests::load(&changes).unwrap().settings;
+    let log = Arc::<Mutex<Log>>::default();
+    let pool = Pool::new(
+        Scripted(server, log.clone(), Instant::now()),
+        settings.upstream,
+    );
+    let kept = pool.clone();
+    tokio::spawn(async move { kept.maintain().await });
+    (pool, log)
+}
+
+async fn wait(seconds: u64) {
+    sleep(Duration::from_secs(seconds)).await;
+}
+
+async fn way(pool: &Arc<Pool>) -> Way {
+    loop {
+        if let Some(way) = pool.take(Need::Any) {
+            return way;
+        } else if let Some(way) = pool.connect(Need::Any).await.unwrap() {
+            return way;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_connection_is_ready_at_every_moment_of_keep_warm_and_none_after() {
+    let (pool, log) = start(Server::Http2, &[]);
+    for _ in 0..4000 {
+        sleep(Duration::from_millis(100)).await;
+        assert!(pool.take(Need::Any).is_some());
+    }
+    wait(2000).await;
+    assert_eq!(log.lock().dials, [0, 280, 560, 840]);
+    assert_eq!(log.lock().closes.len(), 4);
+    assert_eq!(log.lock().closes[3], 1000);
+
+    assert!(pool.take(Need::Http1).is_none());
+    wait(1).await;
+    assert!(pool.take(Need::Any).is_some(), "any call starts it again");
+}
+
+#[tokio::test(start_paused = true)]
+async fn keep_warm_counts_from_the_end_of_a_long_stream() {
+    let (pool, log) = start(Server::Http2, &[("upstream.keep_warm", "30s")]);
+    let seat = way(&pool).await;
+    wait(100).await;
+    drop(seat);
+    wait(100).await;
+    assert_eq!((&log.lock().dials[..]), [0]);
+    assert_eq!(log.lock().closes, [130]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_is_down_or_closes_at_once_is_tried_ever_less_often() {
+    for server in [Server::Down, Server::Closes(0)] {
+        let (_pool, log) = start(server, &[]);
+        wait(2000).await;
+        let dials = &log.lock().dials;
+        assert!((13..=17).contains(&dials.len()), "{dials:?}");
+        assert!(dials[1] == 0 && dials[dials.len() - 1] < 600, "{dials:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_past_the_servers_idle_limit_is_replaced_at_once() {
+    let (_pool, log) = start(Server::Closes(75), &[]);
+    wait(240).await;
+    assert_eq!(log.lock().dials, [0, 75, 150, 225]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn ping_finds_a_silent_connection_with_no_call() {
+    let (_pool, log) = start(Server::FallsSilent(25), &[]);
+    wait(40).await;
+    assert_eq!(log.lock().dials, [0, 33]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_call_takes_a_connection_from_before_the_machine_slept() {
+    let (pool, _) = start(Server::Http2, &[]);
+    wait(1).await;
+    assert!(pool.take(Need::Any).is_some());
+    crate::base::clock::suspend(Duration::from_secs(60));
+    assert!(pool.take(Need::Any).is_none());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_opens_its_connections_side_by_side_and_all_but_one_close() {
+    let (pool, log) = start(Server::Http2, &[]);
+    wait(1).await;
+    let began = Instant::now();
+    let seats = futures_util::future::join_all((0..50).map(|_| way(&pool))).await;
+    assert_eq!((began.elapsed(), log.lock().dials.len()), (DIAL_TAKES, 5));
+    drop(seats);
+    wait(5).await;
+    assert_eq!(log.lock().closes.len(), 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_http1_server_gets_one_connection_at_the_start_and_no_more() {
+    for changes in [&[][..], &[("upstream.protocol", "http1")]] {
+        let (_pool, log) = start(Server::Http1, changes);
+        wait(2000).await;
+        assert_eq!(log.lock().dials, [0]);
+    }
+}
+
+/// How many seconds an HTTP/1.1 connection stays fit, if it is used every `gap` seconds.
+async fn lasts(gap: u64, server_limit: Option<u64>) -> u64 {
+    let (pool, _) = start(Server::Http1, &[("upstream.keep_warm", "0s")]);
+    let (mut fit, opened) = (Some(way(&pool).await), Instant::now());
+    while let Some(Way::Http1(connection)) = fit {
+        pool.put(connection, server_limit.map(Duration::from_secs));
+        wait(gap).await;
+        fit = pool.take(Need::Any);
+    }
+    opened.elapsed().as_secs()
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_http1_connection_retires_when_idle_or_old() {
+    assert_eq!(lasts(3, None).await, 300);
+    assert_eq!(lasts(4, None).await, 4);
+    assert_eq!(lasts(2, Some(2)).await, 2);
+}

@@ -1,0 +1,243 @@
+//! The app's request, with what has been read of its body kept so that it can be sent again.
+
+use std::time::Duration;
+
+use bytes::BytesMut;
+use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
+use http::header::EXPECT;
+use http::{Method, StatusCode};
+
+use crate::base::memory::{Lease, Use};
+use crate::base::problem::{Code, Problem};
+use crate::base::{clock, headers};
+use crate::wire::http1::{BodyError, Inbound, RequestHeader};
+
+const MAX_KEPT: usize = 1024 * 1024;
+/// Every connection may keep this much.
+const TINY_BODY: usize = 2 * 1024;
+/// Up to here a body has a share of the budget that large ones can't use up.
+const SMALL_BODY: usize = 64 * 1024;
+const PIECE_BYTES: usize = 4 * 1024;
+
+pub struct Request<'a> {
+    pub app: &'a mut Inbound,
+    body: Kept,
+    /// How much of the kept body the current try has sent.
+    sent: usize,
+    /// A call that only reads is sent again after a break, but only once.
+    pub(super) may_resend: bool,
+    /// Whether an earlier try was sent, and got no reply.
+    pub(super) may_have_run: bool,
+    /// Tries that may have reached the upstream.
+    pub(super) tries: u32,
+}
+
+/// Why a body could not be read ahead.
+pub enum Unread {
+    Cut(BodyError),
+    /// What was read of it is still there, so it can be sent all the same.
+    Refused(Box<Problem>),
+}
+
+struct Kept {
+    /// `None` once any of the body has been let go.
+    bytes: Option<Vec<u8>>,
+    length: Option<usize>,
+    lease: Lease,
+}
+
+impl<'a> Request<'a> {
+    pub fn new(app: &'a mut Inbound) -> Self {
+        let length = (app.body_length()).map(|length| length.try_into().unwrap_or(usize::MAX));
+        Self {
+            body: Kept {
+                bytes: (length <= Some(MAX_KEPT)).then(Vec::new),
+                length,
+                lease: Lease::empty(Use::SmallBodies),
+            },
+            sent: 0,
+            may_resend: true,
+            may_have_run: false,
+            tries: 0,
+            app,
+        }
+    }
+
+    pub fn head(&self) -> &RequestHeader {
+        self.app.request()
+    }
+
+    /// At Swirls any method but GET can run a workflow, and so can a GET that stands for another.
+    pub fn only_reads(&self) -> bool {
+        self.head().method == Method::GET && headers::disguise(&self.head().headers).is_none()
+    }
+
+    /// Whether all of the body that was read so far is kept.
+    pub fn can_be_sent_again(&self) -> bool {
+        self.body.bytes.is_some()
+    }
+
+    pub fn was_sent(&self) -> bool {
+        self.tries > 0
+    }
+
+    /// Whether the app holds its body back until it is told to go on.
+    pub fn awaits_continue(&self) -> bool {
+        !self.app.is_body_whole() && self.head().headers.contains_key(EXPECT)
+    }
+
+    /// If all of it has been read, and is still kept.
+    pub fn whole_body(&self) -> Option<&[u8]> {
+        self.body
+            .bytes
+            .as_deref()
+            .filter(|_| self.app.is_body_whole())
+    }
+
+    /// Reads the body before it is sent, for [`whole_body`](Self::whole_body).
+    pub async fn read_whole(&mut self, limit: usize, within: Duration) -> Result<(), Unread> {
+        if self.body.length > Some(limit) || self.body.bytes.is_none() {
+            return Err(too_large(limit));
+        }
+        let mut read = std::pin::pin!(self.read_ahead(limit));
+        // Most bodies have come with their head, and need no timer.
+        if let Some(done) = read.as_mut().now_or_never() {
+            return done;
+        }
+        let timed = Box::pin(tokio::time::timeout(within, read));
+        timed.await.unwrap_or_else(|_| Err(too_slow(within)))
+    }
+
+    async fn read_ahead(&mut self, limit: usize) -> Result<(), Unread> {
+        if self.awaits_continue() {
+            _ = self.app.write_interim(StatusCode::CONTINUE, |_, _| {});
+            OptionFuture::from(self.app.flush()).await;
+        }
+        loop {
+            let kept = self.body.bytes.as_ref().map_or(0, Vec::len);
+            if kept > limit {
+                return Err(too_large(limit));
+            } else if self.app.is_body_whole() {
+                return Ok(());
+            }
+            let piece = self.app.read_body(PIECE_BYTES).await.map_err(Unread::Cut)?;
+            if !self.body.push(&piece, true) && kept + piece.len() <= limit {
+                return Err(no_room());
+            }
+        }
+    }
+
+    pub(super) fn sent_bytes(&self) -> usize {
+        self.sent
+    }
+
+    pub(super) fn rewind(&mut self) {
+        self.sent = 0;
+    }
+
+    /// Whether the current try has had all of the body.
+    pub(super) fn is_all_sent(&self) -> bool {
+        !self.has_unsent() && self.app.is_body_whole()
+    }
+
+    fn has_unsent(&self) -> bool {
+        (self.body.bytes.as_ref()).is_some_and(|kept| self.sent < kept.len())
+    }
+
+    /// The next piece for the current try, which may be empty. Safe to cancel.
+    pub(super) async fn next_piece(&mut self, room: usize) -> Result<BytesMut, BodyError> {
+        if let Some(kept) = self.body.bytes.as_ref().filter(|_| self.has_unsent()) {
+            let piece = &kept[self.sent..kept.len().min(self.sent + room)];
+            self.sent += piece.len();
+            return Ok(piece.into());
+        }
+        let piece = self.app.read_body(room).await?;
+        self.sent += piece.len();
+        self.body.push(&piece, false);
+        Ok(piece)
+    }
+
+    /// For when the reply has begun, unless the current try still needs what is kept. A tiny body
+    /// stays, so that a new policy can judge the call by it.
+    pub(super) fn let_go(&mut self) {
+        if !self.has_unsent()
+            && self
+                .body
+                .bytes
+                .as_ref()
+                .is_some_and(|kept| kept.capacity() > TINY_BODY)
+        {
+            self.body.let_go();
+        }
+    }
+}
+
+impl Kept {
+    /// Whether there was room for `piece`. If not, it is kept only if it `must` be.
+    fn push(&mut self, piece: &[u8], must: bool) -> bool {
+        let Some(bytes) = &mut self.bytes else {
+            return false;
+        };
+        let needed = bytes.len() + piece.len();
+        let mut fits = true;
+        if needed > bytes.capacity() {
+            // By what has arrived, so that a length that is only announced holds nothing.
+            let capacity = needed.max(2 * bytes.capacity());
+            let capacity = capacity.min(self.length.unwrap_or(MAX_KEPT));
+            let is_small = self.length.unwrap_or(capacity) <= SMALL_BODY;
+            fits = needed <= capacity && lease_body(&mut self.lease, capacity, is_small);
+            if !fits && !must {
+                self.let_go();
+                return false;
+            }
+            bytes.reserve_exact(if fits {
+                capacity - bytes.len()
+            } else {
+                piece.len()
+            });
+        }
+        bytes.extend_from_slice(piece);
+        fits
+    }
+
+    fn let_go(&mut self) {
+        self.bytes = None;
+        self.lease.release();
+    }
+}
+
+fn too_large(limit: usize) -> Unread {
+    Unread::Refused(Box::new(Code::RequestRefused.because(
+        format!(
+            "The proxy must read this request's body, which is past the limit of {} KiB",
+            limit / 1024
+        ),
+        "Send a smaller one",
+    )))
+}
+
+fn no_room() -> Unread {
+    let cause = "The proxy must read this request's body, and its memory for bodies is in use";
+    let problem = Code::RequestRefused.because(cause, "Try again shortly");
+    Unread::Refused(problem.with_status(StatusCode::SERVICE_UNAVAILABLE).into())
+}
+
+fn too_slow(limit: Duration) -> Unread {
+    let cause = format!(
+        "The proxy must read this request's body, which did not arrive within {}",
+        clock::readable(limit)
+    );
+    let problem = Code::RequestRefused.because(cause, "Send it in one go");
+    Unread::Refused(problem.with_status(StatusCode::REQUEST_TIMEOUT).into())
+}
+
+/// A body that outgrows the small ones' share moves to the large ones'.
+fn lease_body(lease: &mut Lease, bytes: usize, is_small: bool) -> bool {
+    if is_small || lease.purpose() == Use::LargeBodies {
+        return bytes <= TINY_BODY || lease.resize(bytes);
+    }
+    Lease::take(Use::LargeBodies, bytes)
+        .map(|large| *lease = large)
+        .is_some()
+}
