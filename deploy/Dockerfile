@@ -10,7 +10,6 @@ FROM ${RUST_IMAGE} AS source
 WORKDIR /build
 COPY Cargo.toml Cargo.lock ./
 COPY .cargo .cargo
-COPY benches benches
 COPY src src
 RUN cargo build-static \
     && mkdir /out \
