@@ -74,7 +74,7 @@ REFUSED = [
     (config("users.mode", "optional"), "Write config.users.issuers: ["),
     (config("users.mode", "required"), "Write config.users.issuers: ["),
     ({"livePolicy": {"enabled": False}}, "or write livePolicy.enabled: true"),
-    (resources("memory", "24Mi", "24Mi"), "Write resources.limits.memory: 113Mi"),
+    (resources("memory", "24Mi", "24Mi"), "Write resources.limits.memory: 119Mi"),
     (config("max_connections", 4096), "Write resources.limits.memory: 278Mi"),
     (config("max_connections", None), "too little for 4096 connections"),
     (config("policy.limits", ["20 * *"]), "which is not a limit"),

@@ -206,7 +206,7 @@ async fn a_flood_of_subjects_fills_the_budget_and_resets_nobodys_count() {
         }
     };
     assert_mentions(&full.assert_error(503, "REQUEST_REFUSED"), &["memory"]);
-    assert!(subjects >= 40, "{subjects}");
+    assert!(subjects >= 37, "{subjects}");
     for subject in [0, subjects - 1] {
         call_as(subject).await.assert_error(429, "LIMIT_REACHED");
     }

@@ -21,7 +21,7 @@
 {{- end }}
 
 {{/* The sum in docs/security.md, as JSON in KiB: what the proxy can come to hold. */}}
-{{- define "swirls-proxy.memorySum" -}}{"fixed": 59392, "perConnection": 55, "defaultConnections": 4096}{{- end }}
+{{- define "swirls-proxy.memorySum" -}}{"fixed": 65536, "perConnection": 55, "defaultConnections": 4096}{{- end }}
 
 {{/* Takes the values. */}}
 {{- define "swirls-proxy.connections" -}}
