@@ -75,7 +75,7 @@ REFUSED = [
     (config("users.mode", "required"), "Write config.users.issuers: ["),
     ({"livePolicy": {"enabled": False}}, "or write livePolicy.enabled: true"),
     (resources("memory", "24Mi", "24Mi"), "Write resources.limits.memory: 119Mi"),
-    (config("max_connections", 4096), "Write resources.limits.memory: 278Mi"),
+    (config("max_connections", 4096), "Write resources.limits.memory: 284Mi"),
     (config("max_connections", None), "too little for 4096 connections"),
     (config("policy.limits", ["20 * *"]), "which is not a limit"),
     (config("policy.dir", ["/rules"]), "names /rules, which is on no volume"),
@@ -189,7 +189,7 @@ def test_connections_are_capped_to_fit_the_memory_limit_unless_raised(library):
         return env_of(sidecar)["SWIRLS_PROXY_MAX_CONNECTIONS"]
 
     assert cap({}) == "1024"
-    assert cap(config("max_connections", 4096) | resources("memory", "32Mi", "278Mi")) == "4096"
+    assert cap(config("max_connections", 4096) | resources("memory", "32Mi", "284Mi")) == "4096"
 
 
 def test_an_empty_list_of_recorded_fields_is_passed_on(library):
