@@ -9,8 +9,6 @@ use std::time::SystemTime;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 
-use super::write_json;
-
 /// The `arguments` of a call to `/mcp`.
 pub static MCP_FIELDS: LazyLock<Vec<String>> =
     LazyLock::new(|| vec!["method".to_owned(), "params.name".to_owned()]);
@@ -44,7 +42,8 @@ pub enum Event<'a> {
     },
 }
 
-/// It is no [`Event`], since there are many, and serde would escape each key of each one.
+#[derive(Serialize)]
+#[serde(tag = "event", rename = "request")]
 pub struct CallLine<'a> {
     pub time: Time,
     pub request_id: Id,
@@ -54,52 +53,31 @@ pub struct CallLine<'a> {
     pub path: Option<&'a str>,
     pub status: u16,
     pub decision: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<&'static str>,
     pub duration_ms: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub subject_verified: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub websocket: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub grant_id: Option<Id>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub label: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub trace_id: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub rule: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub would_deny: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub layer: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub field: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub arguments: Option<Fields<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub results: Option<Fields<'a>>,
-}
-
-impl CallLine<'_> {
-    pub(super) fn write(&self, out: &mut Vec<u8>) {
-        macro_rules! field {
-            ($name:ident) => {{
-                out.extend_from_slice(concat!(",\"", stringify!($name), "\":").as_bytes());
-                write_json(out, &self.$name);
-            }};
-        }
-        macro_rules! always {
-            ($($name:ident),*) => { $(field!($name);)* };
-        }
-        macro_rules! if_known {
-            ($($name:ident),*) => { $(if self.$name.is_some() { field!($name) })* };
-        }
-        out.extend_from_slice(br#"{"event":"request""#);
-        always!(
-            time,
-            request_id,
-            exchange_id,
-            subject,
-            method,
-            path,
-            status,
-            decision
-        );
-        if_known!(error);
-        always!(duration_ms);
-        if_known!(subject_verified, websocket, grant_id, label, trace_id);
-        if_known!(rule, would_deny, layer, field, arguments, results);
-        out.push(b'}');
-    }
 }
 
 #[derive(Serialize)]

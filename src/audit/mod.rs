@@ -51,15 +51,18 @@ impl Audit {
     }
 
     pub fn record(&self, event: &Event<'_>) {
-        self.0.push(|queue| {
-            write_json(queue, event);
-            queue.push(b'\n');
-        });
+        self.write(event);
     }
 
     pub fn record_call(&self, line: &CallLine<'_>) {
+        self.write(line);
+    }
+
+    fn write(&self, line: &impl Serialize) {
         self.0.push(|queue| {
-            line.write(queue);
+            let mut json = serde_json::Serializer::with_formatter(&mut *queue, OneLine);
+            // Writing these types to memory can't fail.
+            _ = line.serialize(&mut json);
             queue.push(b'\n');
         });
     }
@@ -67,11 +70,6 @@ impl Audit {
     pub fn flush(&self) {
         self.0.flush();
     }
-}
-
-fn write_json(out: &mut Vec<u8>, value: &impl Serialize) {
-    // Writing these types to memory can't fail.
-    _ = value.serialize(&mut serde_json::Serializer::with_formatter(out, OneLine));
 }
 
 fn unwritable(settings: &AuditSettings, error: &io::Error) -> ConfigError {

@@ -6,6 +6,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
+use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -40,6 +41,24 @@ pub struct Recorded {
 }
 
 impl Recorded {
+    /// What `kubectl logs --prefix` or `--timestamps` puts before a line makes no difference.
+    fn parse(line: &[u8], damaged: &mut u64) -> Option<Self> {
+        let json = &line[memchr::memchr(b'{', line)?..];
+        let Ok(mut recorded) = serde_json::from_slice::<Self>(json) else {
+            *damaged += u64::from(json.starts_with(br#"{"event":"request""#));
+            return None;
+        };
+        // The first release's lines show it in no other way.
+        recorded.websocket |= recorded.status == Some(101);
+        let is_ours = match &*recorded.event {
+            "request" => recorded.decision.is_some(),
+            "grant" => recorded.grant_id.is_some(),
+            "probe" => recorded.path.is_some(),
+            other => matches!(other, "exchange" | "policy"),
+        };
+        is_ours.then_some(recorded)
+    }
+
     /// The method and path of a call that was meant for the upstream.
     pub fn call(&self) -> Option<(&str, &str)> {
         let call = self.method.as_deref().zip(self.path.as_deref());
@@ -60,13 +79,21 @@ impl Recorded {
 
 pub struct Trail {
     unread: std::vec::IntoIter<PathBuf>,
-    current: Option<(PathBuf, BufReader<Box<dyn Read>>)>,
+    current: Option<Input>,
     line: Vec<u8>,
     /// Whether the input has had nothing but white space.
     pub is_blank: bool,
     pub lines: u64,
     /// Lines that begin as the trail's do, but are cut short or spoilt.
     pub damaged: u64,
+}
+
+struct Input {
+    path: PathBuf,
+    text: BufReader<Box<dyn Read>>,
+    has_audit_line: bool,
+    /// Any program's log may hold some, so it is an error only where there is no audit line.
+    has_binary: bool,
 }
 
 impl Trail {
@@ -89,79 +116,65 @@ impl Trail {
     /// The next line of the trail. `before_waiting` runs whenever the input may be slow to come.
     pub fn next(&mut self, mut before_waiting: impl FnMut()) -> Result<Option<Recorded>, String> {
         loop {
-            let Some((path, input)) = &mut self.current else {
+            let Some(input) = &mut self.current else {
                 let Some(path) = self.unread.next() else {
                     return Ok(None);
                 };
                 before_waiting();
-                let input = open(&path).map_err(|error| unreadable(&path, &error))?;
-                self.current = Some((path, input));
+                self.current = Some(Input::open(&path).map_err(|error| unreadable(&path, &error))?);
                 continue;
             };
-            if !input.buffer().contains(&b'\n') {
+            if !input.text.buffer().contains(&b'\n') {
                 before_waiting();
             }
-            if !read_line(input, &mut self.line).map_err(|error| unreadable(path, &error))? {
+            let line = &mut self.line;
+            (input.read_line(line)).map_err(|error| unreadable(&input.path, &error))?;
+            self.is_blank &= line.trim_ascii().is_empty();
+            if line.is_empty() {
                 self.current = None;
-            } else if let Some(recorded) = self.parse() {
+            } else if let Some(recorded) = Recorded::parse(line, &mut self.damaged) {
+                input.has_audit_line = true;
                 self.lines += 1;
                 return Ok(Some(recorded));
             }
         }
     }
-
-    /// What `kubectl logs --prefix` or `--timestamps` puts before a line makes no difference.
-    fn parse(&mut self) -> Option<Recorded> {
-        self.is_blank = self.is_blank
-            && (self
-                .line
-                .strip_prefix("\u{feff}".as_bytes())
-                .unwrap_or(&self.line))
-            .trim_ascii()
-            .is_empty();
-        let json = &self.line[memchr::memchr(b'{', &self.line)?..];
-        let Ok(mut recorded) = serde_json::from_slice::<Recorded>(json) else {
-            self.damaged += u64::from(json.starts_with(br#"{"event":"request""#));
-            return None;
-        };
-        // The first release's lines show it in no other way.
-        recorded.websocket |= recorded.status == Some(101);
-        let is_ours = match &*recorded.event {
-            "request" => recorded.decision.is_some(),
-            "grant" => recorded.grant_id.is_some(),
-            "probe" => recorded.path.is_some(),
-            other => matches!(other, "exchange" | "policy"),
-        };
-        is_ours.then_some(recorded)
-    }
 }
 
-fn open(path: &Path) -> io::Result<BufReader<Box<dyn Read>>> {
-    let input: Box<dyn Read> = match path.to_str() {
-        Some("-") => Box::new(io::stdin()),
-        _ => Box::new(File::open(path)?),
-    };
-    let mut input = BufReader::with_capacity(64 * 1024, input);
-    match input.fill_buf()? {
-        [0x1f, 0x8b, ..] => Err(io::Error::other(
-            "it is compressed. Pipe it through `gzip -dc`",
-        )),
-        [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [1..=0x7f, 0, ..] | [0, 1..=0x7f, ..] => Err(
-            io::Error::other("it is in UTF-16. Pipe it through `iconv -f UTF-16 -t UTF-8`"),
-        ),
-        _ => Ok(input),
+impl Input {
+    fn open(path: &Path) -> io::Result<Self> {
+        let bytes: Box<dyn Read> = match path.to_str() {
+            Some("-") => Box::new(io::stdin()),
+            _ => Box::new(File::open(path)?),
+        };
+        let text = DecodeReaderBytesBuilder::new()
+            .utf8_passthru(true)
+            .strip_bom(true)
+            .build(bytes);
+        Ok(Self {
+            path: path.to_owned(),
+            text: BufReader::with_capacity(64 * 1024, Box::new(text)),
+            has_audit_line: false,
+            has_binary: false,
+        })
     }
-}
 
-/// Whether there was a line. The end of one that is too long is dropped.
-fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> io::Result<bool> {
-    line.clear();
-    if input.take(MAX_LINE_BYTES).read_until(b'\n', line)? as u64 == MAX_LINE_BYTES
-        && !line.ends_with(b"\n")
-    {
-        input.skip_until(b'\n')?;
+    /// At the end `line` is empty. The rest of one that is too long is dropped.
+    fn read_line(&mut self, line: &mut Vec<u8>) -> io::Result<()> {
+        line.clear();
+        let length = (&mut self.text)
+            .take(MAX_LINE_BYTES)
+            .read_until(b'\n', line)?;
+        if length as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
+            self.text.skip_until(b'\n')?;
+        }
+        self.has_binary |= line.contains(&0) || str::from_utf8(line).is_err();
+        if line.is_empty() && self.has_binary && !self.has_audit_line {
+            let fix = "If it is compressed, pipe it through `gzip -dc` or the like";
+            return Err(io::Error::other(format!("{}. {fix}", text::NOT_TEXT)));
+        }
+        Ok(())
     }
-    Ok(!line.is_empty())
 }
 
 fn unreadable(path: &Path, error: &io::Error) -> String {

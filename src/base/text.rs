@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::io::{self, Read};
 
 use aws_lc_rs::digest::{SHA256, digest};
+use encoding_rs::UTF_8;
 use zeroize::Zeroizing;
 
 use crate::base::secret;
@@ -14,7 +15,9 @@ const MAX_PRINTED_BYTES: usize = 512;
 /// OpenID Connect allows a subject 255.
 pub const MAX_IDENTIFIER_BYTES: usize = 256;
 
-/// Reads at most `limit` bytes of text, as [`decode`] does.
+pub const NOT_TEXT: &str = "it is not text in UTF-8, or in UTF-16 with a byte order mark";
+
+/// Reads at most `limit` bytes of text, with every line end as `\n`.
 pub fn read(source: impl Read, limit: usize) -> io::Result<String> {
     let mut bytes = Zeroizing::new(Vec::new());
     source.take(limit as u64 + 1).read_to_end(&mut bytes)?;
@@ -24,38 +27,12 @@ pub fn read(source: impl Read, limit: usize) -> io::Result<String> {
             "it is larger than the limit of {limit} KiB"
         )));
     }
-    decode(&bytes).ok_or_else(|| {
-        let found = foreign_encoding(&bytes).map(|name| format!(", but {name}"));
-        let found = found.unwrap_or_default();
-        io::Error::other(format!("it is not text in UTF-8 or UTF-16{found}"))
-    })
-}
-
-/// What bytes are that [`decode`] does not take, if their start gives it away.
-pub fn foreign_encoding(bytes: &[u8]) -> Option<&'static str> {
-    match bytes {
-        [0x1f, 0x8b, ..] => Some("gzip"),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => Some("zstd"),
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Some("UTF-32"),
-        [1..=0x7f, 0, 0, 0, ..] | [0, 0, 0, 1..=0x7f, ..] => Some("UTF-32"),
-        _ => None,
+    let (text, _, is_malformed) = UTF_8.decode(&bytes);
+    let text = Zeroizing::new(text.into_owned());
+    if is_malformed || text.contains('\0') {
+        return Err(io::Error::other(NOT_TEXT));
     }
-}
-
-/// UTF-8 or UTF-16, with or without a byte order mark, with every line end as `\n`.
-pub fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, rest) = bytes.as_chunks();
-        let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-        String::from_utf16(&units).ok().filter(|_| rest.is_empty())
-    };
-    let text = Zeroizing::new(match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).ok()?,
-    });
-    let text = text.trim_start_matches('\u{feff}');
-    (!text.contains('\0')).then(|| text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// Drops the spaces and the one pair of quotes that a paste or an env file leaves around a value.
@@ -140,23 +117,30 @@ mod tests {
     #[test]
     fn every_encoding_and_line_end_gives_the_same_text() {
         crate::base::seeded::check("[a-z][ -~é€😀\n]{0,40}", |text: String| {
-            for mark in ["", "\u{feff}"] {
-                for line_end in ["\n", "\r\n", "\r"] {
-                    let saved = format!("{mark}{}", text.replace('\n', line_end));
-                    let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
-                    let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
-                    for bytes in [saved.as_bytes(), &little, &big] {
-                        assert_eq!(decode(bytes).as_ref(), Some(&text));
-                    }
+            for line_end in ["\n", "\r\n", "\r"] {
+                let plain = text.replace('\n', line_end);
+                let marked = format!("\u{feff}{plain}");
+                let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+                let big: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+                for bytes in [plain.as_bytes(), marked.as_bytes(), &little, &big] {
+                    assert_eq!(read(bytes, 1024).unwrap(), text);
                 }
             }
         });
     }
 
     #[test]
+    fn what_is_not_text_is_refused() {
+        let utf32 = b"\xff\xfe\0\0a\0\0\0";
+        for bytes in [&b"caf\xe9"[..], b"a\0b\0", b"\xff\xfea", utf32, b"\x1f\x8b"] {
+            assert_eq!(read(bytes, 1024).unwrap_err().to_string(), NOT_TEXT);
+        }
+    }
+
+    #[test]
     fn no_bytes_come_out_as_a_control_character() {
         crate::base::seeded::check(proptest::prelude::any::<Vec<u8>>(), |bytes| {
-            let text = decode(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes).into());
+            let text = String::from_utf8_lossy(&bytes);
             assert!(!printable(&text).chars().any(char::is_control));
         });
     }

@@ -2,7 +2,7 @@
 
 use url::form_urlencoded;
 
-use super::{SIGNATURE, assert_fit_to_print, assert_no_credential, with_credentials};
+use super::leaks::{SIGNATURE, assert_fit_to_print, assert_no_credential, with_credentials};
 use crate::call::{GrantRequest, Revocation};
 use crate::identity::exchange::GRANT_TYPE;
 use crate::rules::{List, Path, Rule};

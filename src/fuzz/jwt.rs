@@ -5,7 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::dangerous::{insecure_decode, insecure_decode_claims};
 use serde_json::{Map, Value};
 
-use super::{SIGNATURE, assert_fit_to_print, with_credentials};
+use super::leaks::{SIGNATURE, assert_fit_to_print, with_credentials};
 use crate::base::jwt::{Flaw, Jwt};
 
 type Claims = Map<String, Value>;
@@ -19,10 +19,8 @@ pub fn check(input: &[u8]) {
     if let (Err(flaw), Ok(theirs)) = (read(&compact), insecure_decode::<Claims>(&compact)) {
         let has_odd_issuer = (theirs.claims.get("iss")).is_some_and(|issuer| !issuer.is_string());
         let is_on_purpose = match flaw {
-            Flaw::TooLarge | Flaw::Malformed("its issuer is ambiguous") => true,
-            Flaw::Encoded(what, _) => what.contains("JWE") || what.contains("`zip`"),
-            // Of two issuers the first may be the odd one.
-            _ => has_odd_issuer || input.windows(5).filter(|name| name == b"\"iss\"").count() > 1,
+            Flaw::TooLarge | Flaw::AmbiguousIssuer => true,
+            _ => has_odd_issuer,
         };
         assert!(is_on_purpose, "jsonwebtoken reads a JWT that {flaw}");
     }

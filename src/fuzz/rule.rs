@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{assert_fit_to_print, with_credentials};
+use super::leaks::{assert_fit_to_print, with_credentials};
 use crate::rules::body::{Envelope, Found, Picker};
 use crate::rules::{
     self, Argument, Call, Layer, List, Path, Procedures, Role, Rule, Rules, quote_text,

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::{assert_fit_to_print, assert_no_credential, with_credentials};
+use super::leaks::{assert_fit_to_print, assert_no_credential, with_credentials};
 use crate::base::text::unquote;
 use crate::config::{self, ConfigError, Inputs, LayerSettings, VARIABLE_PREFIX};
 use crate::identity::source::KINDS;

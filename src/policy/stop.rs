@@ -24,10 +24,12 @@ pub fn read(path: &Path) -> io::Result<Option<String>> {
     File::open(path)?
         .take(MAX_READ_BYTES)
         .read_to_end(&mut bytes)?;
-    let text = text::decode(&bytes).unwrap_or_else(|| String::from_utf8_lossy(&bytes).into());
-    let first_line = text.trim().lines().next();
+    // Whatever it holds stops every call, so bytes that are not text are no error.
+    let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
+    let mut lines = text.split(['\r', '\n']).map(str::trim);
+    let reason = lines.find(|line| !line.is_empty());
     Ok(Some(text::printable(
-        first_line.unwrap_or("no reason was given").trim(),
+        reason.unwrap_or("no reason was given"),
     )))
 }
 

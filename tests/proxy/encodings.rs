@@ -1,4 +1,4 @@
-//! JWTs and token replies in unusual encodings: each works, or is named.
+//! JWTs and token replies in unusual encodings: each works as it is labelled, or is refused.
 
 use std::future::ready;
 use std::time::Duration;
@@ -30,11 +30,10 @@ fn utf16(text: &str) -> Vec<u8> {
 async fn a_jwt_that_a_server_may_take_is_sent_as_it_is() {
     let jwts = [
         assemble(&URL_SAFE, HEADER, br#"{"sub":"a"}"#),
-        assemble(&STANDARD, HEADER, br#"{"sub":"???>>>"}"#),
         assemble(
             &URL_SAFE_NO_PAD,
             HEADER,
-            "\u{feff}{\n \"sub\": \"é\"\n}\n".as_bytes(),
+            "{\n \"sub\": \"é\"\n}\n".as_bytes(),
         ),
         assemble(
             &URL_SAFE_NO_PAD,
@@ -63,31 +62,23 @@ async fn a_jwt_that_a_server_may_take_is_sent_as_it_is() {
 }
 
 #[tokio::test]
-async fn a_jwt_that_no_server_could_take_has_its_encoding_named() {
+async fn anything_else_is_not_a_jwt_or_not_text_and_is_not_sent() {
+    const NO_JWT: &str = "is not a JWT";
+    const NO_TEXT: &str = "not text in UTF-8, or in UTF-16 with a byte order mark";
     let good = jwt::for_subject("workload");
     let plain = |header: &[u8], claims: &[u8]| assemble(&URL_SAFE_NO_PAD, header, claims);
     let encrypted = plain(br#"{"alg":"RSA-OAEP","enc":"A256GCM"}"#, b"key") + ".AAAA.AAAA";
-    let rows: [(Vec<u8>, _); 11] = [
-        (
-            STANDARD.encode(format!("{good}\n")).into(),
-            "base64 once more",
-        ),
-        (good.replace('.', "%2E").into(), "percent-encoded"),
-        (format!("Bearer%20{good}").into(), "percent-encoded"),
-        (json!({ "token": good }).to_string().into(), "JSON document"),
-        (format!("TOKEN={good}").into(), "text comes before it"),
-        (encrypted.into(), "JWE"),
-        (
-            plain(br#"{"alg":"ES256","zip":"DEF"}"#, b"\xab\xae").into(),
-            "compressed",
-        ),
-        (plain(HEADER, b"{\"sub\":\"Jos\xe9\"}").into(), "Latin-1"),
-        (plain(HEADER, &utf16("{}")).into(), "UTF-16"),
-        (
-            good.bytes().flat_map(|byte| [byte, 0, 0, 0]).collect(),
-            "UTF-32",
-        ),
-        (GZIP.into(), "gzip"),
+    let rows: [(Vec<u8>, _); 10] = [
+        (STANDARD.encode(format!("{good}\n")).into(), NO_JWT),
+        (assemble(&STANDARD, HEADER, b"{}").into(), NO_JWT),
+        (good.replace('.', "%2E").into(), NO_JWT),
+        (json!({ "token": good }).to_string().into(), NO_JWT),
+        (format!("TOKEN={good}").into(), NO_JWT),
+        (encrypted.into(), NO_JWT),
+        (plain(HEADER, b"{\"sub\":\"Jos\xe9\"}").into(), NO_JWT),
+        (plain(HEADER, &utf16("{}")).into(), NO_JWT),
+        (utf16(&good), NO_TEXT),
+        (GZIP.into(), NO_TEXT),
     ];
     join_all(rows.map(async |(contents, clue)| {
         let world = World::start();
@@ -102,19 +93,20 @@ async fn a_jwt_that_no_server_could_take_has_its_encoding_named() {
 }
 
 #[tokio::test]
-async fn a_token_reply_works_as_a_form_and_in_any_usual_character_set() {
+async fn a_token_reply_is_read_as_its_content_type_says() {
     type Encode = fn(&str) -> Vec<u8>;
     let rows: [(&str, Encode); 5] = [
-        ("identity", |token| {
-            format!("access_token={token}&expires_in=900\r\n").into()
-        }),
-        ("identity", |token| {
+        (
+            "Application/X-WWW-Form-Urlencoded; charset=utf-8",
+            |token| format!("access_token={token}&expires_in=900\r\n").into(),
+        ),
+        ("application/json; charset=\"UTF-16LE\"", |token| {
             utf16(&json!({ "access_token": token }).to_string())
         }),
-        ("identity", |token| {
+        ("application/json", |token| {
             format!("\u{feff}{}", json!({ "access_token": token })).into()
         }),
-        ("identity", |token| {
+        ("application/json;charset=ISO-8859-1", |token| {
             [
                 b"{\"by\":\"Jos\xe9\",\"access_token\":\"",
                 token.as_bytes(),
@@ -122,8 +114,7 @@ async fn a_token_reply_works_as_a_form_and_in_any_usual_character_set() {
             ]
             .concat()
         }),
-        // A gateway took the compression off, and left its label.
-        ("gzip", |token| {
+        ("text/plain", |token| {
             json!({ "access_token": token }).to_string().into()
         }),
     ];
@@ -135,7 +126,7 @@ async fn a_token_reply_works_as_a_form_and_in_any_usual_character_set() {
                 .tokens
                 .issue("workload", Duration::from_secs(900)),
         );
-        let headers = [("content-encoding", label)];
+        let headers = [("content-type", label)];
         world
             .auth
             .on_exchange(move |_| ready(Some(reply(200, &headers, body.clone()))));
@@ -156,10 +147,10 @@ async fn a_token_reply_that_gives_no_token_is_described() {
     let rows: [(_, _, &[u8], _); 7] = [
         (200, ("content-encoding", "gzip"), GZIP, "encoded as gzip"),
         (
-            400,
-            ("content-type", "application/json"),
-            GZIP,
-            "encoded as gzip",
+            200,
+            ("content-type", "text/plain"),
+            b"access_token=unlabelled",
+            "not a JSON object (its Content-Type is text/plain)",
         ),
         (
             200,
@@ -171,7 +162,7 @@ async fn a_token_reply_that_gives_no_token_is_described() {
             200,
             ("content-type", "text/xml"),
             b"<token a=\"b\"/>",
-            "XML",
+            "text/xml",
         ),
         (
             200,
@@ -181,13 +172,13 @@ async fn a_token_reply_that_gives_no_token_is_described() {
         ),
         (
             400,
-            ("content-type", "text/plain"),
+            ("content-type", "application/x-www-form-urlencoded"),
             b"error=invalid_grant&error_description=too+old",
             "invalid_grant: too old",
         ),
         (
             400,
-            ("content-type", "application/json"),
+            ("content-type", "application/json; charset=latin1"),
             b"{\"error\":\"refus\xe9\"}",
             "refusé",
         ),

@@ -1,16 +1,18 @@
 //! On the real clock, since the threads are real.
 
-use std::fs;
 use std::os::unix::fs::symlink;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
+use std::{fs, io, thread};
 
 use futures_util::future::join_all;
 use tempfile::TempDir;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::*;
+use crate::base::fingerprint::fingerprint;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

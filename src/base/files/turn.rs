@@ -1,16 +1,17 @@
-//! Bounds the threads that reads of one path can leave hanging.
+//! Runs work that may hang on a thread, and bounds the threads that one path can leave hanging.
 
 use std::collections::BTreeMap;
 use std::fs::Metadata;
-use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{timeout, timeout_at};
 
-use super::{fingerprint, hangs, identity};
+use crate::base::fingerprint::fingerprint;
 
 const MAX_HUNG_ON_ONE_FILE: usize = 4;
 const MAX_HUNG_ON_ONE_PATH: usize = 256;
@@ -18,6 +19,33 @@ const MAX_HUNG_ON_ONE_PATH: usize = 256;
 /// The reads that are under way, for each path.
 static TURNS: Mutex<BTreeMap<PathBuf, Vec<Call>>> = Mutex::new(BTreeMap::new());
 static TURN_ENDED: Notify = Notify::const_new();
+
+/// Runs `work`, which may block on the turn's path. At the deadline the error is `TimedOut`.
+pub async fn run<T: Send + 'static>(
+    path: &Path,
+    deadline: tokio::time::Instant,
+    work: impl FnOnce(&Turn) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let finished = async {
+        let turn = Turn::wait_for(path).await;
+        let (sender, outcome) = oneshot::channel();
+        let thread = thread::Builder::new().name("files".to_owned());
+        thread.spawn(move || _ = sender.send(work(&turn)))?;
+        outcome.await.map_err(io::Error::other)?
+    };
+    (timeout_at(deadline, finished).await).unwrap_or_else(|_| Err(hangs()))
+}
+
+fn hangs() -> io::Error {
+    let cause = "reading it took too long, as on a network volume that is down";
+    io::Error::new(io::ErrorKind::TimedOut, cause)
+}
+
+/// Differs for another file, and after any write to this one.
+pub(super) fn version(file: &Metadata) -> u64 {
+    let times = (file.modified().ok(), file.ctime(), file.ctime_nsec());
+    fingerprint((file.dev(), file.ino(), file.size(), times))
+}
 
 struct Call {
     started: Instant,
@@ -32,7 +60,7 @@ pub struct Turn {
 
 impl Turn {
     /// One at a time, unless those before it hang.
-    pub(super) async fn wait_for(path: &Path) -> Self {
+    async fn wait_for(path: &Path) -> Self {
         loop {
             let ended = TURN_ENDED.notified();
             match Self::take(path.to_owned()) {
@@ -63,7 +91,7 @@ impl Turn {
 
     /// Spends no more threads on a file that is known to hang, so its successor is read at once.
     pub(super) fn claim(&self, file: &Metadata) -> io::Result<()> {
-        let file = Some(fingerprint(identity(file)));
+        let file = Some(version(file));
         let mut turns = TURNS.lock();
         let calls = turns.entry(self.path.clone()).or_default();
         if calls.iter().filter(|call| call.file == file).count() >= MAX_HUNG_ON_ONE_FILE {
@@ -90,7 +118,7 @@ impl Drop for Turn {
 
 /// A path that hangs may lead elsewhere by now, so it is tried again, but ever more seldom: a
 /// minute of hangs takes about 25 threads, and an hour 100.
-pub(super) fn pause_after(hung: usize) -> Duration {
+fn pause_after(hung: usize) -> Duration {
     match hung {
         MAX_HUNG_ON_ONE_PATH.. => Duration::from_secs(u32::MAX.into()),
         _ => Duration::from_millis(1000.max(10 * hung * hung) as u64),

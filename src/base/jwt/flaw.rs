@@ -2,9 +2,10 @@
 
 use std::time::SystemTime;
 
-use super::MAX_JWT_BYTES;
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
+
+pub const MAX_JWT_BYTES: usize = 32 * 1024;
 
 /// Why a JWT is not worth an exchange. Each reads as the end of "The JWT …".
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -15,11 +16,10 @@ pub enum Flaw {
     TooLarge,
     #[error("is an API key, not a JWT")]
     ApiKey,
-    #[error("is not a JWT: {0}")]
-    Malformed(&'static str),
-    /// With the fix.
-    #[error("is {0}")]
-    Encoded(&'static str, &'static str),
+    #[error("is not a JWT")]
+    NotAJwt,
+    #[error("has an ambiguous issuer")]
+    AmbiguousIssuer,
     #[error("is unsigned")]
     Unsigned,
     #[error("expired at {}", clock::rfc3339(*.0))]
@@ -32,10 +32,11 @@ impl Flaw {
     /// `whose` names the JWT, as in "The user's JWT".
     pub fn problem(&self, code: Code, whose: &str) -> Problem {
         let fix = match self {
-            Self::Empty | Self::TooLarge | Self::Malformed(_) => {
-                "Supply one whole JWT from your identity provider, and nothing else"
+            Self::Empty | Self::TooLarge | Self::NotAJwt => {
+                "Supply one whole JWT from your identity provider, and nothing else: three parts \
+                 in base64url, joined by dots"
             }
-            Self::Encoded(_, fix) => fix,
+            Self::AmbiguousIssuer => "Have your identity provider write `iss` once, in lower case",
             Self::ApiKey => "Supply a JWT from your identity provider instead",
             Self::Unsigned => "Have your identity provider sign it with RS256 or ES256",
             Self::Expired(_) => "Supply a fresh one; if it is fresh, correct this machine's clock",

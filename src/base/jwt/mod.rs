@@ -1,24 +1,27 @@
 //! Reads a JWT's header and claims. Nothing here is verified: the token endpoint does that.
 
 mod flaw;
-mod parse;
 #[cfg(test)]
 pub mod tests;
 
 use std::borrow::Cow;
-use std::sync::OnceLock;
 use std::time::SystemTime;
 
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use base64::{Engine, alphabet};
 use serde_json::value::RawValue;
 
-pub use flaw::Flaw;
-pub use parse::decode;
+pub use flaw::{Flaw, MAX_JWT_BYTES};
 
 use crate::base::json::Json;
-use crate::base::secret::Secret;
+use crate::base::secret::{self, Secret};
 use crate::base::{clock, text};
 
-pub const MAX_JWT_BYTES: usize = 32 * 1024;
+/// Some issuers pad, though the standard has no padding.
+pub const BASE64URL: GeneralPurpose = GeneralPurpose::new(
+    &alphabet::URL_SAFE,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
 
 /// The claims that differ between two JWTs for one identity.
 const PASSING_CLAIMS: [&str; 4] = ["iat", "exp", "nbf", "jti"];
@@ -29,11 +32,45 @@ pub struct Jwt {
     secret: Secret,
     header: Box<RawValue>,
     claims: Box<RawValue>,
-    /// Only for an issuer that is written with escapes.
-    decoded_issuer: OnceLock<String>,
+    issuer: Option<String>,
 }
 
 impl Jwt {
+    /// Takes a JWT as it is pasted or saved: quoted, wrapped or after `Bearer`.
+    pub fn parse(input: &str) -> Result<Self, Flaw> {
+        let input = text::unquote(strip_bearer(text::unquote(input)).unwrap_or(input));
+        let length = input.split_whitespace().map(str::len).sum();
+        if length == 0 {
+            return Err(Flaw::Empty);
+        } else if length > MAX_JWT_BYTES {
+            return Err(Flaw::TooLarge);
+        } else if secret::looks_like_api_key(input) {
+            return Err(Flaw::ApiKey);
+        }
+        // Of its full size, since growing would leave copies that nothing wipes.
+        let mut compact = String::with_capacity(length);
+        compact.extend(input.split_whitespace());
+        let secret = Secret::new(compact);
+        let [header, claims, signature] = Vec::from_iter(secret.expose().splitn(4, '.'))[..] else {
+            return Err(Flaw::NotAJwt);
+        };
+        let (header, claims) = (object(header)?, object(claims)?);
+        let signature = BASE64URL.decode(signature).or(Err(Flaw::NotAJwt))?;
+        let jwt = Self {
+            issuer: sole_issuer(Json::from(&*claims))?,
+            secret,
+            header,
+            claims,
+        };
+        match &*jwt.algorithm() {
+            "" => Err(Flaw::NotAJwt),
+            name if name.eq_ignore_ascii_case("none") || signature.is_empty() => {
+                Err(Flaw::Unsigned)
+            }
+            _ => Ok(jwt),
+        }
+    }
+
     /// Finds what would make any exchange fail.
     pub fn check(&self, audience: Option<&str>) -> Result<(), Flaw> {
         if let Some(expiry) = self.expires_at().filter(|expiry| *expiry <= clock::wall()) {
@@ -54,7 +91,8 @@ impl Jwt {
 
     /// What is signed, and the signature in base64, as `jsonwebtoken::crypto::verify` takes them.
     pub fn message_and_signature(&self) -> (&str, &str) {
-        self.secret.expose().rsplit_once('.').unwrap_or_default()
+        let unpadded = self.secret.expose().trim_end_matches('=');
+        unpadded.rsplit_once('.').unwrap_or_default()
     }
 
     pub fn header(&self) -> Json<'_> {
@@ -79,7 +117,7 @@ impl Jwt {
 
     /// Every claim in its order, with any name that is repeated.
     pub fn claims(&self) -> impl Iterator<Item = (Cow<'_, str>, Json<'_>)> {
-        // `check_names` has refused a name that is not text.
+        // `sole_issuer` has refused a name that is not text.
         let members = self.body().members();
         members.map(|(name, value)| (name.text().unwrap_or_default(), value))
     }
@@ -90,10 +128,7 @@ impl Jwt {
     }
 
     pub fn issuer(&self) -> Option<&str> {
-        Some(match self.body().get("iss")?.text()? {
-            Cow::Borrowed(issuer) => issuer,
-            Cow::Owned(issuer) => self.decoded_issuer.get_or_init(|| issuer),
-        })
+        self.issuer.as_deref()
     }
 
     /// A claim as text. A dotted name that is not itself a claim reaches into objects.
@@ -139,6 +174,29 @@ impl Jwt {
     fn body(&self) -> Json<'_> {
         Json::from(&*self.claims)
     }
+}
+
+fn object(part: &str) -> Result<Box<RawValue>, Flaw> {
+    let bytes = BASE64URL.decode(part).or(Err(Flaw::NotAJwt))?;
+    let json = serde_json::from_slice::<Box<RawValue>>(&bytes).ok();
+    (json.filter(|json| Json::from(&**json).is_object())).ok_or(Flaw::NotAJwt)
+}
+
+/// Refuses claims in which a server might find another issuer or subject than we do.
+fn sole_issuer(claims: Json<'_>) -> Result<Option<String>, Flaw> {
+    let mut issuer = None;
+    for (name, value) in claims.members() {
+        let name = name.text().ok_or(Flaw::NotAJwt)?;
+        // Some servers match claims in any letter case.
+        let is_issuer = name.chars().flat_map(char::to_uppercase).eq("ISS".chars());
+        if is_issuer && (issuer.replace(value).is_some() || name != "iss") {
+            return Err(Flaw::AmbiguousIssuer);
+        } else if name == "sub" && value.raw().starts_with('"') && value.text().is_none() {
+            return Err(Flaw::NotAJwt);
+        }
+    }
+    let issuer = issuer.filter(|issuer| issuer.raw() != "null");
+    (issuer.map(|issuer| issuer.text().map(String::from).ok_or(Flaw::NotAJwt))).transpose()
 }
 
 /// What follows the scheme of a `Bearer` credential.

@@ -1,11 +1,9 @@
 //! Finds the token endpoint (RFC 8414), and keeps it through later failures.
 
-use std::pin::pin;
 use std::time::Duration;
 
-use futures_util::future::{Either, select};
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 use url::Url;
 
 use crate::base::json::Json;
@@ -147,24 +145,16 @@ pub async fn fetch_metadata<T>(
     read: impl Fn(Json<'_>) -> Result<T, String>,
 ) -> Result<T, Problem> {
     let path = issuer.path().trim_end_matches('/');
-    let [oauth, openid] = [
-        format!("/.well-known/oauth-authorization-server{path}"),
-        format!("{path}/.well-known/openid-configuration"),
-    ]
-    .map(|path| fetch_document(client, issuer, path, deadline, &read));
-    let mut oauth = pin!(oauth);
-    let half_time = deadline.saturating_duration_since(Instant::now()) / 2;
-    let (first, second) = match timeout(half_time, &mut oauth).await {
-        Ok(Ok(found)) => return Ok(found),
-        Ok(Err(miss)) if miss.holds_for_host => return Err(miss.problem),
-        Ok(Err(miss)) => (miss, openid.await),
-        // It may be slow, or behind a firewall that drops what it does not know.
-        Err(_) => match select(oauth, pin!(openid)).await {
-            Either::Left((Ok(found), _)) | Either::Right((Ok(found), _)) => return Ok(found),
-            Either::Left((Err(miss), other)) => (miss, other.await),
-            Either::Right((Err(miss), other)) => (miss, other.await),
-        },
+    let oauth = format!("/.well-known/oauth-authorization-server{path}");
+    let openid = format!("{path}/.well-known/openid-configuration");
+    // A firewall may drop what it does not know, so the first must leave time for the second.
+    let halfway = deadline - deadline.saturating_duration_since(Instant::now()) / 2;
+    let first = match fetch_document(client, issuer, oauth, halfway, &read).await {
+        Ok(found) => return Ok(found),
+        Err(miss) if miss.holds_for_host => return Err(miss.problem),
+        Err(miss) => miss,
     };
+    let second = fetch_document(client, issuer, openid, deadline, &read).await;
     second.map_err(|second| Problem {
         cause: format!("{}. {}", first.problem.cause, second.problem.cause),
         ..second.problem

@@ -13,18 +13,15 @@ use crate::wire::net::Reply;
 pub const SWIRLS_AUDIENCE_FIX: &str = "Put the Audience that the Swirls Portal shows under Auth \
     (swirls:aud:…) in `aud`: with a JWT template in Clerk, or a custom access token hook in Supabase";
 
-/// A JWT that starts no later than this is worth waiting for.
+/// A JWT that starts no later than this is worth waiting for, since a newer one starts later still.
 const SHORT_WAIT: Duration = Duration::from_secs(60);
 
 /// What a failed exchange says about its JWT.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Blame {
     Jwt,
-    /// It will be valid soon, and a newer one would only be later still.
-    Clocks,
-    /// The proxy's own settings, which no JWT can make up for.
-    Settings,
-    Outage,
+    /// An outage, the proxy's settings or the clocks, which no other JWT can make up for.
+    Elsewhere,
 }
 
 pub struct Failure {
@@ -34,7 +31,7 @@ pub struct Failure {
 
 impl From<Problem> for Failure {
     fn from(problem: Problem) -> Self {
-        let blame = Blame::Outage;
+        let blame = Blame::Elsewhere;
         Self { problem, blame }
     }
 }
@@ -105,10 +102,7 @@ pub fn judge(error: &str, summary: &str, reply: &Reply, asked: &Asked<'_>) -> Fa
         false => Code::ExchangeRejected,
     };
     let cause = format!("The token endpoint refused the proxy's settings with {summary}");
-    Failure {
-        problem: code.because(cause, settings_fix),
-        blame: Blame::Settings,
-    }
+    code.because(cause, settings_fix).into()
 }
 
 fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Failure {
@@ -126,7 +120,7 @@ fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Failure {
     let ahead = jwt.starts_at().and_then(|at| at.duration_since(now).ok());
     if let Some(ahead) = ahead.filter(|ahead| ahead.as_secs() > 0) {
         let blame = if ahead <= SHORT_WAIT {
-            Blame::Clocks
+            Blame::Elsewhere
         } else {
             Blame::Jwt
         };

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use url::Url;
 
 use crate::base::json::Json;
-use crate::base::jwt::{self, Jwt};
+use crate::base::jwt::{BASE64URL, Jwt};
 use crate::config::forms;
 use crate::identity::exchange::{fetch_metadata, same_issuer};
 use crate::wire::net::{self, Net, display_url};
@@ -121,10 +121,6 @@ impl KeySet {
     /// Only the set's own keys count, never one that the JWT brings or points to.
     pub fn verifies(&self, jwt: &Jwt, algorithm: Algorithm) -> bool {
         let (message, signature) = jwt.message_and_signature();
-        let signature = signature
-            .trim_end_matches('=')
-            .replace('+', "-")
-            .replace('/', "_");
         let wanted = jwt.key_id();
         let fits = |key: &&Key| {
             let common = &key.published.common;
@@ -138,7 +134,7 @@ impl KeySet {
         };
         let mut keys = self.keys.iter().filter(fits).take(MAX_KEYS_TRIED);
         keys.any(|key| {
-            crypto::verify(&signature, message.as_bytes(), &key.decoded, algorithm).unwrap_or(false)
+            crypto::verify(signature, message.as_bytes(), &key.decoded, algorithm).unwrap_or(false)
         })
     }
 }
@@ -153,7 +149,10 @@ fn canonical(mut key: Jwk) -> Option<Jwk> {
         _ => return Some(key),
     };
     for number in numbers {
-        let bytes = jwt::decode(&number.replace(char::is_whitespace, ""))?;
+        let url_safe = number.replace('+', "-").replace('/', "_");
+        let bytes = BASE64URL
+            .decode(url_safe.replace(char::is_whitespace, ""))
+            .ok()?;
         let digits = Vec::from_iter(bytes.into_iter().skip_while(|byte| *byte == 0));
         let zeros = vec![0; width.saturating_sub(digits.len())];
         *number = URL_SAFE_NO_PAD.encode([zeros, digits].concat());

@@ -2,6 +2,7 @@
 
 mod account;
 mod cache;
+mod issuers;
 mod keys;
 mod queue;
 mod verifier;
@@ -17,6 +18,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
 use account::{Account, Directory, Person};
+pub use issuers::{check_issuer, is_listed};
 pub use keys::KeySet;
 pub use queue::UserExchange;
 use queue::{Queue, Slot};
@@ -25,13 +27,13 @@ pub use verifier::{Verifier, is_verifiable};
 use super::credential::jwt_in;
 use super::rejections::{Rejections, Route};
 use super::schedule::{self, GRACE, timed_out};
+use crate::base::clock;
 use crate::base::jwt::{Flaw, Jwt};
 use crate::base::key::{Digest, Key, hash};
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::looks_like_token;
-use crate::base::{clock, text};
 use crate::config::Settings;
-use crate::identity::exchange::{AccessToken, same_issuer};
+use crate::identity::exchange::AccessToken;
 
 /// What the cache may take for each of `users.max_cached`. A larger entry counts as several.
 const BYTES_PER_USER: usize = 1024;
@@ -325,16 +327,13 @@ impl Users {
         let is_damaged_jwt = text.starts_with("eyJ");
         let jwt = jwt.map_err(|flaw| match flaw {
             Flaw::Expired(_) => flaw.problem(Code::UserTokenExpired, "The user's JWT"),
-            Flaw::Malformed(_) | Flaw::ApiKey if looks_like_token(text) && !is_damaged_jwt => {
-                Problem {
-                    fix:
-                        "If it is a Swirls access token that the SDK got for itself, set the SDK's \
+            Flaw::NotAJwt | Flaw::ApiKey if looks_like_token(text) && !is_damaged_jwt => Problem {
+                fix: "If it is a Swirls access token that the SDK got for itself, set the SDK's \
                       tokenUrl to this proxy's /.swirls-proxy/token. Otherwise supply a JWT from \
                       your identity provider"
-                            .to_owned(),
-                    ..flaw.problem(Code::UserTokenRejected, "The user's JWT")
-                }
-            }
+                    .to_owned(),
+                ..flaw.problem(Code::UserTokenRejected, "The user's JWT")
+            },
             _ => flaw.problem(Code::UserTokenRejected, "The user's JWT"),
         })?;
         check_issuer(&jwt, &self.issuers)?;
@@ -361,30 +360,4 @@ fn note(account: &Account, outcome: &Result<Arc<AccessToken>, Problem>) {
 fn with_rejections<T>(account: &Account, work: impl FnOnce(&mut Rejections) -> T) -> T {
     let rejections = &mut account.state.lock().rejections;
     work(rejections.get_or_insert_with(|| Rejections::muting(MUTED_ROUTES).into()))
-}
-
-pub fn is_listed(issuer: &str, issuers: &[String]) -> bool {
-    named(issuers).any(|listed| same_issuer(listed, issuer))
-}
-
-/// Without `*`, which counts only where it stands alone, so that it never undoes a list.
-fn named(issuers: &[String]) -> impl Iterator<Item = &String> {
-    issuers.iter().filter(|issuer| *issuer != "*")
-}
-
-pub fn check_issuer(jwt: &Jwt, issuers: &[String]) -> Result<(), Problem> {
-    let issuer = jwt.issuer().unwrap_or_default();
-    if named(issuers).next().is_none() || is_listed(issuer, issuers) {
-        return Ok(());
-    }
-    Err(Code::UserTokenRejected.because(
-        format!(
-            "The user's JWT has the issuer {}, which is not in users.issuers",
-            text::quote(issuer)
-        ),
-        format!(
-            "Send a JWT from {}, or add its issuer exactly as it is shown here",
-            text::quote(&Vec::from_iter(named(issuers).cloned()).join(", "))
-        ),
-    ))
 }

@@ -3,8 +3,10 @@
 use std::borrow::Cow;
 use std::time::{Duration, SystemTime};
 
+use encoding_rs::{Encoding, UTF_8};
 use http::StatusCode;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, DATE, RETRY_AFTER};
+use mime::Mime;
 use tokio::time::Instant;
 use url::form_urlencoded;
 use zeroize::Zeroizing;
@@ -39,10 +41,10 @@ pub struct Reply {
     pub retry_after: Option<Duration>,
     /// The server's clock.
     pub date: Option<SystemTime>,
-    /// Empty if it has an `unread_encoding`.
+    /// Empty if it is compressed.
     pub body: Secret,
-    unread_encoding: Option<String>,
-    content_type: Option<String>,
+    compression: Option<String>,
+    content_type: Option<Mime>,
 }
 
 pub async fn fetch(request: reqwest::RequestBuilder, deadline: Instant) -> Result<Reply, NetError> {
@@ -56,17 +58,25 @@ pub async fn fetch(request: reqwest::RequestBuilder, deadline: Instant) -> Resul
             body.extend(piece);
         }
         let header = |name| response.headers().get(name)?.to_str().ok();
-        let (body, unread_encoding) = match decode(&body, header(CONTENT_ENCODING)) {
-            Ok(text) => (text, None),
-            Err(encoding) => (String::new(), Some(text::printable(encoding))),
+        let content_type = header(CONTENT_TYPE).and_then(|label| label.parse::<Mime>().ok());
+        let compression = header(CONTENT_ENCODING)
+            .filter(|name| !name.is_empty() && !name.eq_ignore_ascii_case("identity"));
+        let body = match compression {
+            Some(_) => Cow::default(),
+            None => {
+                charset(content_type.as_ref())
+                    .unwrap_or(UTF_8)
+                    .decode(&body)
+                    .0
+            }
         };
         Ok(Reply {
             status: response.status(),
             retry_after: header(RETRY_AFTER).and_then(parse_retry_after),
             date: header(DATE).and_then(|date| httpdate::parse_http_date(date).ok()),
             body: Secret::new(body),
-            unread_encoding,
-            content_type: header(CONTENT_TYPE).map(text::printable),
+            compression: compression.map(text::printable),
+            content_type,
         })
     };
     if deadline <= Instant::now() {
@@ -77,34 +87,20 @@ pub async fn fetch(request: reqwest::RequestBuilder, deadline: Instant) -> Resul
         .unwrap_or_else(|_| Err(NetError::timed_out(true)))
 }
 
-/// The error names the encoding. A label counts only if the body bears it out.
-fn decode<'a>(body: &[u8], content_encoding: Option<&'a str>) -> Result<String, &'a str> {
-    let labelled = content_encoding.filter(|name| !name.eq_ignore_ascii_case("identity"));
-    let is_text = |text: &String| !text.contains(|c: char| c.is_control() && !c.is_whitespace());
-    match (
-        text::decode(body),
-        labelled.or(text::foreign_encoding(body)),
-    ) {
-        (Some(text), None) => Ok(text),
-        (text, Some(encoding)) => text.filter(is_text).ok_or(encoding),
-        // Latin-1, which older servers use when they are told nothing else.
-        (None, None) => Some(body.iter().copied().map(char::from).collect())
-            .filter(|text: &String| !text.contains('\0'))
-            .ok_or("a binary format"),
-    }
+fn charset(content_type: Option<&Mime>) -> Option<&'static Encoding> {
+    Encoding::for_label(content_type?.get_param(mime::CHARSET)?.as_str().as_bytes())
 }
 
 impl Reply {
+    /// Under any label, since JSON is what was asked for, and a bucket serves keys as plain bytes.
     pub fn json(&self) -> Option<Json<'_>> {
         Json::parse(self.body.expose())
     }
 
     /// Some servers answer with a form, as OAuth's drafts had it.
     fn form(&self) -> Option<form_urlencoded::Parse<'_>> {
-        let body = self.body.expose().trim();
-        let is_name = |name: &str| name.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_');
-        let is_form = body.split_once('=').is_some_and(|(name, _)| is_name(name));
-        is_form.then(|| form_urlencoded::parse(body.as_bytes()))
+        let is_form = self.content_type.as_ref()?.subtype() == mime::WWW_FORM_URLENCODED;
+        is_form.then(|| form_urlencoded::parse(self.body.expose().trim().as_bytes()))
     }
 
     pub fn has_fields(&self) -> bool {
@@ -129,7 +125,7 @@ impl Reply {
 
     /// Why none of the body could be read, if so. It reads as the end of "Its reply is …".
     pub fn unreadable(&self) -> Option<String> {
-        let encoding = self.unread_encoding.as_ref()?;
+        let encoding = self.compression.as_ref()?;
         Some(format!(
             "encoded as {encoding}, which the proxy does not ask for or read"
         ))
@@ -137,17 +133,13 @@ impl Reply {
 
     /// What a body with no fields is instead, in the same form.
     pub fn describe_body(&self) -> String {
-        let kind = match self.body.expose().trim_start().as_bytes() {
-            [] => "empty",
-            [b'<', ..] => "HTML or XML, not a JSON object",
-            [b'"', ..] => "a string, not a JSON object",
-            _ => "not a JSON object",
-        };
-        self.unreadable()
-            .unwrap_or_else(|| match &self.content_type {
-                Some(label) => format!("{kind} (its Content-Type is {label})"),
-                None => kind.to_owned(),
-            })
+        self.unreadable().unwrap_or_else(|| {
+            let label = self.content_type.as_ref().map_or("missing", Mime::as_ref);
+            format!(
+                "not a JSON object (its Content-Type is {})",
+                text::printable(label)
+            )
+        })
     }
 
     /// The status and the server's own explanation, less the `secrets` that it was sent.
@@ -178,7 +170,7 @@ impl Reply {
             retry_after: None,
             date: None,
             body: Secret::new(body.to_string()),
-            unread_encoding: None,
+            compression: None,
             content_type: None,
         }
     }

@@ -153,6 +153,29 @@ async fn a_pods_log_can_be_piped_in() {
 }
 
 #[tokio::test]
+async fn a_trail_reads_the_same_in_utf_16_and_among_bytes_that_are_no_text() {
+    let trail = call_line(json!({ "subject": "Zoë😀" })).repeat(1000);
+    let saved = format!("\u{feff}{}", trail.replace('\n', "\r\n"));
+    let inputs: [Vec<u8>; 3] = [
+        saved.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        saved.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        [b"\0\0caf\xe9\n", trail.as_bytes()].concat(),
+    ];
+    let launch = Launch::default();
+    let read = async |input: &[u8]| {
+        launch.write("trail", input);
+        let output = launch.clone().args(&["audit", "trail"]).run().await;
+        assert_eq!((output.code, &*output.stderr), (Some(0), ""));
+        output.stdout
+    };
+    let expected = read(trail.as_bytes()).await;
+    assert_eq!(expected.matches("Zoë😀").count(), 1000);
+    for input in inputs {
+        assert_eq!(read(&input).await, expected);
+    }
+}
+
+#[tokio::test]
 async fn input_that_is_no_trail_is_named_as_such() {
     for (input, code, cause) in [
         (&b"just a log\n"[..], 0, "no audit line"),
@@ -162,7 +185,7 @@ async fn input_that_is_no_trail_is_named_as_such() {
             "1 damaged line",
         ),
         (b"\x1f\x8b\x08", 2, "gzip -dc"),
-        (b"\xff\xfe{\0", 2, "UTF-16"),
+        (b"{\0}\0", 2, "UTF-16 with a byte order mark"),
     ] {
         let output = piped(input, &["audit"]).await;
         assert_eq!((output.code, &*output.stdout), (Some(code), ""));

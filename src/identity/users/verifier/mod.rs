@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cache;
+use super::issuers::named;
 use super::keys::KeySet;
 use crate::base::clock;
 use crate::base::jwt::Jwt;
@@ -49,7 +50,7 @@ pub struct Verified {
 
 impl Verifier {
     pub fn new(settings: &Settings) -> Self {
-        let issuers = super::named(&settings.users.issuers).filter(|_| settings.users.verify);
+        let issuers = named(&settings.users.issuers).filter(|_| settings.users.verify);
         let issuers = issuers.map(|name| Issuer {
             name: name.clone(),
             keys: ArcSwapOption::empty(),
