@@ -61,8 +61,9 @@ impl Server {
         let metrics = setup.metrics;
         let recorders = Recorders {
             audit: Audit::open(&settings.audit, metrics.audit_dropped.clone())?,
-            tracer: (setup.export_traces)
-                .and_then(|export| Tracer::start(export, &settings.upstream.url, &net)),
+            tracer: (setup.export_traces).and_then(|export| {
+                Tracer::start(export, &settings.upstream.url, net.client.clone())
+            }),
             metrics: metrics.clone(),
         };
         for warning in &setup.warnings {

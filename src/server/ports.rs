@@ -1,24 +1,19 @@
 //! The two accept loops, and what each does when it has no room.
 
 use std::collections::{HashMap, VecDeque};
-use std::io;
-use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use http::StatusCode;
 use http::request::Parts;
-use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::task::{AbortHandle, Id, JoinSet};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::listener::Listener;
 use crate::admin::Admin;
 use crate::base::platform::DESCRIPTORS_IF_UNLIMITED;
-use crate::base::problem::{Code, Problem};
+use crate::base::problem::Problem;
 use crate::call::{IdleSince, Proxy, errors};
 use crate::wire::http1::Inbound;
 use crate::wire::net::Socket;
@@ -56,10 +51,7 @@ pub async fn serve_proxy(
     stopping: CancellationToken,
 ) -> JoinSet<()> {
     let (mut open, mut turned_away) = (Connections::default(), Brief::default());
-    let mut spare = None;
     loop {
-        // Given up when descriptors run out, so that a caller is refused and not left waiting.
-        spare = spare.or_else(|| UnixDatagram::unbound().ok());
         let accepted = tokio::select! {
             biased;
             Some(()) = open.forget_one_that_ended() => continue,
@@ -72,20 +64,11 @@ pub async fn serve_proxy(
             }
             Ok((socket, _)) => {
                 let cause = format!("The proxy is at its limit of {limit} connections");
-                let (proxy, problem) = (proxy.clone(), overloaded(cause));
+                let fix = "Reuse or close connections, or raise max_connections and the limit on open files";
+                let (proxy, problem) = (proxy.clone(), Problem::busy(cause, fix));
                 turned_away
                     .spawn(async move { proxy.turn_away(Inbound::new(socket), &problem).await })
                     .await;
-            }
-            Err(error) if is_out_of_descriptors(&error) && spare.take().is_some() => {
-                if let Some(Ok((socket, _))) = listener.accept().now_or_never() {
-                    let problem = overloaded("The proxy is out of file descriptors".to_owned());
-                    _ = timeout(
-                        PAUSE_AFTER_ERROR / 10,
-                        proxy.turn_away(Inbound::new(socket), &problem),
-                    )
-                    .await;
-                }
             }
             Err(_) => sleep(PAUSE_AFTER_ERROR).await,
         }
@@ -106,20 +89,6 @@ pub async fn serve_admin(listener: Listener, admin: Arc<Admin>) {
         };
         open.spawn(Inbound::answer_once(socket, answer)).await;
     }
-}
-
-fn overloaded(cause: String) -> Problem {
-    let fix = "Reuse or close connections, or raise max_connections and the limit on open files";
-    Code::RequestRefused
-        .because(cause, fix)
-        .with_status(StatusCode::SERVICE_UNAVAILABLE)
-}
-
-fn is_out_of_descriptors(error: &io::Error) -> bool {
-    matches!(
-        Errno::from_io_error(error),
-        Some(Errno::MFILE | Errno::NFILE)
-    )
 }
 
 /// The app's connections.

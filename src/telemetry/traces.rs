@@ -1,31 +1,29 @@
 //! OpenTelemetry spans for calls and exchanges. None holds a credential or a query.
 
+use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::header::RETRY_AFTER;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{
     Span as _, SpanContext, SpanKind, Status, TraceContextExt, Tracer as _, TracerProvider,
 };
 use opentelemetry::{Context, KeyValue};
-use opentelemetry_http::{HeaderExtractor, HttpClient, HttpError, ResponseBodyTooLarge};
+use opentelemetry_http::{HeaderExtractor, HttpClient, HttpError};
 use opentelemetry_otlp::{SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider, Span};
 use tokio::runtime::Handle;
-use tokio::time::Instant;
 use url::Url;
 
 use crate::base::problem::Code;
 use crate::base::{host, secret};
 use crate::config::TraceExport;
-use crate::wire::net::{self, Net};
 
 const NAME: &str = env!("CARGO_PKG_NAME");
 const FLUSH_LIMIT: Duration = Duration::from_secs(2);
@@ -45,9 +43,9 @@ pub struct Tracer {
 
 impl Tracer {
     /// `None`, with a warning, if the exporter can't work with the `OTEL_*` variables.
-    pub fn start(export: TraceExport, upstream: &Url, net: &Net) -> Option<Self> {
+    pub fn start(export: TraceExport, upstream: &Url, client: reqwest::Client) -> Option<Self> {
         let collector = Collector {
-            client: net.client.clone(),
+            client,
             timeout: export.timeout,
             runtime: Handle::current(),
             failing: AtomicBool::new(false),
@@ -221,14 +219,16 @@ impl HttpClient for Collector {
         request: http::Request<Bytes>,
     ) -> Result<http::Response<Bytes>, HttpError> {
         let request = reqwest::RequestBuilder::from_parts(self.client.clone(), request.try_into()?);
-        let sent = self
-            .runtime
-            .spawn(net::fetch(request, Instant::now() + self.timeout))
-            .await?;
+        let request = request.timeout(self.timeout);
+        let sent = self.runtime.spawn(async { request.send().await }).await?;
+        // The URL's query may hold a key.
+        let sent = sent.map_err(reqwest::Error::without_url);
         let complaint = match &sent {
-            Ok(reply) if reply.status.is_success() => None,
-            Ok(reply) => Some(format!("it answered {}", reply.status)),
-            Err(error) => Some(error.to_string()),
+            Ok(reply) if reply.status().is_success() => None,
+            Ok(reply) => Some(format!("it answered {}", reply.status())),
+            Err(error) => std::iter::successors(Some(error as &dyn Error), |&error| error.source())
+                .last()
+                .map(ToString::to_string),
         };
         let was_failing = self.failing.swap(complaint.is_some(), Ordering::Relaxed);
         if let Some(cause) = complaint.filter(|_| !was_failing) {
@@ -237,15 +237,7 @@ impl HttpClient for Collector {
                 "the collector takes no traces; check OTEL_EXPORTER_OTLP_ENDPOINT"
             );
         }
-        // The exporter decides from these whether and when to try again.
-        let reply = sent.map_err(|error| match error.is_too_large() {
-            true => HttpError::from(ResponseBodyTooLarge::new()),
-            false => error.into(),
-        })?;
-        let mut response = http::Response::builder().status(reply.status);
-        if let Some(wait) = reply.retry_after {
-            response = response.header(RETRY_AFTER, wait.as_secs_f64().ceil() as u64);
-        }
-        Ok(response.body(Bytes::new())?)
+        // The exporter decides from the head whether and when to try again.
+        Ok(http::Response::from(sent?).map(|_| Bytes::new()))
     }
 }

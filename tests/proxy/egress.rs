@@ -92,7 +92,7 @@ async fn a_name_that_fails_and_then_moves_is_followed() {
         .post("/run", "{}")
         .await
         .assert_error(502, "UPSTREAM_UNREACHABLE");
-    assert!(message.contains("proxy"), "{message}");
+    assert!(message.contains("egress proxy: it refused"), "{message}");
 
     let moved = Upstream::start(&world.auth.tokens, Some(ca.certify(&["localhost"])));
     tunnel.route(&name, &moved.server);
@@ -151,4 +151,19 @@ async fn an_exception_for_one_port_or_for_subdomains_leaves_the_rest_to_the_prox
         let proxied = BTreeSet::from_iter(proxied.iter().cloned());
         assert_eq!(targets, proxied, "NO_PROXY={no_proxy}");
     }
+}
+
+#[tokio::test]
+async fn the_proxy_itself_may_speak_tls() {
+    let ca = Ca::generate();
+    let world = World::start_tls(&ca, &["127.0.0.1"]);
+    let tunnel = Tunnel::with_tls(Some(ca.certify(&["127.0.0.1"])));
+    for server in [&world.auth.server, &world.upstream.server] {
+        tunnel.route(&server.address.to_string(), server);
+    }
+    let url = format!("https://{}", tunnel.server.address);
+    let proxy = world.proxy().env("HTTPS_PROXY", url).start().await;
+    assert_eq!(proxy.get("/run").await.subject(), "workload");
+    let upstream = world.upstream.server.address.to_string();
+    assert!(tunnel.requests().iter().any(|(to, _)| *to == upstream));
 }

@@ -192,9 +192,10 @@ async fn running_out_of_descriptors_causes_no_crash_and_no_spin() {
     app.call("POST", "/run", &[], "{}").await.assert_status(200);
 
     limit(usual);
-    // Served or refused, but not forgotten.
-    let late = waiting.call("GET", "/run", &[], "").await;
-    assert!(matches!(late.status, 200 | 503), "{late:?}");
+    waiting
+        .call("GET", "/run", &[], "")
+        .await
+        .assert_status(200);
     proxy.get("/run").await.assert_status(200);
 }
 

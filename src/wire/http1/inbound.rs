@@ -417,9 +417,7 @@ fn unreadable(error: &pingora::Error, session: &HttpSession, received: usize) ->
 
 fn no_room() -> Problem {
     let cause = "The proxy's memory for large request heads is in use";
-    Code::RequestRefused
-        .because(cause, "Try again shortly, or send fewer or smaller headers")
-        .with_status(StatusCode::SERVICE_UNAVAILABLE)
+    Problem::busy(cause, "Try again shortly, or send fewer or smaller headers")
 }
 
 fn too_large() -> Problem {

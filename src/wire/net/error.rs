@@ -5,12 +5,14 @@ use std::io;
 
 use hyper_util::client::legacy::connect::{HttpConnector, proxy::Tunnel};
 use rustls::{AlertDescription, CertificateError};
+use tokio::time::error::Elapsed;
 
-use super::egress::EgressError;
 use crate::base::problem::{Code, Problem};
 use crate::base::text;
 
-/// What reqwest gets from an egress proxy. hyper-util exports no name for it.
+const TOO_SLOW: &str = "it did not answer in time";
+
+/// A failure on the way to the egress proxy, or its refusal. hyper-util exports no name for it.
 type TunnelError = <Tunnel<HttpConnector> as tower_service::Service<http::Uri>>::Error;
 
 #[derive(Debug, thiserror::Error)]
@@ -49,11 +51,15 @@ impl NetError {
             })
         };
         let innermost = chain().last().unwrap_or(error);
-        let (fault, cause) = match innermost.downcast_ref() {
-            Some(error) => judge_tls(error),
-            None => (Fault::Other, innermost.to_string()),
+        let (fault, cause) = match (innermost.downcast_ref(), innermost.downcast_ref()) {
+            (Some(error), _) => judge_tls(error),
+            (_, Some(TunnelError::TunnelUnsuccessful)) => {
+                (Fault::Egress, "it refused to connect there".to_owned())
+            }
+            _ if innermost.is::<Elapsed>() => (Fault::Other, TOO_SLOW.to_owned()),
+            _ => (Fault::Other, innermost.to_string()),
         };
-        let by_egress = chain().any(|error| error.is::<EgressError>() || error.is::<TunnelError>());
+        let by_egress = chain().any(|error| error.is::<TunnelError>());
         let (fault, cause) = match (by_egress, fault) {
             (false, _) => (fault, cause),
             (true, Fault::Untrusted | Fault::SelfSigned) => {
@@ -70,7 +76,7 @@ impl NetError {
 
     pub(super) fn timed_out(was_sent: bool) -> Self {
         Self {
-            cause: "it did not answer in time".to_owned(),
+            cause: TOO_SLOW.to_owned(),
             fault: Fault::Other,
             was_sent,
         }
@@ -91,10 +97,6 @@ impl NetError {
 
     pub fn lacks_http1(&self) -> bool {
         self.fault == Fault::OnlyHttp2
-    }
-
-    pub fn is_too_large(&self) -> bool {
-        self.fault == Fault::TooLarge
     }
 
     /// `server` names who was called, and `setting` is where its address comes from.

@@ -7,7 +7,6 @@ mod fetch;
 mod no_proxy;
 mod resolver;
 mod roots;
-mod sessions;
 mod socket;
 
 use std::sync::Arc;

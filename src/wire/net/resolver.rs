@@ -1,18 +1,18 @@
 //! Name resolution that holds at most one thread a name, and outlives a DNS outage.
 
 use std::collections::HashMap;
-use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use hyper_util::client::legacy::connect::dns;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use reqwest::dns::{Addrs, Resolving};
+use tokio::time::timeout;
 
-/// The system's resolver tells no time to live, so an answer serves only a burst of dials.
-const FRESH_FOR: Duration = Duration::from_secs(1);
 /// How long a dial waits for a new answer when there is an old one.
 const PATIENCE: Duration = Duration::from_millis(500);
 
@@ -28,7 +28,6 @@ pub struct Resolver {
 #[derive(Default)]
 struct Name {
     addresses: Vec<IpAddr>,
-    resolved_at: Option<Instant>,
     under_way: Option<Shared<BoxFuture<'static, Answer>>>,
     last_reached: Option<IpAddr>,
 }
@@ -51,26 +50,29 @@ impl Resolver {
         }
     }
 
-    pub async fn addresses(&self, host: &str) -> io::Result<Vec<IpAddr>> {
-        if let Ok(address) = host.trim_matches(['[', ']']).parse() {
-            return Ok(vec![address]);
-        } else if host == "localhost" {
+    fn resolving(&self, host: &str) -> Resolving {
+        let (resolver, host) = (self.clone(), host.to_owned());
+        Box::pin(async move {
+            let addresses = resolver.addresses(&host).await?.into_iter();
+            Ok(Box::new(addresses.map(|ip| SocketAddr::new(ip, 0))) as Addrs)
+        })
+    }
+
+    async fn addresses(&self, host: &str) -> Answer {
+        if host == "localhost" {
             // Plain HTTP is allowed to this name, so DNS gets no say in it.
             return Ok(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]);
         }
         let (known, lookup) = {
             let mut names = self.names.lock();
             let name = names.entry(host.to_owned()).or_default();
-            if name.resolved_at.is_some_and(|at| at.elapsed() < FRESH_FOR) {
-                return Ok(name.addresses.clone());
-            }
             let lookup = name
                 .under_way
                 .get_or_insert_with(|| self.start(host.to_owned()));
             (name.addresses.clone(), lookup.clone())
         };
         if known.is_empty() {
-            return lookup.await.map_err(io::Error::other);
+            return lookup.await;
         }
         Ok(timeout(PATIENCE, lookup)
             .await
@@ -98,7 +100,6 @@ impl Resolver {
             name.addresses = answer?;
             name.addresses
                 .sort_by_key(|address| Some(*address) != name.last_reached);
-            name.resolved_at = Some(Instant::now());
             Ok(name.addresses.clone())
         });
         task.map(|joined| joined.unwrap_or_else(|error| Err(error.to_string())))
@@ -108,17 +109,29 @@ impl Resolver {
 }
 
 impl reqwest::dns::Resolve for Resolver {
-    fn resolve(&self, name: reqwest::dns::Name) -> reqwest::dns::Resolving {
-        let resolver = self.clone();
-        Box::pin(async move {
-            let addresses = resolver.addresses(name.as_str()).await?.into_iter();
-            Ok(Box::new(addresses.map(|ip| SocketAddr::new(ip, 0))) as reqwest::dns::Addrs)
-        })
+    fn resolve(&self, name: reqwest::dns::Name) -> Resolving {
+        self.resolving(name.as_str())
+    }
+}
+
+impl tower_service::Service<dns::Name> for Resolver {
+    type Response = Addrs;
+    type Error = Box<dyn std::error::Error + Send + Sync>;
+    type Future = Resolving;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, name: dns::Name) -> Resolving {
+        self.resolving(name.as_str())
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use tokio::time::Instant;
+
     use super::*;
 
     const OLD: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 2));
@@ -144,21 +157,20 @@ mod tests {
             (0, down()),
             (0, Ok(vec![NEW])),
         ]);
-        assert_eq!(
-            resolver.addresses("api").await.unwrap_err().to_string(),
-            "no such name"
-        );
+        assert_eq!(resolver.addresses("api").await.unwrap_err(), "no such name");
         for expected in [OLD, OLD, NEW] {
             assert_eq!(resolver.addresses("api").await.unwrap(), [expected]);
-            tokio::time::sleep(FRESH_FOR).await;
         }
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_hanging_lookup_is_shared_and_holds_no_dial_for_long() {
-        let resolver = scripted(vec![(0, Ok(vec![OLD])), (30, Ok(vec![NEW]))]);
+        let resolver = scripted(vec![
+            (0, Ok(vec![OLD])),
+            (30, Ok(vec![NEW])),
+            (30, Ok(vec![])),
+        ]);
         resolver.addresses("api").await.unwrap();
-        tokio::time::sleep(FRESH_FOR).await;
         let start = Instant::now();
         for _ in 0..10 {
             assert_eq!(resolver.addresses("api").await.unwrap(), [OLD]);
@@ -173,7 +185,6 @@ mod tests {
         let resolver = scripted(vec![(0, Ok(vec![OLD, NEW])); 2]);
         resolver.addresses("api").await.unwrap();
         resolver.reached("api", NEW);
-        tokio::time::sleep(FRESH_FOR).await;
         assert_eq!(resolver.addresses("api").await.unwrap(), [NEW, OLD]);
     }
 }

@@ -19,7 +19,6 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::error::checkers_verdict;
-use super::sessions::Sessions;
 use crate::base::files::{self, Watch};
 use crate::base::{platform, text};
 use crate::config::{ConfigError, Environment, TlsSettings};
@@ -34,7 +33,6 @@ pub struct Roots {
     trust: ArcSwap<Trust>,
     /// `None` for a pipe too, which can be read only once.
     followed: Option<PathBuf>,
-    sessions: Arc<Sessions>,
     pub withdrawn: Notify,
     provider: Arc<CryptoProvider>,
 }
@@ -85,7 +83,6 @@ impl Roots {
         Ok(Self {
             trust: ArcSwap::from_pointee(trust),
             followed: path.filter(|path| path.is_file()),
-            sessions: Arc::new(Sessions::new()),
             withdrawn: Notify::new(),
             provider: Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
         })
@@ -99,7 +96,10 @@ impl Roots {
             .with_custom_certificate_verifier(self.clone())
             .with_no_client_auth();
         config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        config.resumption = Resumption::store(self.sessions.clone());
+        if self.followed.is_some() {
+            // A resumed session shows no certificate, so it would outlive its CA's removal.
+            config.resumption = Resumption::disabled();
+        }
         Ok(config)
     }
 
@@ -130,7 +130,6 @@ impl Roots {
             return Ok(());
         }
         if old.added.iter().any(|old| !new.added.contains(old)) {
-            self.sessions.never_resume_again();
             self.withdrawn.notify_one();
         }
         let certificates = new.added.len();

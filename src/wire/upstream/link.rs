@@ -4,32 +4,18 @@ use http::header::{CONTENT_LENGTH, HOST};
 use http::{HeaderMap, Version};
 use tokio::time::Instant;
 
+use super::failure::Lost;
 use super::heads::Heads;
 use super::http2::Stream;
 use super::pool::{Connection, Pool, Way};
 use super::request::Request;
 use crate::base::secret::Bearer;
-use crate::wire::http1::{Broken, Outbound, Progress, ResponseHeader};
+use crate::wire::http1::{Outbound, Progress, ResponseHeader};
 
 pub enum Link {
     /// With when its connection was opened.
     Http1(Outbound, Instant),
     Http2(Stream),
-}
-
-/// Why a link ended early.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lost {
-    /// The call may have run.
-    Broken,
-    /// It has not. `was_first` on its connection means that the server takes no calls at all.
-    Unprocessed { was_first: bool },
-}
-
-impl From<Broken> for Lost {
-    fn from(_: Broken) -> Self {
-        Self::Broken
-    }
 }
 
 impl Link {

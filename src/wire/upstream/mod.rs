@@ -1,6 +1,7 @@
 //! Takes a request and gives a reply. It dials, keeps connections, and knows what is safe to resend.
 
 mod choice;
+mod failure;
 mod heads;
 mod http2;
 mod link;
@@ -17,20 +18,19 @@ use std::time::Duration;
 use http::StatusCode;
 use http::header::USER_AGENT;
 
+pub use failure::Failure;
+use failure::{Cut, Lost};
 pub use heads::Heads;
-use link::Lost;
 pub use overseer::{Overseer, Seen};
 use pool::{Need, NetDialler, Pool, Way};
-use relay::{Cut, Parties, Relay};
+use relay::{Parties, Relay};
 pub use request::{Request, Unread};
 use resend::Resends;
 pub use trial::{TRIAL_PATH, trial};
 
-use crate::base::problem::Problem;
 use crate::base::secret::Bearer;
 use crate::config::UpstreamSettings;
 use crate::telemetry::Metrics;
-use crate::wire::http1::BodyError;
 use crate::wire::net::Net;
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -43,13 +43,6 @@ pub struct Upstream {
     net: Net,
     connect_timeout: Duration,
     response_timeout: Option<Duration>,
-}
-
-/// Why a call ended short of a whole reply.
-pub enum Failure {
-    /// The app hung up, so nobody is left to tell.
-    AppLeft,
-    Problem(Box<Problem>),
 }
 
 /// A reply whose final head has come.
@@ -197,32 +190,5 @@ impl Upstream {
 impl Reply {
     pub fn status(&self) -> StatusCode {
         self.0.status()
-    }
-}
-
-impl From<Problem> for Failure {
-    fn from(problem: Problem) -> Self {
-        Self::Problem(Box::new(problem))
-    }
-}
-
-impl From<BodyError> for Failure {
-    fn from(error: BodyError) -> Self {
-        Cut::App(error).into()
-    }
-}
-
-impl From<Unread> for Failure {
-    fn from(unread: Unread) -> Self {
-        match unread {
-            Unread::Cut(error) => error.into(),
-            Unread::Refused(problem) => Self::Problem(problem),
-        }
-    }
-}
-
-impl From<Lost> for Failure {
-    fn from(lost: Lost) -> Self {
-        Cut::Upstream(lost).into()
     }
 }

@@ -1,34 +1,17 @@
 //! The forwarding loop: moves one call's bytes both ways at once, over one link.
 
-use std::time::Duration;
-
 use futures_util::future::OptionFuture;
 use http::StatusCode;
 use tokio::time::sleep;
 
-use super::Failure;
+use super::failure::{Cut, Lost, STALL_LIMIT};
 use super::heads::Heads;
-use super::link::{Link, Lost};
+use super::link::Link;
 use super::overseer::{Overseer, Seen};
 use super::pool::{Pool, Way};
 use super::request::Request;
-use crate::base::clock;
 use crate::base::headers::REQUEST_ID;
-use crate::base::problem::{Code, Problem};
 use crate::wire::http1::{BodyError, Progress, asks_for_websocket};
-
-/// An app's close can't arrive behind an upload that nobody reads, so such a call must end.
-const STALL_LIMIT: Duration = Duration::from_secs(60);
-
-/// Why a relay ended early.
-pub enum Cut {
-    App(BodyError),
-    Upstream(Lost),
-    Stalled,
-    /// No reply came within this.
-    Late(Duration),
-    Refused(Box<Problem>),
-}
 
 const APP_LEFT: Cut = Cut::App(BodyError::Left);
 
@@ -216,50 +199,5 @@ impl Relay {
             request.app.end_body().map_err(Lost::from)?;
         }
         Ok(())
-    }
-}
-
-impl From<Lost> for Cut {
-    fn from(lost: Lost) -> Self {
-        Self::Upstream(lost)
-    }
-}
-
-impl From<Cut> for Failure {
-    fn from(cut: Cut) -> Self {
-        let may_have_run = "The call may have run: check before you repeat it";
-        Self::from(match cut {
-            Cut::App(BodyError::Left) => return Self::AppLeft,
-            Cut::App(BodyError::Malformed) => Code::RequestRefused.because(
-                "The request's chunked body is malformed",
-                "Mend the client's framing",
-            ),
-            Cut::Upstream(Lost::Unprocessed { .. }) => Code::UpstreamUnreachable.because(
-                "The upstream turned the call away without processing it",
-                "It is safe to repeat",
-            ),
-            Cut::Upstream(Lost::Broken) => Code::UpstreamInterrupted.because(
-                "The upstream broke off, or gave no valid HTTP, after the call was sent",
-                may_have_run,
-            ),
-            Cut::Refused(problem) => Problem {
-                fix: format!("{}. {may_have_run}", problem.fix),
-                ..*problem
-            },
-            Cut::Late(limit) => Code::UpstreamTimeout.because(
-                format!(
-                    "The upstream sent no reply within upstream.response_timeout, {}",
-                    clock::readable(limit)
-                ),
-                format!("{may_have_run}, or raise that setting"),
-            ),
-            Cut::Stalled => Code::UpstreamTimeout.because(
-                format!(
-                    "The upstream took none of the request's body for {}",
-                    clock::readable(STALL_LIMIT)
-                ),
-                may_have_run,
-            ),
-        })
     }
 }

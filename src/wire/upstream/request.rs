@@ -219,8 +219,7 @@ fn too_large(limit: usize) -> Unread {
 
 fn no_room() -> Unread {
     let cause = "The proxy must read this request's body, and its memory for bodies is in use";
-    let problem = Code::RequestRefused.because(cause, "Try again shortly");
-    Unread::Refused(problem.with_status(StatusCode::SERVICE_UNAVAILABLE).into())
+    Unread::Refused(Problem::busy(cause, "Try again shortly").into())
 }
 
 fn too_slow(limit: Duration) -> Unread {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use super::link::Lost;
+use super::failure::Lost;
 use super::request::Request;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(10);

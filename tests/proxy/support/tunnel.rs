@@ -9,6 +9,7 @@ use http::HeaderMap;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
 
 use super::server::{Server, reply};
 
@@ -25,9 +26,13 @@ struct State {
 
 impl Tunnel {
     pub fn start() -> Self {
+        Self::with_tls(None)
+    }
+
+    pub fn with_tls(tls: Option<TlsAcceptor>) -> Self {
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
-        let server = Server::start(None, move |request: Request| {
+        let server = Server::start(tls, move |request: Request| {
             let target = request.uri().to_string();
             let mut state = shared.lock();
             let route = state.routes.get(&target).copied();

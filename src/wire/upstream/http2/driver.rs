@@ -8,18 +8,11 @@ use std::time::Duration;
 use h2::{Ping, PingPong};
 use tokio::time::{sleep, timeout};
 
-use super::Connection;
-use super::pipe::Pipe;
+use super::connection::{Connection, PATIENCE, PING_EVERY};
+use super::pipe::{Pipe, Protocol};
 use crate::base::clock::Moment;
 
-pub type Protocol = h2::client::Connection<Pipe>;
-
-/// Often enough for any NAT, too.
-const PING_EVERY: Duration = Duration::from_secs(10);
-/// A server that is silent for so long after a PING gets no new call.
-const PATIENCE: Duration = Duration::from_secs(3);
-pub const LONGEST_SILENCE: Duration = PING_EVERY.saturating_add(PATIENCE);
-/// Open calls wait longer, since the server may only be busy.
+/// Open calls wait this long, since the server may only be busy.
 const DEAD_AFTER: Duration = Duration::from_secs(45);
 
 pub async fn drive(mut protocol: Protocol, pipe: Pipe, connection: Connection) {

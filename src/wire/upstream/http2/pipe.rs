@@ -18,6 +18,8 @@ pub const TINY_FRAME_BUDGET: usize = 2 * TURN_BYTES / 10 * 256;
 /// One TLS record.
 const BATCH_BYTES: usize = 16 * 1024;
 
+pub type Protocol = h2::client::Connection<Pipe>;
+
 /// The lock is never contended: only the driver holds the clones.
 #[derive(Clone)]
 pub struct Pipe(Arc<Mutex<Inner>>);

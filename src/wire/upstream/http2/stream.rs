@@ -10,10 +10,12 @@ use h2::client::ResponseFuture;
 use h2::{Reason, RecvStream, SendStream};
 use http::{Method, Request, StatusCode};
 
-use super::{Seat, UPLOAD_PIECE};
+use super::connection::Seat;
 use crate::wire::http1::{Progress, ResponseHeader};
-use crate::wire::upstream::link::Lost;
+use crate::wire::upstream::failure::Lost;
 
+/// A call has at most two of these waiting in `h2`.
+pub const UPLOAD_PIECE: usize = 8 * 1024;
 const BACKLOG_PIECE: usize = 8 * 1024;
 
 pub struct Stream {

@@ -6,7 +6,7 @@
 
 use h2::client::Builder;
 
-use super::driver::Protocol;
+use super::pipe::Protocol;
 use crate::base::memory::{Lease, Use};
 
 const NARROW: u32 = 32 * 1024;

@@ -197,7 +197,7 @@ impl Pool {
                 opened,
             })))));
         }
-        let connection = http2::Connection::open(socket, seats, self.offer.clone()).await;
+        let connection = http2::open(socket, seats, self.offer.clone()).await;
         let mut state = self.state.lock();
         state.shared.last().inspect(|older| older.wear());
         state.shared.push(connection.clone());
