@@ -11,7 +11,7 @@ use super::record::Record;
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
 use crate::identity::exchange::AccessToken;
-use crate::ledger::{self, Charge, Debit, Outcome, Wait};
+use crate::ledger::{self, Charge, Debit, OpenGrant, Outcome, Term, Wait};
 use crate::policy::Policy;
 use crate::rules::{self, Call, Layer, Limit, Rules};
 use crate::wire::http1::{RequestHeader, asks_for_websocket};
@@ -49,7 +49,7 @@ impl<'a> Admission<'a> {
         loop {
             self.generation = self.proxy.policy.generation();
             let policy = self.proxy.policy.current();
-            if self.has_ended(true) {
+            if !self.term().is_none_or(Term::is_live) {
                 return Err(ledger::ended().into());
             }
             let layers = layers(&policy, self.caller);
@@ -58,13 +58,15 @@ impl<'a> Admission<'a> {
                 true => request.app.unless_left(self.caller.subject()).await??,
                 false => None,
             };
+            let mut unread = None;
             let limits = loop {
+                let subject = subject.as_deref();
                 match self
                     .case
-                    .judge(layers.clone(), subject.as_deref(), request, record)?
+                    .judge(layers.clone(), subject, request, unread, record)?
                 {
                     Ruling::Allowed(limits) => break limits,
-                    Ruling::NeedsBody => self.read_body(request).await?,
+                    Ruling::NeedsBody => unread = read_body(request).await?,
                 }
             };
             // Only now, so that a call that is denied costs no exchange.
@@ -75,27 +77,22 @@ impl<'a> Admission<'a> {
             // The wait may have been long, and no call may miss a new rule or limit.
             if !self.is_outdated() && !is_another {
                 self.charge(&limits, record).await?;
+                self.caller
+                    .keep_with_grant(&token, &*self.proxy.callers.ledger)
+                    .await;
                 return Ok(token);
             }
         }
     }
 
-    /// Nothing of the body is lost, so a layer that only observes lets it pass all the same.
-    async fn read_body(&mut self, request: &mut Request<'_>) -> Result<(), Failure> {
-        match request.read_whole(MAX_JUDGED_BODY, BODY_TIMEOUT).await {
-            Ok(()) => {}
-            Err(Unread::Cut(error)) => return Err(error.into()),
-            Err(Unread::Refused(problem)) => self.case.doubt = Some(problem),
-        }
-        Ok(())
-    }
-
+    /// With a grant it asks even if no limit applies, so that no call follows a revocation.
     async fn charge(
         &mut self,
         limits: &[Limit<'_>],
         record: &mut Record<'_>,
     ) -> Result<(), Problem> {
-        if limits.is_empty() {
+        let grant = self.caller.grant().map(|open| open.grant.key);
+        if limits.is_empty() && grant.is_none() {
             return Ok(());
         }
         let debits = Vec::from_iter(
@@ -103,7 +100,6 @@ impl<'a> Admission<'a> {
                 .iter()
                 .map(|limit| Debit::of(limit, self.caller.key())),
         );
-        let grant = self.caller.grant().map(|open| open.grant.key);
         match self.proxy.callers.ledger.charge(grant, &debits).await? {
             Outcome::Charged(charge, observed) => {
                 self.charge = Some(charge);
@@ -129,13 +125,11 @@ impl<'a> Admission<'a> {
 
     /// Whether the policy has changed, or the grant has ended, since the call was judged.
     pub fn is_outdated(&self) -> bool {
-        self.generation != self.proxy.policy.generation() || self.has_ended(true)
+        self.generation != self.proxy.policy.generation() || !self.term().is_none_or(Term::is_live)
     }
 
-    /// An expiry cuts only a call that is still sending. A revocation cuts any.
-    fn has_ended(&self, is_uploading: bool) -> bool {
-        let term = self.caller.grant().map(|open| open.term());
-        term.is_some_and(|term| term.is_revoked || (is_uploading && !term.is_live()))
+    fn term(&self) -> Option<Term> {
+        self.caller.grant().map(OpenGrant::term)
     }
 
     /// Returns when an open call is due for a [`review`](Self::review). Safe to cancel.
@@ -160,7 +154,9 @@ impl<'a> Admission<'a> {
         token: &AccessToken,
         record: &mut Record<'_>,
     ) -> Result<(), Problem> {
-        if self.has_ended(!request.app.is_body_whole()) {
+        // An expiry cuts only a call that is still sending. A revocation cuts any.
+        let is_sending = !request.app.is_body_whole();
+        if (self.term()).is_some_and(|term| term.is_revoked || (is_sending && !term.is_live())) {
             return Err(ledger::ended());
         }
         self.generation = self.proxy.policy.generation();
@@ -168,7 +164,7 @@ impl<'a> Admission<'a> {
         let layers = layers(&policy, self.caller);
         (self
             .case
-            .judge(layers, token.subject.as_deref(), request, record))
+            .judge(layers, token.subject.as_deref(), request, None, record))
         .map(drop)
     }
 
@@ -179,6 +175,16 @@ impl<'a> Admission<'a> {
         enforced
             .filter_map(Layer::rules)
             .any(|rules| !rules.is_empty())
+    }
+}
+
+/// Gives back why it can't be read. Nothing of it is lost, so a layer that only observes lets it
+/// pass all the same.
+async fn read_body(request: &mut Request<'_>) -> Result<Option<Box<Problem>>, Failure> {
+    match request.read_whole(MAX_JUDGED_BODY, BODY_TIMEOUT).await {
+        Ok(()) => Ok(None),
+        Err(Unread::Cut(error)) => Err(error.into()),
+        Err(Unread::Refused(problem)) => Ok(Some(problem)),
     }
 }
 

@@ -154,6 +154,16 @@ impl Caller<'_> {
         }
     }
 
+    pub async fn keep_with_grant(&self, token: &Arc<AccessToken>, ledger: &dyn Ledger) {
+        if let Self::User(_, user, Some(open)) = self
+            && open.voucher.token.exchange_id != token.exchange_id
+        {
+            ledger
+                .renew(open.grant.key, user.voucher(token.clone()))
+                .await;
+        }
+    }
+
     /// A newer token than the one that got a 401 on `route`, if one can be had.
     pub async fn replacement(
         &self,

@@ -16,24 +16,24 @@ pub struct Case {
     arguments: Vec<Argument>,
     /// The rules that it passed by arguments that were too large to keep.
     passed: Vec<u64>,
-    /// Why its other arguments can't be told.
-    pub doubt: Option<Box<Problem>>,
 }
 
 pub enum Ruling<'a> {
     /// With the limits that cover the call.
     Allowed(Vec<Limit<'a>>),
-    /// Read the body, or say why that failed in [`Case::doubt`], and ask again.
+    /// Read the body, and ask again.
     NeedsBody,
 }
 
 impl Case {
     /// A call that has left is judged by what is still at hand of its body, and meets no limit.
+    /// `unread` is why its body could not be read, if that was tried.
     pub fn judge<'a>(
         &mut self,
         layers: impl Iterator<Item = Layer<'a>> + Clone,
         subject: Option<&str>,
         request: &Request<'_>,
+        unread: Option<Box<Problem>>,
         record: &mut Record<'_>,
     ) -> Result<Ruling<'a>, Problem> {
         let (head, has_left) = (request.head(), request.was_sent());
@@ -50,20 +50,20 @@ impl Case {
             };
             rules::judge(&call, layers.clone())
         };
-        let mut verdict = judge(self);
-        if verdict.needs_arguments() && self.doubt.is_none() {
+        let (mut verdict, mut doubt) = (judge(self), unread);
+        if verdict.needs_arguments() && doubt.is_none() {
             let has_body = request.app.body_length() != Some(0);
             let read = match (rules::check_readable(head, has_body), request.whole_body()) {
                 (Ok(()), Some(body)) => self.read(request, body, &verdict.unknown, record),
                 (Ok(()), None) if !has_left => return Ok(Ruling::NeedsBody),
                 (readable, _) => readable,
             };
-            self.doubt = read.err().map(Box::new);
+            doubt = read.err().map(Box::new);
             verdict = judge(self);
             self.forget_large_arguments(&verdict, &call);
         }
         // An open call was fit to be judged when it left, so its spelling is not what to tell it.
-        let doubt = self.doubt.take().filter(|_| !has_left);
+        let doubt = doubt.filter(|_| !has_left);
         let problem = |refusal: &Refusal<'_>| match &doubt {
             Some(doubt) if refusal.is_undecided() => (**doubt).clone(),
             _ => refusal.problem(&call),

@@ -14,7 +14,7 @@ const LONGEST_LIFE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What a request for a grant may say. An extension may only repeat it.
 #[derive(Default)]
-pub struct Terms {
+pub struct Scope {
     pub rules: Rules,
     pub label: Option<Box<str>>,
 }
@@ -26,7 +26,7 @@ pub fn life(asked: Duration, voucher: &Voucher) -> Duration {
 
 pub async fn issue(
     ledger: &dyn Ledger,
-    terms: Terms,
+    scope: Scope,
     voucher: Voucher,
     life: Duration,
 ) -> Result<(Secret, Arc<Grant>), Problem> {
@@ -45,8 +45,8 @@ pub async fn issue(
         id: Id::next(),
         user: voucher.person.key,
         subject,
-        label: terms.label,
-        rules: terms.rules,
+        label: scope.label,
+        rules: scope.rules,
     });
     ledger.issue(grant.clone(), voucher, life).await?;
     Ok((handle, grant))
@@ -55,7 +55,7 @@ pub async fn issue(
 pub async fn extend(
     ledger: &dyn Ledger,
     grant: &Grant,
-    terms: &Terms,
+    scope: &Scope,
     voucher: Voucher,
     life: Duration,
 ) -> Result<(), Problem> {
@@ -64,8 +64,8 @@ pub async fn extend(
             "The JWT has another issuer or subject than the grant",
             "Extend it with a JWT of its own user",
         ));
-    } else if (!terms.rules.is_empty() && terms.rules != grant.rules)
-        || (terms.label.is_some() && terms.label != grant.label)
+    } else if (!scope.rules.is_empty() && scope.rules != grant.rules)
+        || (scope.label.is_some() && scope.label != grant.label)
     {
         return Err(Code::RequestRefused.because(
             "A grant keeps its rules and its label when it is extended",

@@ -15,7 +15,7 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::caller::Callers;
-use super::grants::{self, Terms};
+use super::grants::{self, Scope};
 use crate::audit::Id;
 use crate::base::clock::{self, Moment};
 use crate::base::jwt::Jwt;
@@ -96,9 +96,9 @@ struct Run {
     extended: usize,
 }
 
-fn terms(rule: u8) -> Terms {
+fn scope(rule: u8) -> Scope {
     let rule = Rule::parse(&format!("a.b x={rule}"), List::Allow).unwrap();
-    Terms {
+    Scope {
         rules: Rules::new(vec![rule], Default::default()).unwrap(),
         label: None,
     }
@@ -187,7 +187,7 @@ impl Run {
                 let jwt = self.mint(who, jwt_life, false);
                 let voucher = voucher(&self.callers, &jwt).await?;
                 let life = grants::life(asked, &voucher);
-                let issued = grants::issue(&*self.callers.ledger, terms(rule), voucher, life);
+                let issued = grants::issue(&*self.callers.ledger, scope(rule), voucher, life);
                 let (handle, _) = issued.await.unwrap();
                 assert!(life <= longest, "a grant was given too long a life");
                 let ends = clock::wall() + life;
@@ -215,8 +215,8 @@ impl Run {
                         .open(key_of(promise.handle.expose()))
                         .await
                         .unwrap()?;
-                    let terms = terms(rule);
-                    let extended = grants::extend(ledger, &open.grant, &terms, voucher, life);
+                    let scope = scope(rule);
+                    let extended = grants::extend(ledger, &open.grant, &scope, voucher, life);
                     extended.await.ok().map(|()| open.grant)
                 };
                 let extended = extended.await;
@@ -228,7 +228,7 @@ impl Run {
                 );
                 let grant = extended?;
                 assert!(
-                    grant.rules == terms(promise.rule).rules && life <= longest,
+                    grant.rules == scope(promise.rule).rules && life <= longest,
                     "an extension widened"
                 );
                 self.extended += 1;
@@ -357,7 +357,7 @@ async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
     let mut handles = Vec::new();
     for life in [120, 120, 600, 600].map(Duration::from_secs) {
         let voucher = voucher(&callers, &jwt).await.unwrap();
-        let issued = grants::issue(&*callers.ledger, terms(0), voucher, life).await;
+        let issued = grants::issue(&*callers.ledger, scope(0), voucher, life).await;
         handles.push(issued.unwrap().0);
     }
     let [expired, revoked_late, revoked, kept] = &handles[..] else {

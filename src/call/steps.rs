@@ -131,7 +131,14 @@ impl Call<'_> {
         }
         let route = Route::new(&head.method, head.uri.path(), can_replay);
         let refused_at = Instant::now();
-        if admission.caller.replacement(token, route).await.is_none() || !can_replay {
+        let Some(newer) = admission.caller.replacement(token, route).await else {
+            return Ok(refused);
+        };
+        if !can_replay {
+            (admission
+                .caller
+                .keep_with_grant(&newer, &*self.proxy.callers.ledger))
+            .await;
             return Ok(refused);
         }
         drop(refused);

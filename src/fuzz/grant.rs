@@ -49,12 +49,12 @@ fn take(fields: &mut Vec<(String, String)>, name: &str) -> Vec<String> {
 /// Every field that was sent is in the request, since one that is dropped widens the grant.
 fn compare_request(request: &GrantRequest, query: &str, form: &str) {
     assert!(!query.contains(SIGNATURE), "a credential in a URL is taken");
-    let (mut fields, terms) = (fields(query, form), &request.terms);
+    let (mut fields, scope) = (fields(query, form), &request.scope);
     let widens = |name: &str| matches!(name, "allow" | "deny" | "limit" | "grant");
     fields.retain(|(name, value)| !value.is_empty() || widens(name));
     let mut sent = |name| take(&mut fields, name);
     for (name, list) in LISTS {
-        let kept = Vec::from_iter(terms.rules.of(list).map(Rule::text));
+        let kept = Vec::from_iter(scope.rules.of(list).map(Rule::text));
         assert_eq!(
             kept,
             Vec::from_iter(sent(name).iter().map(|rule| rule.trim()))
@@ -64,15 +64,15 @@ fn compare_request(request: &GrantRequest, query: &str, form: &str) {
     for line in sent("procedure") {
         let name = line.split_whitespace().next().unwrap();
         let path = Path::parse(&format!("/api/rpc/{name}")).unwrap();
-        assert!(terms.rules.procedures.at(&path).is_some());
+        assert!(scope.rules.procedures.at(&path).is_some());
     }
     assert_eq!(sent("grant_type"), [GRANT_TYPE]);
     assert_eq!(sent("subject_token"), [request.jwt.expose()]);
     assert_eq!(sent("subject_token_type").len(), 1);
     let extends = request.extends.as_ref().map(|handle| handle.expose());
     assert_eq!(sent("grant"), extends.as_slice());
-    assert_eq!(sent("label"), terms.label.as_deref().as_slice());
-    assert_no_credential(terms.label.as_deref().unwrap_or_default());
+    assert_eq!(sent("label"), scope.label.as_deref().as_slice());
+    assert_no_credential(scope.label.as_deref().unwrap_or_default());
     let seconds = Vec::from_iter(
         sent("expires_in")
             .iter()

@@ -65,17 +65,29 @@ impl InMemory {
         Self { settings, tables }
     }
 
-    /// The grants that must end for this user to have another.
-    fn making_way(&self, tables: &Tables, user: Key) -> Result<Vec<Key>, Problem> {
+    fn bytes_per_user(&self) -> usize {
+        (self.settings.max_per_user * BYTES_PER_GRANT).max(LEAST_BYTES_PER_USER)
+    }
+
+    /// The grants that must end for this user to have another, which takes `bytes`.
+    fn making_way(
+        &self,
+        tables: &Tables,
+        user: Key,
+        mut bytes: usize,
+    ) -> Result<Vec<Key>, Problem> {
         let (limit, now) = (self.settings.max_per_user, Moment::now().steady);
-        let most_bytes = (limit * BYTES_PER_GRANT).max(LEAST_BYTES_PER_USER);
+        let most_bytes = self.bytes_per_user();
         let live = Vec::from_iter(tables.of(user).filter(|record| record.term.ends > now));
-        let mut bytes: usize = live.iter().map(|record| record.lease.bytes()).sum();
+        bytes += live
+            .iter()
+            .map(|record| record.lease.bytes())
+            .sum::<usize>();
         let mut unlabelled = live.iter().filter(|record| record.grant.label.is_none());
         let mut ending = Vec::new();
-        while live.len() - ending.len() >= limit || bytes >= most_bytes {
+        while live.len() - ending.len() >= limit || bytes > most_bytes {
             let oldest = unlabelled.next().ok_or_else(|| {
-                let reached = match bytes >= most_bytes {
+                let reached = match bytes > most_bytes {
                     true => format!("{} KiB of", most_bytes / 1024),
                     false => limit.to_string(),
                 };
@@ -99,17 +111,20 @@ impl Ledger for InMemory {
         life: Duration,
     ) -> Result<Vec<Arc<Grant>>, Problem> {
         let (mut tables, max) = (self.tables.lock(), self.settings.max);
-        if tables.of(grant.user).count() >= self.settings.max_per_user {
+        let bytes = bytes(&grant, &voucher);
+        if tables.of(grant.user).count() >= self.settings.max_per_user
+            || tables.bytes_of(grant.user) + bytes > self.bytes_per_user()
+        {
             tables.drop_ended(&[grant.user], Duration::ZERO);
         }
-        let ending = self.making_way(&tables, grant.user)?;
+        let ending = self.making_way(&tables, grant.user, bytes)?;
         let find_room = |tables: &Tables| {
             if tables.grants.len() >= max + ending.len() {
                 let cause = format!("The proxy has the {max} grants that grants.max allows");
                 return Err(no_room(&cause));
             }
             let kept = Lease::take(Use::Grants, KEPT_FOR_EXTENSIONS);
-            let lease = kept.and_then(|_kept| Lease::take(Use::Grants, bytes(&grant, &voucher)));
+            let lease = kept.and_then(|_kept| Lease::take(Use::Grants, bytes));
             lease.ok_or_else(no_memory)
         };
         let mut room = find_room(&tables);
@@ -147,13 +162,27 @@ impl Ledger for InMemory {
 
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem> {
         let mut tables = self.tables.lock();
+        let held = tables.bytes_of(voucher.person.key);
         let record = tables.live(grant)?;
-        if !record.lease.resize(bytes(&record.grant, &voucher)) {
+        let (old, new) = (record.lease.bytes(), bytes(&record.grant, &voucher));
+        // A JWT's length varies a little, and that must not end a task.
+        let is_past_share =
+            new > old && held + new - old > self.bytes_per_user() + KEPT_FOR_EXTENSIONS;
+        if is_past_share || !record.lease.resize(new) {
             return Err(no_memory());
         }
         record.voucher = voucher.into();
         record.set(Term::lasting(life));
         Ok(())
+    }
+
+    async fn renew(&self, grant: Key, voucher: Voucher) {
+        if let Ok(record) = self.tables.lock().live(grant)
+            && record.voucher.has_same_jwt(&voucher)
+            && record.lease.resize(bytes(&record.grant, &voucher))
+        {
+            record.voucher = voucher.into();
+        }
     }
 
     async fn revoke(&self, which: Revoked<'_>) -> Result<Vec<Arc<Grant>>, Problem> {
@@ -211,6 +240,10 @@ impl Tables {
     fn of(&self, user: Key) -> impl Iterator<Item = &Record> {
         let keys = self.by_user.get(&user).into_iter().flatten();
         keys.filter_map(|key| self.grants.get(key))
+    }
+
+    fn bytes_of(&self, user: Key) -> usize {
+        self.of(user).map(|record| record.lease.bytes()).sum()
     }
 
     fn live(&mut self, grant: Key) -> Result<&mut Record, Problem> {

@@ -6,6 +6,6 @@ mod memory;
 mod operations;
 
 pub use counts::{Charge, Counts, Debit, Outcome, Wait};
-pub use grant::{Grant, OpenGrant, ended, key_of, new_handle};
+pub use grant::{Grant, OpenGrant, Term, ended, key_of, new_handle};
 pub use memory::InMemory;
 pub use operations::{Ledger, Revoked};

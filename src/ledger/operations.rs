@@ -36,6 +36,10 @@ pub trait Ledger: Send + Sync {
     /// `life` replaces what is left. It fails if the grant has ended.
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem>;
 
+    /// Keeps a newer token with a grant, whose JWT may be too old to get it again. It does nothing if
+    /// an extension has brought another JWT meanwhile.
+    async fn renew(&self, grant: Key, voucher: Voucher);
+
     /// Gives back those that were live or had a call open.
     async fn revoke(&self, which: Revoked<'_>) -> Result<Vec<Arc<Grant>>, Problem>;
 

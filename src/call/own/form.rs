@@ -8,7 +8,7 @@ use crate::base::jwt::strip_bearer;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::{self, HANDLE_PREFIX, Secret};
 use crate::base::text::{quote, unquote};
-use crate::call::grants::Terms;
+use crate::call::grants::Scope;
 use crate::identity::exchange::GRANT_TYPE;
 use crate::rules::{List, Procedures, Rules, check};
 
@@ -21,7 +21,7 @@ pub struct GrantRequest {
     pub jwt: Secret,
     /// The handle of the grant to extend.
     pub extends: Option<Secret>,
-    pub terms: Terms,
+    pub scope: Scope,
     pub life: Option<Duration>,
 }
 
@@ -146,8 +146,8 @@ impl<'a> Fields<'a> {
 impl GrantRequest {
     pub fn parse(form: &[u8], query: &str) -> Result<Self, Problem> {
         let ignored = ["client_id", "requested_token_type"];
-        let terms = ["allow", "deny", "procedure", "label", "expires_in"];
-        let in_query = [&terms[..], &ignored].concat();
+        let scope = ["allow", "deny", "procedure", "label", "expires_in"];
+        let in_query = [&scope[..], &ignored].concat();
         let kept_empty = ["allow", "deny", "limit", "grant"];
         let mut fields = Fields::read(form, query, &in_query, &kept_empty)?;
         if fields.required("grant_type")? != GRANT_TYPE {
@@ -177,7 +177,7 @@ impl GrantRequest {
         let request = Self {
             jwt,
             extends: fields.optional("grant")?.map(Secret::new),
-            terms: Terms {
+            scope: Scope {
                 rules: rules(&mut fields)?,
                 label: fields.label()?,
             },

@@ -45,25 +45,25 @@ pub async fn issue(
             record.use_grant(&grant);
             Some((handle, grant))
         }
-        None if asked.terms.rules.has_allow_list() => None,
+        None if asked.scope.rules.has_allow_list() => None,
         None => return Err(no_allow(request).into()),
     };
     let (jwt, user) = identify(users, &asked.jwt, record).await?;
     let token = request.app.unless_left(users.token(&user)).await??;
     record.name(Named::by_jwt(users, &jwt, Some(&user)));
     refuse_if_stopped()?;
-    warn_of_loose_rule(proxy, &asked.terms.rules);
+    warn_of_loose_rule(proxy, &asked.scope.rules);
 
     let (ledger, voucher) = (&*proxy.callers.ledger, user.voucher(token.clone()));
     let life = grants::life(asked.life.unwrap_or(proxy.grant_life), &voucher);
     let (action, (handle, grant)) = match extended {
         Some((handle, grant)) => {
-            grants::extend(ledger, &grant, &asked.terms, voucher, life).await?;
+            grants::extend(ledger, &grant, &asked.scope, voucher, life).await?;
             ("extended", (handle, grant))
         }
         None => (
             "issued",
-            grants::issue(ledger, asked.terms, voucher, life).await?,
+            grants::issue(ledger, asked.scope, voucher, life).await?,
         ),
     };
     record.use_token(&token);

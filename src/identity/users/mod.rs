@@ -60,7 +60,7 @@ struct Credential {
 pub struct Voucher {
     pub person: Person,
     credential: Credential,
-    token: Arc<AccessToken>,
+    pub token: Arc<AccessToken>,
 }
 
 impl User {
@@ -88,6 +88,10 @@ impl User {
 }
 
 impl Voucher {
+    pub fn has_same_jwt(&self, other: &Self) -> bool {
+        self.credential.key == other.credential.key
+    }
+
     /// For how long it gives a token: its own, or one that its JWT is traded for.
     pub fn lasts_for(&self) -> Duration {
         (self.token.usable_for()).max(clock::until(self.credential.expiry))

@@ -100,6 +100,31 @@ async fn one_user_has_a_share_of_the_bytes() {
 }
 
 #[tokio::test]
+async fn neither_extending_nor_making_way_gets_a_user_past_that_share() {
+    let world = World::start();
+    let proxy = required(&world)
+        .set("grants.max_per_user", 100)
+        .ready()
+        .await;
+    let large = jwt::mint(serde_json::json!({ "sub": "alice", "padding": "x".repeat(20_000) }));
+    let mut handles = Vec::new();
+    for _ in 0..60 {
+        handles.push(grant(&proxy, "alice", &[]).await);
+    }
+    let mut extended = 0;
+    for handle in &handles {
+        extended += usize::from(ask(&proxy, &large, &[("grant", handle)]).await.status == 200);
+    }
+    assert!((30..45).contains(&extended), "{extended}");
+
+    // Together these are more than all the memory for grants.
+    let rule = format!("* /x f={}a", "a|".repeat(8_000));
+    for _ in 0..90 {
+        grant(&proxy, "bob", &[("allow", &rule)]).await;
+    }
+}
+
+#[tokio::test]
 async fn grants_have_a_budget_of_bytes_which_spares_extensions_and_revoking_gives_back() {
     let world = World::start();
     let proxy = required(&world)

@@ -110,3 +110,16 @@ async fn a_grant_keeps_its_token_when_the_cache_drops_its_user() {
     assert_eq!(call_as(&proxy, &handle).await.subject(), "alice");
     assert_eq!(world.auth.exchange_count(), 4);
 }
+
+#[tokio::test]
+async fn a_grant_keeps_a_renewed_token_when_the_cache_lets_its_user_go() {
+    let world = World::start();
+    let proxy = required(&world).ready().await;
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let brief = jwt::mint(serde_json::json!({ "sub": "alice", "exp": now + 4 }));
+    let handle = ask(&proxy, &brief, &[]).await.handle();
+    world.auth.tokens.revoke_all();
+    assert_eq!(call_as(&proxy, &handle).await.subject(), "alice");
+    proxy.until_metric("user_cache_entries", &[], 0.0).await;
+    assert_eq!(call_as(&proxy, &handle).await.subject(), "alice");
+}
