@@ -1,7 +1,10 @@
-//! The list of all keys. The defaults, the check for unknown keys and `--help` come from it.
+//! The keys in a derived schema. Defaults, variables, `--help` and `config` all go by this list.
 
-use super::forms::{Blank, Shape};
-use super::place::ConfigError;
+use schemars::JsonSchema;
+use schemars::generate::SchemaSettings;
+use serde_json::Value;
+
+use super::place::{ConfigError, PLACED};
 use crate::base::text;
 
 pub const VARIABLE_PREFIX: &str = "SWIRLS_PROXY_";
@@ -9,31 +12,76 @@ pub const VARIABLE_PREFIX: &str = "SWIRLS_PROXY_";
 pub struct Key {
     pub name: String,
     /// Empty where the setting is unset by default.
-    pub default: &'static str,
+    pub default: String,
     pub help: String,
-    pub(super) shape: Shape,
-    /// The only words that it takes, if it is limited to some.
-    pub(super) choices: Vec<&'static str>,
-    /// The kinds of source that use it, unless all do.
-    pub(super) kinds: Vec<&'static str>,
-    pub(super) is_list: bool,
+    /// Of the value that one place gives.
+    pub(super) schema: Value,
     /// Whether each place that sets it adds to the others, where it would replace them.
     pub(super) adds_up: bool,
-    pub(super) blank: Blank,
+}
+
+impl Key {
+    fn new(name: String, field: &Value) -> Self {
+        let adds_up = field["items"][PLACED] == true;
+        Self {
+            name,
+            default: as_text(&field["default"]),
+            help: as_text(&field["description"]),
+            schema: if adds_up { &field["items"] } else { field }.clone(),
+            adds_up,
+        }
+    }
+
+    /// As JSON Schema names it. An optional field has `null` behind its own type.
+    pub(super) fn type_name(&self) -> &str {
+        let types = &self.schema["type"];
+        types.as_str().or(types[0].as_str()).unwrap_or_default()
+    }
+
+    pub(super) fn is_list(&self) -> bool {
+        self.type_name() == "array"
+    }
+
+    /// The only words that it takes, if it is limited to some.
+    pub(super) fn choices(&self) -> Vec<&str> {
+        let words = self.schema["enum"].as_array().into_iter().flatten();
+        words.filter_map(Value::as_str).collect()
+    }
+}
+
+fn as_text(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => Vec::from_iter(items.iter().map(as_text)).join(", "),
+        other => other.to_string(),
+    }
 }
 
 #[derive(Default)]
 pub struct Catalog {
     pub(super) keys: Vec<Key>,
-    /// A policy file's keys can't be set by variables.
-    is_for_files_only: bool,
 }
 
 impl Catalog {
-    pub(super) fn without_variables() -> Self {
-        Self {
-            keys: Vec::new(),
-            is_for_files_only: true,
+    /// The fields of `T`, under `section`, which is empty or ends in a dot.
+    pub fn of<T: JsonSchema>(section: &str) -> Self {
+        let settings = SchemaSettings::draft07().with(|all| all.inline_subschemas = true);
+        let schema = settings.into_generator().into_root_schema_for::<T>();
+        let mut catalog = Self::default();
+        catalog.add_table(section, schema.as_value());
+        catalog
+    }
+
+    fn add_table(&mut self, section: &str, table: &Value) {
+        let fields = table["properties"].as_object().into_iter().flatten();
+        let (tables, keys): (Vec<_>, Vec<_>) =
+            fields.partition(|(_, field)| field["properties"].is_object());
+        for (name, field) in keys {
+            self.keys.push(Key::new(format!("{section}{name}"), field));
+        }
+        for (name, table) in tables {
+            self.add_table(&format!("{section}{name}."), table);
         }
     }
 
@@ -43,10 +91,6 @@ impl Catalog {
 
     pub(super) fn find(&self, name: &str) -> Option<&Key> {
         self.keys.iter().find(|key| key.name == name)
-    }
-
-    pub(super) fn adds_up(&self, name: &str) -> bool {
-        self.find(name).is_some_and(|key| key.adds_up)
     }
 
     /// Whether `name` is a table of settings, such as `source`.
@@ -60,9 +104,9 @@ impl Catalog {
 
     pub(super) fn unknown(&self, name: &str, origin: &str) -> ConfigError {
         let nearest = self.nearest(name);
-        let variable = match self.is_for_files_only {
-            true => String::new(),
-            false => format!(" ({})", variable(nearest)),
+        let variable = match origin.starts_with("the variable") {
+            true => format!(" ({})", variable(nearest)),
+            false => String::new(),
         };
         // Lower case hides a pasted JWT from `quote`, but no key is this long.
         let name = text::quote(&name.chars().take(40).collect::<String>());

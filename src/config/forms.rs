@@ -1,279 +1,38 @@
-//! The forms that a value may have, however it was spelt. Each error says what is allowed.
+//! Durations, URLs and the like from their text. Each error says what is allowed.
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use figment::value::{Dict, Value};
 use http::{HeaderMap, HeaderName, HeaderValue};
+use serde::de::{Deserialize, Deserializer, Error};
 use url::Url;
 
-use crate::base::secret::Secret;
-use crate::base::text::{quote, unquote};
-use crate::base::{host, secret};
+use super::place::Placed;
+use crate::base::host;
+use crate::base::text::quote;
 
 /// A year, as `1y` is read.
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 3600 + 6 * 3600);
 
-pub(super) const MAX_COUNT: usize = 10_000_000;
-
-pub const TEXT: Form<String> = Form::text(text);
-pub const PATH: Form<PathBuf> = Form::text(path);
-pub const SWITCH: Form<bool> = Form::text(boolean).shaped(Shape::Switch);
-pub const COUNT: Form<usize> = Form::text(count).shaped(Shape::Count);
-pub const DURATION: Form<Duration> = Form::text(duration);
-pub const TIMEOUT: Form<Duration> = Form::text(timeout);
-pub const TIMEOUT_OR_NEVER: Form<Option<Duration>> =
-    Form::text(timeout_or_never).shaped(Shape::TextOrOff);
-pub const URL: Form<Url> = Form::text(url).shaped(Shape::Url);
-pub const HEADER_NAME: Form<HeaderName> = Form::text(header_name);
-pub const HEADERS: Form<HeaderMap> = Form::structured(headers);
-pub const BODY: Form<Secret> = Form::structured(body).shaped(Shape::Secret);
-pub const FORM_FIELDS: Form<FormFields> = Form::structured(form_fields);
-
 pub type Parsed<T> = Result<T, String>;
+pub type Fields = BTreeMap<String, Vec<String>>;
 
-/// Names and values for a request's form. A name may be repeated.
-#[derive(Clone)]
-pub struct FormFields(pub Vec<(String, Secret)>);
-
-/// What a value looks like, for the schema and for showing it.
-#[derive(Clone, Copy)]
-pub enum Shape {
-    Text,
-    /// YAML may have made a boolean of it.
-    TextOrOff,
-    /// Its query may be a secret.
-    Url,
-    Switch,
-    Count,
-    /// Its values may be secrets.
-    SecretMap,
-    Secret,
+/// For `deserialize_with`: a plain value, as `parse` makes it.
+pub fn parsed<'de, D: Deserializer<'de>, Plain: Deserialize<'de>, T>(
+    input: D,
+    parse: impl FnOnce(Plain) -> Parsed<T>,
+) -> Result<T, D::Error> {
+    parse(Plain::deserialize(input)?).map_err(Error::custom)
 }
 
-/// What becomes of a blank value, which is what a template with nothing to say gives.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Blank {
-    /// The layer below shows through.
-    Unset,
-    /// The key is strictest when unset, so only a layer below could loosen it.
-    RefusedOverAValue,
-    /// More gets through when the key is unset. A list may still be `[]`.
-    Refused,
-    /// And so is a list of nothing.
-    RefusedLikeNoItems,
-}
-
-pub struct Form<T: 'static> {
-    parser: Parser<T>,
-    pub(super) shape: Shape,
-    pub(super) blank: Blank,
-}
-
-enum Parser<T: 'static> {
-    Choice(&'static [(&'static str, T)], fn(&T) -> T),
-    Text(fn(&str) -> Parsed<T>),
-    Structured(fn(&Value) -> Parsed<T>),
-}
-
-impl<T> Form<T> {
-    /// One value, given to `parse` without the quotes or spaces around it.
-    pub const fn text(parse: fn(&str) -> Parsed<T>) -> Self {
-        Self {
-            parser: Parser::Text(parse),
-            shape: Shape::Text,
-            blank: Blank::Unset,
-        }
-    }
-
-    const fn structured(parse: fn(&Value) -> Parsed<T>) -> Self {
-        Self {
-            parser: Parser::Structured(parse),
-            shape: Shape::SecretMap,
-            blank: Blank::Unset,
-        }
-    }
-
-    /// One of these words, in any letter case.
-    pub const fn choice(options: &'static [(&'static str, T)]) -> Self
-    where
-        T: Clone,
-    {
-        Self {
-            parser: Parser::Choice(options, T::clone),
-            shape: Shape::Text,
-            blank: Blank::Unset,
-        }
-    }
-
-    pub const fn shaped(mut self, shape: Shape) -> Self {
-        self.shape = shape;
-        self
-    }
-
-    pub(super) fn choices(&self) -> Vec<&'static str> {
-        match self.parser {
-            Parser::Choice(options, _) => options.iter().map(|(word, _)| *word).collect(),
-            _ => Vec::new(),
-        }
-    }
-
-    pub const fn blank(mut self, blank: Blank) -> Self {
-        self.blank = blank;
-        self
-    }
-
-    pub(super) fn parse(&self, value: &Value) -> Parsed<T> {
-        match self.parser {
-            Parser::Structured(parse) => parse(value),
-            _ => self.parse_item(unquote(&scalar(value)?)),
-        }
-    }
-
-    pub(super) fn parse_item(&self, item: &str) -> Parsed<T> {
-        match self.parser {
-            Parser::Choice(options, clone) => choice(options, item).map(clone),
-            Parser::Text(parse) => parse(item),
-            Parser::Structured(parse) => parse(&item.into()),
-        }
-    }
-}
-
-pub(super) fn scalar(value: &Value) -> Parsed<String> {
-    match value {
-        Value::String(_, text) => Ok(text.clone()),
-        Value::Char(_, c) => Ok(c.to_string()),
-        Value::Bool(_, flag) => Ok(flag.to_string()),
-        Value::Num(..) => serde_json::to_string(value).map_err(|error| error.to_string()),
-        _ => Err("it takes one value, not a list, a map or nothing".to_owned()),
-    }
-}
-
-/// A comma or a line end, but not a comma in a condition's quoted value, as in `name="a,b"`.
-fn separator() -> impl FnMut(char) -> bool {
-    let (mut before, mut is_quoted, mut is_in_path) = (' ', false, false);
-    move |c| {
-        let previous = std::mem::replace(&mut before, c);
-        if previous.is_whitespace() || previous == ',' {
-            is_in_path = c == '/';
-        }
-        match (is_quoted, previous, c) {
-            (true, '\\', '\\') => before = ' ',
-            (true, '\\', '"') => {}
-            (true, _, '"' | '\n') => is_quoted = false,
-            (false, '=' | '|', '"') => is_quoted = !is_in_path,
-            _ => {}
-        }
-        !is_quoted && matches!(c, ',' | '\n')
-    }
-}
-
-/// A list, the JSON of one, or text with commas or line ends between the items.
-pub(super) fn items(value: &Value) -> Parsed<Vec<String>> {
-    let items = match value {
-        Value::Array(_, items) => items.iter().map(scalar).collect::<Parsed<Vec<_>>>(),
-        Value::Dict(..) => Err(String::new()),
-        value => match scalar(value)?.trim() {
-            json if unquote(json).starts_with('[') => {
-                serde_json::from_str(unquote(json)).map_err(|_| String::new())
-            }
-            text => {
-                let items = text
-                    .split(separator())
-                    .filter(|item| !item.trim().is_empty());
-                Ok(items.map(str::to_owned).collect())
-            }
-        },
-    };
-    let items = items.map_err(|_| r#"it must be a list of text, such as ["one", "two"]"#)?;
-    Ok(items.iter().map(|item| unquote(item).to_owned()).collect())
-}
-
-/// A map, or the JSON of one.
-pub(super) fn map(value: &Value) -> Option<Dict> {
-    match value.as_str() {
-        Some(json) => serde_json::from_str(unquote(json)).ok(),
-        None => value.as_dict().cloned(),
-    }
-}
-
-/// A list repeats its field. Errors never repeat a value, since one may be a credential.
-fn form_fields(value: &Value) -> Parsed<FormFields> {
-    let map = map(value).ok_or(r#"it must be a map, such as {"requested_token_type": "urn:…"}"#)?;
-    let mut fields = Vec::new();
-    for (name, values) in &map {
-        let name = name.trim();
-        match name {
-            "" => return Err("a field needs a name".to_owned()),
-            "grant_type" | "subject_token" => {
-                return Err(format!("the proxy sends {name} itself. Take it out"));
-            }
-            "subject_token_type" => return Err(format!("set exchange.{name} instead")),
-            _ => {}
-        }
-        for value in values.as_array().unwrap_or(std::slice::from_ref(values)) {
-            let value = scalar(value)
-                .map_err(|_| format!("the field {} must be text, or a list of it", quote(name)))?;
-            fields.push((name.to_owned(), Secret::new(value)));
-        }
-    }
-    Ok(FormFields(fields))
-}
-
-/// Errors never repeat a value here, since a header may be a credential.
-fn headers(value: &Value) -> Parsed<HeaderMap> {
-    let map = map(value).ok_or(r#"it must be a map, such as {"Metadata": "true"}"#)?;
-    let header = |(name, value): (&String, &Value)| {
-        let name = header_name(name.trim())?;
-        let mut value = HeaderValue::try_from(scalar(value)?.trim())
-            .map_err(|_| format!("the value of {name} must be one line of plain text"))?;
-        value.set_sensitive(true);
-        Ok((name, value))
-    };
-    map.iter().map(header).collect()
-}
-
-/// Text as it is, or a map or list as its JSON.
-fn body(value: &Value) -> Parsed<Secret> {
-    let json = || serde_json::to_string(value).map_err(|error| error.to_string());
-    scalar(value).or_else(|_| json()).map(Secret::new)
-}
-
-/// A no-break space comes from copying a web page, and would make two scopes one.
-fn text(value: &str) -> Parsed<String> {
-    Ok(value.replace('\u{a0}', " "))
-}
-
-fn header_name(value: &str) -> Parsed<HeaderName> {
-    let problem = "a header's name is one word, such as X-From-App, with no colon or value";
-    value.parse().map_err(|_| problem.to_owned())
-}
-
-pub fn path(value: &str) -> Parsed<PathBuf> {
-    if secret::ends_in_credential(value) && !value.contains('/') {
-        return Err("it looks like a credential. Put that in a file, and give the path".to_owned());
-    }
-    Ok(value.into())
-}
-
-fn boolean(value: &str) -> Parsed<bool> {
-    match value.to_lowercase().as_str() {
-        "true" | "yes" | "on" | "1" => Ok(true),
-        "false" | "no" | "off" | "0" => Ok(false),
-        _ => Err(format!("{} is not true or false", quote(value))),
-    }
-}
-
-pub fn count(value: &str) -> Parsed<usize> {
-    let number = value.replace('_', "").trim_end_matches(".0").parse().ok();
-    number
-        .filter(|number| (1..=MAX_COUNT).contains(number))
-        .ok_or_else(|| {
-            format!(
-                "{} is not a whole number from 1 to {MAX_COUNT}",
-                quote(value)
-            )
-        })
+/// As [`parsed`], for text that keeps its place.
+pub(super) fn placed<'de, D: Deserializer<'de>, T>(
+    input: D,
+    parse: impl FnOnce(&str) -> Parsed<T>,
+) -> Result<Placed<T>, D::Error> {
+    parsed(input, |Placed::<String> { value, place }| {
+        Ok(place.holding(parse(&value)?))
+    })
 }
 
 pub fn duration(value: &str) -> Parsed<Duration> {
@@ -290,31 +49,47 @@ pub fn duration(value: &str) -> Parsed<Duration> {
         })
 }
 
-fn timeout(value: &str) -> Parsed<Duration> {
+pub(super) fn delay<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    parsed(input, |text: String| duration(&text))
+}
+
+pub fn timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    parsed(input, |text: String| above_zero(&text))
+}
+
+pub(super) fn timeout_or_never<'de, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<Duration>, D::Error> {
+    parsed(input, |text: String| match &*text.to_lowercase() {
+        "never" | "none" | "off" | "false" => Ok(None),
+        _ => (above_zero(&text).map(Some)).map_err(|problem| format!("{problem}, or `never`")),
+    })
+}
+
+fn above_zero(value: &str) -> Parsed<Duration> {
     match duration(value)? {
         Duration::ZERO => Err("it must be longer than zero, such as 10s".to_owned()),
         timeout => Ok(timeout),
     }
 }
 
-fn timeout_or_never(value: &str) -> Parsed<Option<Duration>> {
-    match value.to_lowercase().as_str() {
-        "never" | "none" | "off" | "false" => Ok(None),
-        _ => timeout(value)
-            .map(Some)
-            .map_err(|problem| format!("{problem}, or `never`")),
-    }
+/// Errors never repeat a value here, since a header may be a credential.
+pub fn headers<'de, D: Deserializer<'de>>(input: D) -> Result<HeaderMap, D::Error> {
+    parsed(input, |fields: Fields| {
+        let header = |(name, values): (&String, &Vec<String>)| {
+            let name = header_name(name.trim())?;
+            let mut value = HeaderValue::try_from(values.join(", ").trim())
+                .map_err(|_| format!("the value of {name} must be one line of plain text"))?;
+            value.set_sensitive(true);
+            Ok((name, value))
+        };
+        fields.iter().map(header).collect()
+    })
 }
 
-pub(super) fn choice<'o, T>(options: &'o [(&str, T)], value: &str) -> Parsed<&'o T> {
-    let word = if is_off(value) { "off" } else { value };
-    let chosen = options
-        .iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(word));
-    chosen.map(|(_, option)| option).ok_or_else(|| {
-        let names: Vec<&str> = options.iter().map(|(name, _)| *name).collect();
-        format!("{} is not one of {}", quote(value), names.join(", "))
-    })
+pub(super) fn header_name(value: &str) -> Parsed<HeaderName> {
+    let problem = "a header's name is one word, such as X-From-App, with no colon or value";
+    value.parse().map_err(|_| problem.to_owned())
 }
 
 /// YAML 1.1, which Helm reads, turns an unquoted `off` into `false`.

@@ -1,15 +1,20 @@
 //! Stacks defaults, file, environment and flags, and remembers where each value was set.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
+use figment::Figment;
+use figment::error::Kind;
+use figment::providers::Serialized;
 use figment::value::Value;
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde_json::json;
 
-use super::catalog::{self, Catalog, VARIABLE_PREFIX};
+use super::catalog::{self, Catalog, Key, VARIABLE_PREFIX};
 use super::file::Document;
 use super::inputs::Inputs;
-use super::place::{ConfigError, Place, Placed};
-use super::slips;
+use super::place::{ConfigError, PLACED, Place, Placed};
+use super::{slips, spelling};
 use crate::base::text::{self, quote};
 
 const CONFIG_VARIABLE: &str = "SWIRLS_PROXY_CONFIG";
@@ -18,7 +23,6 @@ pub struct Layers {
     pub catalog: Catalog,
     /// Every value that was given, the lowest layer's first.
     values: Vec<Placed<Value>>,
-    document: Option<Arc<Document>>,
     pub warnings: Vec<String>,
 }
 
@@ -27,7 +31,7 @@ impl Layers {
         let mut layers = Self::of_defaults(catalog);
         if let Some(path) = config_file(inputs)? {
             let document = Document::read(&path)?;
-            let entries = document.entries(&layers.catalog)?;
+            let entries = document.entries(&layers.catalog, "")?;
             if entries.is_empty() {
                 return Err(ConfigError(format!(
                     "Cannot use {}: it is empty of settings, as a file is while it is rewritten. \
@@ -35,7 +39,9 @@ impl Layers {
                     document.origin
                 )));
             }
-            layers.add_file(document, entries)?;
+            entries
+                .into_iter()
+                .try_for_each(|given| layers.set(given))?;
         }
         for (name, value) in &inputs.variables {
             layers.set_variable(name, value)?;
@@ -46,57 +52,84 @@ impl Layers {
             if layers.catalog.find(&key).is_none() {
                 return Err(layers.catalog.unknown(&key, &origin));
             }
-            layers.set(&origin, &key, flag.value.as_str().into())?;
+            layers.set(Place::new(&key, Some(&origin)).holding(flag.value.as_str().into()))?;
         }
         Ok(layers)
     }
 
-    pub fn of_file(
-        catalog: Catalog,
-        document: Document,
-        entries: Vec<(String, Value)>,
-    ) -> Result<Self, ConfigError> {
-        let mut layers = Self::of_defaults(catalog);
-        layers.add_file(document, entries)?;
-        Ok(layers)
-    }
-
-    fn add_file(
-        &mut self,
-        document: Document,
-        entries: Vec<(String, Value)>,
-    ) -> Result<(), ConfigError> {
-        let origin = document.origin.clone();
-        self.document = Some(document.into());
-        (entries.into_iter()).try_for_each(|(key, value)| self.set(&origin, &key, value))
-    }
-
-    fn of_defaults(catalog: Catalog) -> Self {
+    pub fn of_defaults(catalog: Catalog) -> Self {
         let defaults = catalog.keys().iter().filter(|key| !key.default.is_empty());
-        let values = defaults.map(|key| Place::of_default(&key.name).holding(key.default.into()));
+        let given = |key: &Key| Place::new(&key.name, None).holding(key.default.as_str().into());
         Self {
-            values: values.collect(),
+            values: defaults.map(given).collect(),
             catalog,
-            document: None,
             warnings: Vec::new(),
         }
     }
 
     /// The value of the highest layer that has one.
-    pub fn find(&self, key: &str) -> Option<Placed<Value>> {
-        self.find_all(key).last().cloned()
+    pub fn find(&self, key: &str) -> Option<&Placed<Value>> {
+        self.values.iter().rfind(|found| found.place.key() == key)
     }
 
-    pub fn find_all(&self, key: &str) -> impl Iterator<Item = &Placed<Value>> {
-        (self.values.iter()).filter(move |found| found.place.key() == key)
+    /// The values that count for `key`, each with the type that its schema names.
+    pub fn in_force(&self, key: &Key) -> Result<Vec<Placed<serde_json::Value>>, ConfigError> {
+        let all = (self.values.iter()).filter(|found| found.place.key() == key.name);
+        let given = match key.adds_up {
+            true => all.collect(),
+            false => Vec::from_iter(self.find(&key.name)),
+        };
+        let typed = |Placed { value, place }: &Placed<Value>| match spelling::typed(key, value) {
+            Ok(value) => Ok(place.clone().holding(value)),
+            Err(problem) => Err(place.invalid(problem)),
+        };
+        given.into_iter().map(typed).collect()
     }
 
-    fn place(&self, key: &str, origin: &str) -> Place {
-        Place {
-            origin: Some(origin.into()),
-            document: self.document.clone().filter(|file| file.origin == origin),
-            ..Place::of_default(key)
+    /// The settings under `section`, which is empty or ends in a dot.
+    pub fn extract<T: DeserializeOwned + JsonSchema>(
+        &self,
+        section: &str,
+    ) -> Result<T, ConfigError> {
+        let mut figment = Figment::new();
+        for key in Catalog::of::<T>(section).keys() {
+            let mut values =
+                self.in_force(key)?
+                    .into_iter()
+                    .map(|Placed { value, place }| match key.schema.get(PLACED) {
+                        Some(_) => json!({ "value": value, "place": place }),
+                        None => value,
+                    });
+            let value = match key.adds_up {
+                true => Some(values.collect()),
+                false => values.next(),
+            };
+            if let Some(value) = value {
+                figment = figment.merge(Serialized::default(&key.name[section.len()..], value));
+            }
         }
+        figment
+            .extract()
+            .map_err(|error| self.explain(section, &error))
+    }
+
+    fn explain(&self, section: &str, error: &figment::Error) -> ConfigError {
+        if let Kind::MissingField(name) = &error.kind {
+            return self.missing(&format!("{section}{name}"));
+        }
+        let mut keys = (1..=error.path.len()).map(|parts| error.path[..parts].join("."));
+        match keys.find_map(|key| self.find(&format!("{section}{key}"))) {
+            Some(given) => given.place.invalid(&error.kind),
+            None => ConfigError(text::printable(&error.to_string())),
+        }
+    }
+
+    pub fn missing(&self, name: &str) -> ConfigError {
+        let help = self.catalog.find(name).map_or("", |key| &key.help);
+        let variable = catalog::variable(name);
+        ConfigError(format!(
+            "{name} is needed but not set ({help}). Set it in the config file or as {variable}."
+        ))
     }
 
     fn set_variable(&mut self, name: &str, value: &str) -> Result<(), ConfigError> {
@@ -106,9 +139,10 @@ impl Layers {
         };
         let origin = format!("the variable {}", text::printable(name));
         let key = catalog::normalise(&rest.replace("__", "."));
-        if name.starts_with(VARIABLE_PREFIX) && self.catalog.find(&key).is_some() {
+        let is_well_formed = name.starts_with(VARIABLE_PREFIX) && !name.contains('.');
+        if is_well_formed && self.catalog.find(&key).is_some() {
             // Always as text, so that `007` or `1e5` stays what it is.
-            self.set(&origin, &key, value.into())
+            self.set(Place::new(&key, Some(&origin)).holding(value.into()))
         } else if name == CONFIG_VARIABLE || name == spelt_right && is_service_link(name, value) {
             Ok(())
         } else if key.starts_with("config") {
@@ -120,19 +154,19 @@ impl Layers {
         }
     }
 
-    fn set(&mut self, origin: &str, name: &str, value: Value) -> Result<(), ConfigError> {
+    pub fn set(&mut self, given: Placed<Value>) -> Result<(), ConfigError> {
+        let name = given.place.key();
         let Some(key) = self.catalog.find(name) else {
             return Ok(());
         };
-        let given = self.place(name, origin).holding(value);
         let below = self.find(name).filter(|below| !below.place.is_default());
-        slips::check_blank(key, &given, below.as_ref())?;
+        slips::check_blank(key, &given, below)?;
         if slips::is_blank(&given) {
             return Ok(());
         }
-        if let Some(below) = below.filter(|_| key.is_list && !key.adds_up) {
+        if let Some(below) = below.filter(|_| key.is_list() && !key.adds_up) {
             self.warnings
-                .extend(slips::check_replacement(key, &given, &below)?);
+                .extend(slips::check_replacement(key, &given, below)?);
         }
         self.values.push(given);
         Ok(())

@@ -4,10 +4,10 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use super::forms::Parsed;
 use crate::base::text::quote;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(try_from = "String")]
 pub enum Listen {
     /// Both loopbacks, on one port.
     Localhost(u16),
@@ -15,8 +15,10 @@ pub enum Listen {
     Unix(PathBuf),
 }
 
-impl Listen {
-    pub fn parse(value: &str) -> Parsed<Self> {
+impl TryFrom<String> for Listen {
+    type Error = String;
+
+    fn try_from(value: String) -> Result<Self, String> {
         let parsed = match value.split_once(':') {
             Some((scheme, path)) if scheme.eq_ignore_ascii_case("unix") => {
                 let path = path.strip_prefix("//").unwrap_or(path);
@@ -30,10 +32,12 @@ impl Listen {
         };
         parsed.ok_or_else(|| {
             let allowed = "Write localhost:PORT, IP:PORT or unix:PATH";
-            format!("{} is not an address. {allowed}", quote(value))
+            format!("{} is not an address. {allowed}", quote(&value))
         })
     }
+}
 
+impl Listen {
     pub fn is_remote(&self) -> bool {
         matches!(self, Self::Ip(address) if !address.ip().to_canonical().is_loopback())
     }

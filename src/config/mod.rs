@@ -1,10 +1,9 @@
 //! Settings: layers in, typed values out. No other module sees a layer.
 //!
-//! `settings` declares the keys, but for those that a JWT source declares for itself. No struct
-//! here has `Debug`, since a URL or a header among them may hold a credential.
+//! The settings are serde structs, and their derived schema is the list of keys. No struct here has
+//! `Debug`, since a URL or a header among them may hold a credential.
 
 mod catalog;
-mod declare;
 mod environment;
 mod file;
 pub mod forms;
@@ -14,16 +13,19 @@ mod listen;
 mod listing;
 mod place;
 mod policy;
+mod position;
 pub mod schema;
 mod settings;
 mod slips;
 mod source;
+mod spelling;
 #[cfg(test)]
 pub mod tests;
 
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+
 pub use catalog::{Catalog, VARIABLE_PREFIX};
-pub(crate) use declare::settings;
-pub use declare::{Declaration, Declared, Reads, Section};
 pub use environment::{Environment, TraceExport};
 pub use file::MAX_FILE_BYTES;
 pub use inputs::Inputs;
@@ -33,7 +35,7 @@ pub use listing::list;
 pub use place::ConfigError;
 pub use policy::{LayerSettings, PolicyMode, PolicySettings, RuleList};
 pub use settings::*;
-pub use source::{SourceKind, SourceSetup};
+pub use source::{SourceKind, SourceSetup, catalog};
 
 /// All that a run is told. `S` is what the kinds of JWT source make of their settings.
 pub struct Config<S> {
@@ -47,7 +49,7 @@ pub struct Config<S> {
 
 pub fn load<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Config<S>, ConfigError> {
     let layers = Layers::stack(inputs, catalog(kinds))?;
-    let settings: Settings = Section::root(&layers).read()?;
+    let settings: Settings = layers.extract("")?;
     let mut warnings = layers.warnings.clone();
     settings.check(&layers)?;
     let source = (settings.users.mode != UsersMode::Required)
@@ -62,13 +64,12 @@ pub fn load<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Config<S>, Co
 }
 
 /// One table of the settings, such as `admin`, for a command that needs no more.
-pub fn load_table<T: Declared, S>(
+pub fn load_table<T: DeserializeOwned + JsonSchema, S>(
     name: &str,
     inputs: &Inputs,
     kinds: &[SourceKind<S>],
 ) -> Result<T, ConfigError> {
-    let layers = Layers::stack(inputs, catalog(kinds))?;
-    Section::root(&layers).child(name).read()
+    Layers::stack(inputs, catalog(kinds))?.extract(&format!("{name}."))
 }
 
 /// Makes `inputs` those of a proxy for users alone, which needs no source, as if by `flag`.
@@ -90,12 +91,5 @@ pub fn reload_policy<S>(
     let layers = Layers::stack(inputs, catalog(kinds))?;
     let mut warnings = layers.warnings.clone();
     warnings.retain(|warning| warning.starts_with("policy."));
-    Ok((Section::root(&layers).child("policy").read()?, warnings))
-}
-
-pub fn catalog<S>(kinds: &[SourceKind<S>]) -> Catalog {
-    let mut catalog = Catalog::default();
-    Settings::declare("", &mut catalog);
-    source::declare(kinds, &mut catalog);
-    catalog
+    Ok((layers.extract("policy.")?, warnings))
 }

@@ -3,19 +3,16 @@
 use serde_json::{Value, json};
 
 use super::catalog::{Catalog, Key};
-use super::declare::Declared;
-use super::forms::{Blank, Shape};
 use super::policy::LayerSettings;
+use super::spelling::MAX_COUNT;
 
 pub fn of_config(catalog: &Catalog) -> Value {
     document("swirls-proxy settings", catalog)
 }
 
 pub fn of_policy_file() -> Value {
-    let mut catalog = Catalog::default();
-    for section in ["", "policy."] {
-        LayerSettings::declare(section, &mut catalog);
-    }
+    let mut catalog = Catalog::of::<LayerSettings>("");
+    (catalog.keys).extend(Catalog::of::<LayerSettings>("policy.").keys);
     let mut schema = document("A swirls-proxy policy file", &catalog);
     schema["minProperties"] = 1.into();
     schema
@@ -38,33 +35,26 @@ fn document(title: &str, catalog: &Catalog) -> Value {
     root
 }
 
+/// The derived schema has the type that serde reads, and a file may spell that in more ways.
 fn property(key: &Key) -> Value {
-    let mut property = match key.shape {
-        // YAML 1.1 reads `off` as false.
-        _ if key.choices.contains(&"off") => {
-            let words = key.choices.iter().map(|&word| Value::from(word));
-            json!({ "enum": words.chain([false.into()]).collect::<Value>() })
-        }
-        _ if !key.choices.is_empty() => json!({ "enum": key.choices }),
-        Shape::Text => json!({ "type": ["string", "number"] }),
-        Shape::TextOrOff => json!({ "type": ["string", "number", "boolean"] }),
-        Shape::Url => json!({ "type": "string", "pattern": "^https?://" }),
-        Shape::Switch => json!({ "type": "boolean" }),
-        Shape::Count => {
-            json!({ "type": "integer", "minimum": 1, "maximum": super::forms::MAX_COUNT })
-        }
-        Shape::SecretMap => json!({ "type": ["object", "string"] }),
-        Shape::Secret => json!({}),
+    let mut words = Vec::from_iter(key.choices().into_iter().map(Value::from));
+    // YAML 1.1 reads `off` as false.
+    words.extend(key.choices().contains(&"off").then_some(false.into()));
+    let mut property = match key.type_name() {
+        _ if !words.is_empty() => json!({ "enum": words }),
+        _ if key.schema["format"] == "uri" => json!({ "type": "string", "pattern": "^https?://" }),
+        "string" => json!({ "type": ["string", "number", "boolean"] }),
+        "boolean" => json!({ "type": "boolean" }),
+        "integer" => json!({ "type": "integer", "minimum": 1, "maximum": MAX_COUNT }),
+        "array" => json!({ "type": ["array", "string"], "items": { "type": "string" } }),
+        "object" => json!({ "type": ["object", "string"] }),
+        _ => json!({}),
     };
-    if key.is_list {
-        property = json!({ "type": ["array", "string"], "items": { "type": "string" } });
-        if key.blank == Blank::RefusedLikeNoItems {
-            property["minItems"] = 1.into();
-        }
-    }
     property["description"] = key.help.as_str().into();
-    if !key.default.is_empty() {
-        property["default"] = super::listing::shown(key, &key.default.into());
+    for keyword in ["default", "minItems"] {
+        if !key.schema[keyword].is_null() {
+            property[keyword] = key.schema[keyword].clone();
+        }
     }
     property
 }

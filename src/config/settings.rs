@@ -1,213 +1,240 @@
 //! Every key of the proxy's own, and the checks that span several.
+//!
+//! A field's comment is its help. Its default stands in its schema, spelt as a user would write it,
+//! and is read as the lowest layer.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use http::HeaderName;
+use schemars::JsonSchema;
+use serde::{Deserialize, Deserializer};
 use tracing::level_filters::LevelFilter;
 use url::Url;
 
-use super::declare::{Table, settings};
-use super::forms::{
-    self, Blank, COUNT, DURATION, FORM_FIELDS, Form, FormFields, HEADER_NAME, PATH, Parsed, SWITCH,
-    Shape, TEXT, TIMEOUT, TIMEOUT_OR_NEVER, URL,
-};
+use super::forms::{self, Fields, Parsed, delay, parsed, placed, timeout, timeout_or_never};
 use super::layers::Layers;
 use super::listen::Listen;
 use super::place::{ConfigError, Placed};
 use super::policy::PolicySettings;
+use crate::base::secret::Secret;
 use crate::base::{host, text};
 
 pub const DEFAULT_ISSUER: &str = "https://auth.swirls.ai";
 const MAX_RECORDED_FIELDS: usize = 16;
+const LOG_LEVELS: [&str; 7] = ["off", "error", "warn", "warning", "info", "debug", "trace"];
 
-const ADDRESS: Form<Listen> = Form::text(Listen::parse);
-const ADDRESS_OR_OFF: Form<Option<Listen>> = Form::text(|value| match forms::is_off(value) {
-    true => Ok(None),
-    false => (Listen::parse(value).map(Some)).map_err(|problem| format!("{problem}, or off")),
-})
-.shaped(Shape::TextOrOff);
-const API_ORIGIN: Form<Url> =
-    Form::text(|value| forms::origin(forms::url(value)?, "/api")).shaped(Shape::Url);
-/// Each kind of source checks it in its own way.
-const SOURCE_URL: Form<String> = TEXT.shaped(Shape::Url);
-const HOST: Form<String> = Form::text(host_name).blank(Blank::RefusedOverAValue);
-const RESTRICTING_TEXT: Form<String> = TEXT.blank(Blank::Refused);
-const GUARDING_SWITCH: Form<bool> = SWITCH.blank(Blank::RefusedOverAValue);
-const USERS_MODE: Form<UsersMode> = Form::choice(&[
-    ("off", UsersMode::Off),
-    ("optional", UsersMode::Optional),
-    ("required", UsersMode::Required),
-]);
-const PROTOCOL: Form<Protocol> =
-    Form::choice(&[("auto", Protocol::Auto), ("http1", Protocol::Http1)]);
-const AUDIT_OUTPUT: Form<AuditOutput> = Form::text(audit_output).shaped(Shape::TextOrOff);
-const RECORDED_FIELD: Form<String> = Form::text(|field| match text::check_field(field) {
-    Ok(()) => Ok(field.to_owned()),
-    Err(why) => Err(format!("{} {why}", text::quote(field))),
-});
-const LOG_LEVEL: Form<LevelFilter> = Form::choice(&[
-    ("off", LevelFilter::OFF),
-    ("error", LevelFilter::ERROR),
-    ("warn", LevelFilter::WARN),
-    ("warning", LevelFilter::WARN),
-    ("info", LevelFilter::INFO),
-    ("debug", LevelFilter::DEBUG),
-    ("trace", LevelFilter::TRACE),
-]);
-const LOG_FORMAT: Form<LogFormat> =
-    Form::choice(&[("text", LogFormat::Text), ("json", LogFormat::Json)]);
-
-settings! {
-    pub struct Settings {
-        /// Where the app calls: HOST:PORT or unix:PATH
-        listen: Placed<Listen> = ADDRESS, or "localhost:8693";
-        /// Let `listen` be an address beyond loopback
-        allow_remote: bool = GUARDING_SWITCH, or "false";
-        /// Let credentials go over plain HTTP beyond loopback
-        allow_insecure: bool = GUARDING_SWITCH, or "false";
-        /// Connections from the app that may be open at once
-        max_connections: usize = COUNT, or "4096";
-        /// How long new calls are taken after SIGTERM
-        drain_delay: Duration = DURATION, or "0s";
-        /// How long open calls may then run
-        drain_timeout: Duration = DURATION, or "25s";
-        admin: AdminSettings = Table;
-        upstream: UpstreamSettings = Table;
-        exchange: ExchangeSettings = Table;
-        source: SourceSettings = Table;
-        users: UsersSettings = Table;
-        grants: GrantsSettings = Table;
-        policy: PolicySettings = Table;
-        guard: GuardSettings = Table;
-        tls: TlsSettings = Table;
-        audit: AuditSettings = Table;
-        log: LogSettings = Table;
-    }
-
-    pub struct AdminSettings {
-        /// Where probes and metrics are served, or off
-        listen: Option<Listen> = ADDRESS_OR_OFF, or "localhost:9693";
-    }
-
-    #[derive(Clone)]
-    pub struct UpstreamSettings {
-        /// The API's origin
-        url: Placed<Url> = API_ORIGIN, or "https://swirls.ai";
-        /// For DNS, TCP and TLS together
-        connect_timeout: Duration = TIMEOUT, or "10s";
-        /// Until the reply's headers
-        response_timeout: Option<Duration> = TIMEOUT_OR_NEVER, or "never";
-        /// auto or http1
-        protocol: Protocol = PROTOCOL, or "auto";
-        /// How long an HTTP/2 connection is kept ready after the last call; 0s is off
-        keep_warm: Duration = DURATION, or "10m";
-        /// How long an unused HTTP/1.1 connection is kept
-        idle_timeout: Duration = DURATION, or "4s";
-        /// Send a call again, once, after a 401
-        replay: bool = SWITCH, or "true";
-    }
-
-    #[derive(Clone)]
-    pub struct ExchangeSettings {
-        /// Where discovery starts
-        issuer: Placed<Url> = URL, or DEFAULT_ISSUER;
-        /// The token endpoint; skips discovery
-        token_url: Option<Placed<Url>> = URL;
-        /// The JWT's declared type
-        subject_token_type: String = TEXT, or "urn:ietf:params:oauth:token-type:jwt";
-        /// For other RFC 8693 servers
-        audience: Option<String> = RESTRICTING_TEXT;
-        /// For other RFC 8693 servers
-        scope: Option<String> = RESTRICTING_TEXT;
-        /// For other RFC 8693 servers
-        resource: Option<String> = RESTRICTING_TEXT;
-        /// For other RFC 8693 servers
-        client_id: Option<String> = TEXT;
-        /// For other RFC 8693 servers
-        client_secret_file: Option<Placed<PathBuf>> = PATH;
-        /// Extra fields for other RFC 8693 servers, as a map
-        form: Option<Placed<FormFields>> = FORM_FIELDS;
-        /// One attempt, and the longest wait for a token
-        timeout: Duration = TIMEOUT, or "10s";
-        /// Stop renewing after this long with no call
-        idle_after: Option<Duration> = TIMEOUT_OR_NEVER, or "never";
-    }
-
-    /// The keys that every kind of source has. Each declares the rest for itself.
-    pub struct SourceSettings {
-        /// Where the workload's JWT comes from
-        kind: Option<Placed<String>> = TEXT;
-        /// The endpoint; or for a provider, the origin to use in place of its own
-        url: Option<Placed<String>> = SOURCE_URL;
-        /// Asked of the provider, and checked in the JWT
-        audience: Option<String> = RESTRICTING_TEXT;
-    }
-
-    #[derive(Clone)]
-    pub struct UsersSettings {
-        /// Calls with a user's JWT: off, optional or required
-        mode: UsersMode = USERS_MODE.blank(Blank::Refused), or "off";
-        /// The only issuers that a user's JWT may have, or `*` for any; needed with users on
-        issuers: Vec<String> = RESTRICTING_TEXT;
-        /// Users whose tokens are kept
-        max_cached: usize = COUNT, or "10000";
-        /// Users' exchanges under way at once
-        max_concurrent_exchanges: usize = COUNT, or "32";
-        /// Check JWTs against their issuers' keys, so that a known user needs no exchange
-        verify: bool = GUARDING_SWITCH, or "true";
-    }
-
-    #[derive(Clone)]
-    pub struct GrantsSettings {
-        /// How long a grant lives, unless its request says otherwise
-        default_life: Duration = TIMEOUT, or "2m";
-        /// Live grants of one user
-        max_per_user: usize = COUNT, or "1000";
-        /// Live grants of all users together
-        max: usize = COUNT, or "10000";
-    }
-
-    #[derive(Clone)]
-    pub struct GuardSettings {
-        /// Names that Host may have besides loopback's
-        allowed_hosts: Vec<String> = HOST;
-        /// A header that every call must have
-        required_header: Option<HeaderName> = HEADER_NAME.blank(Blank::Refused);
-    }
-
-    pub struct TlsSettings {
-        /// PEM roots, added to the system's
-        ca_file: Option<Placed<PathBuf>> = PATH;
-    }
-
-    #[derive(Clone)]
-    pub struct AuditSettings {
-        /// off, stdout or a file to append to
-        output: Placed<AuditOutput> = AUDIT_OUTPUT.blank(Blank::Refused), or "off";
-        /// The claim that names who acted
-        subject_claim: String = TEXT, or "sub";
-        /// The fields of an RPC's input to record
-        arguments: Vec<String> = RECORDED_FIELD, or "projectId, workflowId";
-        /// The fields of an RPC's output to record
-        results: Vec<String> = RECORDED_FIELD, or "executionId";
-    }
-
-    pub struct LogSettings {
-        /// off, error, warn, info, debug or trace
-        level: Placed<LevelFilter> = LOG_LEVEL, or "info";
-        /// text or json; unset, text on a terminal
-        format: Option<LogFormat> = LOG_FORMAT;
-    }
+#[derive(Deserialize, JsonSchema)]
+pub struct Settings {
+    /// Where the app calls: HOST:PORT or unix:PATH
+    #[schemars(with = "Placed<String>", extend("default" = "localhost:8693"))]
+    pub listen: Placed<Listen>,
+    /// Let `listen` be an address beyond loopback
+    #[schemars(extend("default" = false))]
+    pub allow_remote: bool,
+    /// Let credentials go over plain HTTP beyond loopback
+    #[schemars(extend("default" = false))]
+    pub allow_insecure: bool,
+    /// Connections from the app that may be open at once
+    #[schemars(extend("default" = 4096))]
+    pub max_connections: usize,
+    /// How long new calls are taken after SIGTERM
+    #[serde(deserialize_with = "delay")]
+    #[schemars(with = "String", extend("default" = "0s"))]
+    pub drain_delay: Duration,
+    /// How long open calls may then run
+    #[serde(deserialize_with = "delay")]
+    #[schemars(with = "String", extend("default" = "25s"))]
+    pub drain_timeout: Duration,
+    pub admin: AdminSettings,
+    pub upstream: UpstreamSettings,
+    pub exchange: ExchangeSettings,
+    #[serde(default)]
+    pub source: SourceSettings,
+    pub users: UsersSettings,
+    pub grants: GrantsSettings,
+    pub policy: PolicySettings,
+    #[serde(default)]
+    pub guard: GuardSettings,
+    #[serde(default)]
+    pub tls: TlsSettings,
+    pub audit: AuditSettings,
+    pub log: LogSettings,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Deserialize, JsonSchema)]
+pub struct AdminSettings {
+    /// Where probes and metrics are served, or off
+    #[serde(deserialize_with = "address_or_off")]
+    #[schemars(with = "String", extend("default" = "localhost:9693"))]
+    pub listen: Option<Listen>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+pub struct UpstreamSettings {
+    /// The API's origin
+    #[serde(deserialize_with = "api_origin")]
+    #[schemars(with = "Placed<String>", extend("format" = "uri", "default" = "https://swirls.ai"))]
+    pub url: Placed<Url>,
+    /// For DNS, TCP and TLS together
+    #[serde(deserialize_with = "timeout")]
+    #[schemars(with = "String", extend("default" = "10s"))]
+    pub connect_timeout: Duration,
+    /// Until the reply's headers
+    #[serde(deserialize_with = "timeout_or_never")]
+    #[schemars(with = "String", extend("default" = "never"))]
+    pub response_timeout: Option<Duration>,
+    /// auto or http1
+    #[schemars(extend("default" = "auto"))]
+    pub protocol: Protocol,
+    /// How long an HTTP/2 connection is kept ready after the last call; 0s is off
+    #[serde(deserialize_with = "delay")]
+    #[schemars(with = "String", extend("default" = "10m"))]
+    pub keep_warm: Duration,
+    /// How long an unused HTTP/1.1 connection is kept
+    #[serde(deserialize_with = "delay")]
+    #[schemars(with = "String", extend("default" = "4s"))]
+    pub idle_timeout: Duration,
+    /// Send a call again, once, after a 401
+    #[schemars(extend("default" = true))]
+    pub replay: bool,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+pub struct ExchangeSettings {
+    /// Where discovery starts
+    #[serde(deserialize_with = "url")]
+    #[schemars(with = "Placed<String>", extend("format" = "uri", "default" = DEFAULT_ISSUER))]
+    pub issuer: Placed<Url>,
+    /// The token endpoint; skips discovery
+    #[serde(default, deserialize_with = "optional_url")]
+    #[schemars(with = "Placed<String>", extend("format" = "uri"))]
+    pub token_url: Option<Placed<Url>>,
+    /// The JWT's declared type
+    #[schemars(extend("default" = "urn:ietf:params:oauth:token-type:jwt"))]
+    pub subject_token_type: String,
+    /// For other RFC 8693 servers
+    pub audience: Option<String>,
+    /// For other RFC 8693 servers
+    pub scope: Option<String>,
+    /// For other RFC 8693 servers
+    pub resource: Option<String>,
+    /// For other RFC 8693 servers
+    pub client_id: Option<String>,
+    /// For other RFC 8693 servers
+    pub client_secret_file: Option<Placed<PathBuf>>,
+    /// Extra fields for other RFC 8693 servers, as a map
+    #[schemars(with = "Placed<Fields>")]
+    pub form: Option<Placed<FormFields>>,
+    /// One attempt, and the longest wait for a token
+    #[serde(deserialize_with = "timeout")]
+    #[schemars(with = "String", extend("default" = "10s"))]
+    pub timeout: Duration,
+    /// Stop renewing after this long with no call
+    #[serde(deserialize_with = "timeout_or_never")]
+    #[schemars(with = "String", extend("default" = "never"))]
+    pub idle_after: Option<Duration>,
+}
+
+/// The keys that every kind of source has. Each declares the rest for itself.
+#[derive(Default, Deserialize, JsonSchema)]
+pub struct SourceSettings {
+    /// Where the workload's JWT comes from
+    pub kind: Option<Placed<String>>,
+    /// The endpoint; or for a provider, the origin to use in place of its own
+    #[schemars(extend("format" = "uri"))]
+    pub url: Option<Placed<String>>,
+    /// Asked of the provider, and checked in the JWT
+    pub audience: Option<String>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+pub struct UsersSettings {
+    /// Calls with a user's JWT: off, optional or required
+    #[schemars(extend("default" = "off"))]
+    pub mode: UsersMode,
+    /// The only issuers that a user's JWT may have, or `*` for any; needed with users on
+    #[serde(default)]
+    pub issuers: Vec<String>,
+    /// Users whose tokens are kept
+    #[schemars(extend("default" = 10000))]
+    pub max_cached: usize,
+    /// Users' exchanges under way at once
+    #[schemars(extend("default" = 32))]
+    pub max_concurrent_exchanges: usize,
+    /// Check JWTs against their issuers' keys, so that a known user needs no exchange
+    #[schemars(extend("default" = true))]
+    pub verify: bool,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+pub struct GrantsSettings {
+    /// How long a grant lives, unless its request says otherwise
+    #[serde(deserialize_with = "timeout")]
+    #[schemars(with = "String", extend("default" = "2m"))]
+    pub default_life: Duration,
+    /// Live grants of one user
+    #[schemars(extend("default" = 1000))]
+    pub max_per_user: usize,
+    /// Live grants of all users together
+    #[schemars(extend("default" = 10000))]
+    pub max: usize,
+}
+
+#[derive(Clone, Default, Deserialize, JsonSchema)]
+pub struct GuardSettings {
+    /// Names that Host may have besides loopback's
+    #[serde(default, deserialize_with = "hosts")]
+    #[schemars(with = "Vec<String>")]
+    pub allowed_hosts: Vec<String>,
+    /// A header that every call must have
+    #[serde(default, deserialize_with = "header_name")]
+    #[schemars(with = "String")]
+    pub required_header: Option<HeaderName>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+pub struct TlsSettings {
+    /// PEM roots, added to the system's
+    pub ca_file: Option<Placed<PathBuf>>,
+}
+
+#[derive(Clone, Deserialize, JsonSchema)]
+pub struct AuditSettings {
+    /// off, stdout or a file to append to
+    #[schemars(with = "Placed<String>", extend("default" = "off"))]
+    pub output: Placed<AuditOutput>,
+    /// The claim that names who acted
+    #[schemars(extend("default" = "sub"))]
+    pub subject_claim: String,
+    /// The fields of an RPC's input to record
+    #[serde(deserialize_with = "recorded_fields")]
+    #[schemars(extend("default" = ["projectId", "workflowId"]))]
+    pub arguments: Vec<String>,
+    /// The fields of an RPC's output to record
+    #[serde(deserialize_with = "recorded_fields")]
+    #[schemars(extend("default" = ["executionId"]))]
+    pub results: Vec<String>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct LogSettings {
+    /// off, error, warn, info, debug or trace
+    #[serde(deserialize_with = "log_level")]
+    #[schemars(with = "Placed<String>", extend("enum" = LOG_LEVELS, "default" = "info"))]
+    pub level: Placed<LevelFilter>,
+    /// text or json; unset, text on a terminal
+    pub format: Option<LogFormat>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
 pub enum Protocol {
     Auto,
     Http1,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum UsersMode {
     Off,
@@ -215,18 +242,25 @@ pub enum UsersMode {
     Required,
 }
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
 pub enum AuditOutput {
     Off,
     Stdout,
     File(PathBuf),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
 pub enum LogFormat {
     Text,
     Json,
 }
+
+/// Names and values for a request's form. A name may be repeated.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "Fields")]
+pub struct FormFields(pub Vec<(String, Secret)>);
 
 impl Settings {
     pub(super) fn check(&self, layers: &Layers) -> Result<(), ConfigError> {
@@ -266,11 +300,6 @@ impl Settings {
                     .invalid(format!("exchange.{name} is set too. Keep one")));
             }
         }
-        if self.audit.arguments.len().max(self.audit.results.len()) > MAX_RECORDED_FIELDS {
-            return Err(ConfigError(format!(
-                "audit.arguments and audit.results may each name up to {MAX_RECORDED_FIELDS} fields."
-            )));
-        }
         if let Some(mode) = layers.find("users.mode")
             && self.users.mode != UsersMode::Off
             && self.users.issuers.is_empty()
@@ -286,13 +315,84 @@ impl Settings {
     }
 }
 
-fn audit_output(value: &str) -> Parsed<AuditOutput> {
-    match value.to_lowercase().as_str() {
-        "off" | "false" | "no" | "none" => Ok(AuditOutput::Off),
-        "stdout" | "-" => Ok(AuditOutput::Stdout),
-        "on" | "true" | "yes" | "stderr" => Err("write off, stdout or a file's path".to_owned()),
-        _ => forms::path(value).map(AuditOutput::File),
+impl TryFrom<String> for AuditOutput {
+    type Error = &'static str;
+
+    fn try_from(value: String) -> Result<Self, Self::Error> {
+        match value.to_lowercase().as_str() {
+            "off" | "false" | "no" | "none" => Ok(Self::Off),
+            "stdout" | "-" => Ok(Self::Stdout),
+            "on" | "true" | "yes" | "stderr" => Err("write off, stdout or a file's path"),
+            _ => Ok(Self::File(value.into())),
+        }
     }
+}
+
+impl TryFrom<Fields> for FormFields {
+    type Error = String;
+
+    fn try_from(given: Fields) -> Parsed<Self> {
+        let mut fields = Vec::new();
+        for (name, values) in &given {
+            match name.trim() {
+                "" => return Err("a field needs a name".to_owned()),
+                name @ ("grant_type" | "subject_token") => {
+                    return Err(format!("the proxy sends {name} itself. Take it out"));
+                }
+                name @ "subject_token_type" => return Err(format!("set exchange.{name} instead")),
+                name => fields.extend(values.iter().map(|text| (name.into(), Secret::new(text)))),
+            }
+        }
+        Ok(Self(fields))
+    }
+}
+
+fn address_or_off<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Listen>, D::Error> {
+    parsed(input, |text: String| match forms::is_off(&text) {
+        true => Ok(None),
+        false => (text.try_into().map(Some)).map_err(|problem| format!("{problem}, or off")),
+    })
+}
+
+fn url<'de, D: Deserializer<'de>>(input: D) -> Result<Placed<Url>, D::Error> {
+    placed(input, forms::url)
+}
+
+fn optional_url<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Placed<Url>>, D::Error> {
+    url(input).map(Some)
+}
+
+fn api_origin<'de, D: Deserializer<'de>>(input: D) -> Result<Placed<Url>, D::Error> {
+    placed(input, |text| forms::origin(forms::url(text)?, "/api"))
+}
+
+fn header_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<HeaderName>, D::Error> {
+    parsed(input, |text: String| forms::header_name(&text).map(Some))
+}
+
+fn log_level<'de, D: Deserializer<'de>>(input: D) -> Result<Placed<LevelFilter>, D::Error> {
+    placed(input, |word| match word {
+        "warning" => Ok(LevelFilter::WARN),
+        _ => word.parse().map_err(|error| format!("{error}")),
+    })
+}
+
+fn recorded_fields<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    parsed(input, |fields: Vec<String>| {
+        if fields.len() > MAX_RECORDED_FIELDS {
+            return Err(format!("it may name up to {MAX_RECORDED_FIELDS} fields"));
+        }
+        for field in &fields {
+            text::check_field(field).map_err(|why| format!("{} {why}", text::quote(field)))?;
+        }
+        Ok(fields)
+    })
+}
+
+fn hosts<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    parsed(input, |hosts: Vec<String>| {
+        hosts.iter().map(|host| host_name(host)).collect()
+    })
 }
 
 /// A host as the guard compares it: with no port, brackets or final dot.

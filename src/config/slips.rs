@@ -3,8 +3,8 @@
 use figment::value::Value;
 
 use super::catalog::Key;
-use super::forms::{self, Blank};
 use super::place::{ConfigError, Placed};
+use super::spelling::items;
 use crate::base::text::{quote, unquote};
 
 pub fn is_blank(value: &Value) -> bool {
@@ -17,39 +17,39 @@ pub fn check_blank(
     given: &Placed<Value>,
     below: Option<&Placed<Value>>,
 ) -> Result<(), ConfigError> {
-    let items = forms::items(given).ok().filter(|_| key.is_list);
-    let has_no_items = items.as_ref().is_some_and(Vec::is_empty);
+    let listed = items(given).ok().filter(|_| key.is_list());
+    let has_no_items = listed.as_ref().is_some_and(Vec::is_empty);
     // `[]` says what it means, but a lone comma or `[""]` is what unset variables leave.
-    let has_gap = items.is_some_and(|items| items.iter().any(String::is_empty))
+    let has_gap = listed.is_some_and(|items| items.iter().any(String::is_empty))
         || has_no_items && given.as_str().is_some_and(|text| !text.contains('['));
-    let is_refused = match key.blank {
-        Blank::Unset => false,
-        Blank::RefusedOverAValue => is_blank(given) && below.is_some(),
-        Blank::Refused => is_blank(given) || has_gap,
-        Blank::RefusedLikeNoItems => is_blank(given) || has_gap || has_no_items,
-    };
-    if !is_refused {
-        return Ok(());
-    }
+    let is_slip = is_blank(given) || has_gap;
+    // These are strictest when unset, so only a layer below could loosen them.
+    let shows_below = is_blank(given) && below.is_some();
     let name = &key.name;
-    let example = match name.rsplit('.').next().unwrap_or_default() {
-        "allow" => {
+    let within_policy = (name.trim_start_matches("policy.")).trim_start_matches("narrow.");
+    let example = match within_policy {
+        "allow" if is_slip || has_no_items => {
             return Err(given.place.invalid(format!(
                 "it is empty or has a blank rule, and a slip must not allow everything. Give it \
                  rules, as in {name} = [\"projects.listProjects\"]. To allow every call, allow \
                  `* *`, and to deny every call, deny `* *`"
             )));
         }
-        "deny" | "limits" | "procedures" | "allowed_hosts" => "[]",
-        "issuers" => r#"["https://clerk.example.com"]"#,
-        "dir" => r#"["/etc/swirls-proxy/rules"]"#,
-        "stop_file" => r#""/run/swirls-proxy/stop""#,
-        "required_header" => r#""X-From-App""#,
-        "audience" => r#""swirls:aud:example""#,
-        "output" => r#""stdout""#,
-        _ if name == "users.mode" => r#""required""#,
-        _ if key.default.is_empty() => r#""VALUE""#,
-        _ => &format!("{:?}", key.default),
+        "dir" if is_slip || has_no_items => r#"["/etc/swirls-proxy/rules"]"#,
+        "deny" | "limits" | "procedures" if is_slip => "[]",
+        "stop_file" if is_slip => r#""/run/swirls-proxy/stop""#,
+        "users.mode" if is_slip => r#""required""#,
+        "users.issuers" if is_slip => r#"["https://clerk.example.com"]"#,
+        "guard.required_header" if is_slip => r#""X-From-App""#,
+        "audit.output" if is_slip => r#""stdout""#,
+        "source.audience" | "exchange.audience" if is_slip => r#""swirls:aud:example""#,
+        "source.client_id" | "exchange.scope" | "exchange.resource" if is_slip => r#""VALUE""#,
+        "guard.allowed_hosts" if shows_below => "[]",
+        "mode" | "allow_remote" | "allow_insecure" | "users.verify" if shows_below => {
+            &key.schema["default"].to_string()
+        }
+        // For any other, a blank counts as unset.
+        _ => return Ok(()),
     };
     Err(given.place.invalid(format!(
         "it is empty or has a blank item, which could let more through than was meant. Give it a \
@@ -64,7 +64,7 @@ pub fn check_replacement(
     given: &Placed<Value>,
     below: &Placed<Value>,
 ) -> Result<Option<String>, ConfigError> {
-    let (Ok(kept), Ok(mut dropped)) = (forms::items(given), forms::items(below)) else {
+    let (Ok(kept), Ok(mut dropped)) = (items(given), items(below)) else {
         return Ok(None);
     };
     let added: Vec<_> = kept.iter().filter(|item| !dropped.contains(item)).collect();

@@ -1,16 +1,20 @@
 //! Chooses the kind of JWT source, and lets it read the keys that it has declared.
 
+use std::collections::BTreeSet;
+
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
 use url::Url;
 
 use super::catalog::Catalog;
-use super::declare::{Declared, Section};
-use super::forms::{self, Parsed, choice};
+use super::forms::{self, Parsed};
 use super::inputs::Inputs;
 use super::layers::Layers;
 use super::place::{ConfigError, Placed};
 use super::settings::Settings;
+use super::spelling::choice;
 
-const SECTION: &str = "source";
+const SECTION: &str = "source.";
 
 /// The kinds that act as whoever their platform says, and the keys that seem to choose someone.
 const PLATFORM_KINDS: [&str; 3] = ["gcp", "azure", "github"];
@@ -23,46 +27,46 @@ const IDENTITY_KEYS: [&str; 4] = [
 
 pub struct SourceKind<S> {
     pub name: &'static str,
-    /// [`Declared::declare`] of its own keys, if it has any.
-    pub keys: Option<fn(&str, &mut Catalog)>,
+    /// [`Catalog::of`] its own keys.
+    pub keys: fn(&str) -> Catalog,
     /// With any of these a process can get a JWT for itself.
     pub secret_variables: &'static [&'static str],
     pub open: fn(&SourceSetup<'_>) -> Result<S, ConfigError>,
 }
 
-impl<S> SourceKind<S> {
-    fn catalog(&self) -> Catalog {
-        let mut catalog = Catalog::default();
-        if let Some(declare) = self.keys {
-            declare(&format!("{SECTION}."), &mut catalog);
-        }
-        catalog
+/// Every key: the proxy's own, and those of each kind.
+pub fn catalog<S>(kinds: &[SourceKind<S>]) -> Catalog {
+    let mut catalog = Catalog::of::<Settings>("");
+    let keys = &mut catalog.keys;
+    if let Some(key) = keys.iter_mut().find(|key| key.name == "source.kind") {
+        key.schema["enum"] = kinds.iter().map(|kind| kind.name).collect();
     }
-}
-
-/// Adds each kind's keys behind those that all kinds have.
-pub fn declare<S>(kinds: &[SourceKind<S>], catalog: &mut Catalog) {
     for kind in kinds {
-        for mut key in kind.catalog().keys {
+        for mut key in (kind.keys)(SECTION).keys {
             key.help = format!("{}: {}", kind.name, key.help);
-            key.kinds.push(kind.name);
-            let keys = &mut catalog.keys;
             if let Some(shared) = keys.iter_mut().find(|known| known.name == key.name) {
                 shared.help = format!("{}. {}", shared.help, key.help);
-                shared.kinds.push(kind.name);
                 continue;
             }
             let last = keys.iter().rposition(|key| key.name.starts_with(SECTION));
             keys.insert(last.map_or(0, |last| last + 1), key);
         }
     }
-    if let Some(key) = catalog
-        .keys
-        .iter_mut()
-        .find(|key| key.name == "source.kind")
-    {
-        key.choices = kinds.iter().map(|kind| kind.name).collect();
-    }
+    catalog
+}
+
+/// The keys that only other kinds than the `chosen` one read.
+pub fn unused_keys<S>(chosen: Option<&SourceKind<S>>, kinds: &[SourceKind<S>]) -> BTreeSet<String> {
+    let names = |kind: &SourceKind<S>| (kind.keys)(SECTION).keys.into_iter().map(|key| key.name);
+    let own: BTreeSet<_> = chosen.into_iter().flat_map(names).collect();
+    let others = kinds
+        .iter()
+        .flat_map(names)
+        .filter(|name| !own.contains(name));
+    let asks_nobody = chosen.is_some_and(|kind| kind.name == "file");
+    others
+        .chain(asks_nobody.then(|| "source.url".to_owned()))
+        .collect()
 }
 
 pub fn chosen<'k, S>(
@@ -70,12 +74,13 @@ pub fn chosen<'k, S>(
     settings: &Settings,
     kinds: &'k [SourceKind<S>],
 ) -> Result<&'k SourceKind<S>, ConfigError> {
-    let named: Vec<_> = kinds.iter().map(|kind| (kind.name, kind)).collect();
-    match &settings.source.kind {
-        Some(name) => choice(&named, name).map_err(|problem| name.place.invalid(problem)),
-        None => choice(&named, implied_kind(layers, settings)?).map_err(ConfigError),
-    }
-    .copied()
+    let names: Vec<_> = kinds.iter().map(|kind| kind.name).collect();
+    let name = match &settings.source.kind {
+        Some(name) => choice(&names, name).map_err(|problem| name.place.invalid(problem))?,
+        None => implied_kind(layers, settings)?,
+    };
+    let kind = kinds.iter().find(|kind| kind.name == name);
+    kind.ok_or_else(|| layers.missing("source.kind"))
 }
 
 pub fn open<S>(
@@ -86,16 +91,12 @@ pub fn open<S>(
     warnings: &mut Vec<String>,
 ) -> Result<S, ConfigError> {
     let kind = chosen(layers, settings, kinds)?;
-    let own = kind.catalog();
-    let others = kinds.iter().flat_map(|other| other.catalog().keys);
-    let unused = others.filter(|key| own.find(&key.name).is_none());
-    let mut unused: Vec<_> = unused.filter_map(|key| layers.find(&key.name)).collect();
-    unused.dedup_by(|one, other| one.place.key() == other.place.key());
-    let kind_is_in_file =
-        (settings.source.kind.as_ref()).is_some_and(|kind| kind.place.document.is_some());
-    for Placed { place, .. } in unused.iter().filter(|found| !found.place.is_default()) {
+    let unused = unused_keys(Some(kind), kinds);
+    let unused = unused.iter().filter_map(|key| layers.find(key));
+    let kind_is_in_file = (settings.source.kind.as_ref()).is_some_and(|kind| kind.place.is_in_file);
+    for Placed { place, .. } in unused.filter(|found| !found.place.is_default()) {
         let problem = format!("the {} source does not use it", kind.name);
-        let is_overridden = place.document.is_some() && !kind_is_in_file;
+        let is_overridden = place.is_in_file && !kind_is_in_file;
         if PLATFORM_KINDS.contains(&kind.name)
             && IDENTITY_KEYS.contains(&place.key())
             && !is_overridden
@@ -108,23 +109,13 @@ pub fn open<S>(
         warnings.push(place.invalid(problem).to_string());
     }
     let setup = SourceSetup {
-        section: Section::root(layers).child(SECTION),
+        layers,
         settings,
         inputs,
-        used_url: false.into(),
         warnings: Default::default(),
     };
     let source = (kind.open)(&setup)?;
     warnings.extend(setup.warnings.take());
-    if let Some(url) = settings
-        .source
-        .url
-        .as_ref()
-        .filter(|_| !setup.used_url.get())
-    {
-        let problem = format!("the {} source does not use it", kind.name);
-        warnings.push(url.place.invalid(problem).to_string());
-    }
     Ok(source)
 }
 
@@ -145,16 +136,15 @@ fn implied_kind(layers: &Layers, settings: &Settings) -> Result<&'static str, Co
 
 /// What a kind of source may ask while it is set up.
 pub struct SourceSetup<'a> {
-    section: Section<'a>,
+    layers: &'a Layers,
     settings: &'a Settings,
     inputs: &'a Inputs,
-    used_url: std::cell::Cell<bool>,
     warnings: std::cell::RefCell<Vec<String>>,
 }
 
 impl SourceSetup<'_> {
-    pub fn keys<K: Declared>(&self) -> Result<K, ConfigError> {
-        self.section.read()
+    pub fn keys<K: DeserializeOwned + JsonSchema>(&self) -> Result<K, ConfigError> {
+        self.layers.extract(SECTION)
     }
 
     pub fn variable(&self, name: &str) -> Option<&str> {
@@ -175,12 +165,13 @@ impl SourceSetup<'_> {
 
     pub fn required_audience(&self) -> Result<&str, ConfigError> {
         self.audience()
-            .ok_or_else(|| self.section.missing("audience"))
+            .ok_or_else(|| self.layers.missing("source.audience"))
     }
 
     /// `source.url`, as `check` leaves it.
     pub fn required_url(&self, check: impl Fn(Url) -> Parsed<Url>) -> Result<Url, ConfigError> {
-        self.url(check)?.ok_or_else(|| self.section.missing("url"))
+        self.url(check)?
+            .ok_or_else(|| self.layers.missing("source.url"))
     }
 
     /// The kind's `own` URL, at the origin that `source.url` gives if it is set.
@@ -215,7 +206,6 @@ impl SourceSetup<'_> {
     }
 
     fn url(&self, check: impl Fn(Url) -> Parsed<Url>) -> Result<Option<Url>, ConfigError> {
-        self.used_url.set(true);
         let checked = self.settings.source.url.as_ref().map(|url| {
             let checked = forms::url(url).and_then(check);
             checked.map_err(|problem| url.place.invalid(problem))

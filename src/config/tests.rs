@@ -13,7 +13,7 @@ pub fn inputs(settings: &[(&str, &str)]) -> Inputs {
         ("users.mode", "required"),
         ("users.issuers", "*"),
     ];
-    let named = |(key, value): &(&str, &str)| (catalog::variable(key), value.to_string());
+    let named = |(key, value): &(&str, &str)| (super::catalog::variable(key), value.to_string());
     Inputs {
         variables: local.iter().chain(settings).map(named).collect(),
         ..Inputs::default()
@@ -82,7 +82,7 @@ fn an_address_reads_back_as_it_prints() {
                 Listen::Localhost(port),
                 Listen::Unix(path),
             ] {
-                assert_eq!(Listen::parse(&listen.to_string()), Ok(listen));
+                assert_eq!(Listen::try_from(listen.to_string()), Ok(listen));
             }
         },
     );

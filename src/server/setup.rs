@@ -64,7 +64,7 @@ mod tests {
             .collect();
         let catalog = config::catalog(source::KINDS);
         let keys = catalog.keys().iter();
-        let mut known: Vec<_> = keys.map(|key| (&*key.name, key.default)).collect();
+        let mut known: Vec<_> = keys.map(|key| (&*key.name, &*key.default)).collect();
         documented.sort();
         known.sort();
         assert_eq!(documented, known);

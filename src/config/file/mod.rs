@@ -1,6 +1,5 @@
 //! Reads a TOML or YAML config file into a flat list of known keys.
 
-mod position;
 mod toml;
 mod yaml;
 
@@ -9,13 +8,14 @@ use std::path::Path;
 
 use figment::value::{Dict, Value};
 
-pub use position::Position;
-
 use super::catalog::{self, Catalog};
-use super::place::ConfigError;
+use super::place::{ConfigError, Place, Placed};
+use super::position::{self, Position};
 use crate::base::text;
 
 pub const MAX_FILE_BYTES: usize = 1024 * 1024;
+/// A list that adds up may stand both under a dotted key and in its table.
+const MAX_MENTIONS_OF_A_LIST: usize = 2;
 
 /// It has no `Debug`, since its text may hold a credential.
 pub struct Document {
@@ -50,7 +50,12 @@ impl Document {
         matches!(&*self.extension, "toml" | "yaml" | "yml" | "json")
     }
 
-    pub fn entries(&self, catalog: &Catalog) -> Result<Vec<(String, Value)>, ConfigError> {
+    /// Its keys may stand behind `optional_prefix`.
+    pub fn entries(
+        &self,
+        catalog: &Catalog,
+        optional_prefix: &str,
+    ) -> Result<Vec<Placed<Value>>, ConfigError> {
         let Self { origin, text, .. } = self;
         let tree = match &*self.extension {
             "toml" => parse_toml(text),
@@ -60,57 +65,73 @@ impl Document {
             }),
         };
         let tree = tree.map_err(|error| ConfigError(format!("Cannot read {origin}: {error}.")))?;
-        let mut entries = Vec::new();
-        self.flatten("", tree, catalog, &mut entries)?;
-        Ok(entries)
-    }
-
-    /// Where `key` is, or with an `item` of its list, the byte at that offset in it.
-    pub fn position(&self, key: &str, item: Option<(&str, usize)>) -> Option<Position> {
-        let of_key = position::of_key(&self.text, key);
-        let of_item = item
-            .and_then(|(item, at)| position::in_item(&self.text, of_key.unwrap_or(0), item, at));
-        Position::of(&self.text, of_item.or(of_key)?)
-    }
-
-    fn flatten(
-        &self,
-        section: &str,
-        tree: Dict,
-        catalog: &Catalog,
-        entries: &mut Vec<(String, Value)>,
-    ) -> Result<(), ConfigError> {
-        let origin = &self.origin;
-        for (name, value) in tree {
-            let name = format!("{section}{}", catalog::normalise(&name));
-            if !catalog.adds_up(&name) && entries.iter().any(|(known, _)| *known == name) {
+        let mut entries: Vec<Placed<Value>> = Vec::new();
+        for (name, value) in flatten("", tree, catalog, optional_prefix) {
+            let Some(key) = catalog.find(&name) else {
+                self.check_other(&name, &value, catalog)?;
+                continue;
+            };
+            let mentions = entries.iter().filter(|known| known.place.key() == name);
+            if mentions.count()
+                == if key.adds_up {
+                    MAX_MENTIONS_OF_A_LIST
+                } else {
+                    1
+                }
+            {
                 return Err(ConfigError(format!(
                     "{name} is set twice in {origin}. Keep one."
                 )));
             }
-            match value {
-                value if catalog.find(&name).is_some() => entries.push((name, value)),
-                Value::Empty(..) if matches!(&*name, "policy" | "policy.narrow") => {
-                    return Err(ConfigError(format!(
-                        "{name}, set in {origin}: it is blank, so it restricts nothing. Give it \
-                         rules, such as deny: [\"secrets.*\"], or remove it."
-                    )));
-                }
-                Value::Empty(..) if catalog.is_section(&name) => {}
-                // An unknown table is entered too: its keys give the better suggestion.
-                Value::Dict(_, inner) if catalog.is_section(&name) || !inner.is_empty() => {
-                    self.flatten(&format!("{name}."), inner, catalog, entries)?;
-                }
-                _ => {
-                    let at = self.position(&name, None).map(|at| format!(" {at}"));
-                    return Err(
-                        catalog.unknown(&name, &format!("{origin}{}", at.unwrap_or_default()))
-                    );
-                }
+            let place = Place {
+                is_in_file: true,
+                position: self.position(&name),
+                text: if key.is_list() { text } else { "" }.to_owned(),
+                ..Place::new(&name, Some(origin))
+            };
+            entries.push(place.holding(value));
+        }
+        Ok(entries)
+    }
+
+    fn position(&self, key: &str) -> Option<Position> {
+        Position::of(&self.text, position::of_key(&self.text, key)?)
+    }
+
+    /// What is no key can only be a table with nothing in it.
+    fn check_other(&self, name: &str, value: &Value, catalog: &Catalog) -> Result<(), ConfigError> {
+        let origin = &self.origin;
+        match value {
+            Value::Empty(..) if matches!(name, "policy" | "policy.narrow") => {
+                Err(ConfigError(format!(
+                    "{name}, set in {origin}: it is blank, so it restricts nothing. Give it \
+                     rules, such as deny: [\"secrets.*\"], or remove it."
+                )))
+            }
+            Value::Empty(..) | Value::Dict(..) if name == "policy" || catalog.is_section(name) => {
+                Ok(())
+            }
+            _ => {
+                let at = self.position(name).map(|at| format!(" {at}"));
+                Err(catalog.unknown(name, &format!("{origin}{}", at.unwrap_or_default())))
             }
         }
-        Ok(())
     }
+}
+
+fn flatten(section: &str, tree: Dict, catalog: &Catalog, prefix: &str) -> Vec<(String, Value)> {
+    let entry = |(name, value): (String, Value)| {
+        let whole = format!("{section}{}", catalog::normalise(&name));
+        let name = whole.strip_prefix(prefix).unwrap_or(&whole);
+        match value {
+            // An unknown table is entered too: its keys give the better suggestion.
+            Value::Dict(_, inner) if catalog.find(name).is_none() && !inner.is_empty() => {
+                flatten(&format!("{whole}."), inner, catalog, prefix)
+            }
+            value => vec![(name.to_owned(), value)],
+        }
+    };
+    tree.into_iter().flat_map(entry).collect()
 }
 
 fn parse_toml(text: &str) -> Result<Dict, String> {

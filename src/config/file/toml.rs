@@ -1,15 +1,13 @@
 //! Reads TOML with each number as it was written: as a number, `1.10` would become the id `1.1`.
 
-use figment::providers::{Format, Toml};
-use figment::value::Dict;
-use toml_edit::visit_mut::{self, VisitMut};
-use toml_edit::{DocumentMut, Item, KeyMut, Value};
+use figment::value::{Dict, Value};
+use toml_edit::{DocumentMut, InlineTable};
 
-use super::Position;
+use crate::config::position::Position;
 
 /// An error names the line and never quotes it, since it may hold a credential.
 pub fn parse(text: &str) -> Result<Dict, String> {
-    let mut document: DocumentMut = text.parse().map_err(|error: toml_edit::TomlError| {
+    let document: DocumentMut = text.parse().map_err(|error: toml_edit::TomlError| {
         let at = error.span().and_then(|span| Position::of(text, span.start));
         format!(
             "{}, {}",
@@ -17,26 +15,33 @@ pub fn parse(text: &str) -> Result<Dict, String> {
             error.message().trim().replace('\n', ", ")
         )
     })?;
-    NumbersAsText.visit_document_mut(&mut document);
-    Toml::from_str(&document.to_string()).map_err(|error| error.message().to_owned())
+    Ok(table(
+        &document.as_table().clone().into_inline_table(),
+        false,
+    ))
 }
 
-struct NumbersAsText;
-
-impl VisitMut for NumbersAsText {
-    fn visit_table_like_kv_mut(&mut self, key: KeyMut<'_>, item: &mut Item) {
+fn table(fields: &InlineTable, is_json: bool) -> Dict {
+    let field = |(key, field): (&str, &toml_edit::Value)| {
         // A map or list in source.body is sent as JSON, where a number must stay one.
-        let is_structured = item.is_table_like() || item.is_array() || item.is_array_of_tables();
-        if !(key.to_lowercase().ends_with("body") && is_structured) {
-            visit_mut::visit_table_like_kv_mut(self, key, item);
-        }
-    }
+        let is_structured = field.is_inline_table() || field.is_array();
+        let is_body = is_structured && key.to_lowercase().ends_with("body");
+        (key.to_owned(), value(field, is_json || is_body))
+    };
+    fields.iter().map(field).collect()
+}
 
-    fn visit_value_mut(&mut self, value: &mut Value) {
-        match value {
-            Value::Float(number) => *value = number.display_repr().into_owned().into(),
-            Value::Integer(number) => *value = number.display_repr().into_owned().into(),
-            _ => visit_mut::visit_value_mut(self, value),
-        }
+fn value(written: &toml_edit::Value, is_json: bool) -> Value {
+    use toml_edit::Value::{Array, Boolean, Datetime, Float, InlineTable, Integer, String};
+    match written {
+        String(text) => text.value().as_str().into(),
+        Boolean(flag) => (*flag.value()).into(),
+        Integer(number) if is_json => (*number.value()).into(),
+        Float(number) if is_json => (*number.value()).into(),
+        Integer(number) => number.display_repr().into_owned().into(),
+        Float(number) => number.display_repr().into_owned().into(),
+        Datetime(moment) => moment.display_repr().into_owned().into(),
+        Array(items) => Vec::from_iter(items.iter().map(|item| value(item, is_json))).into(),
+        InlineTable(fields) => table(fields, is_json).into(),
     }
 }

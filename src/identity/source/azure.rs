@@ -7,12 +7,13 @@ use http::{HeaderValue, Method};
 use tokio::time::Instant;
 use url::form_urlencoded;
 
-use super::{Endpoint, Kind, Opened, Source, read_secret, unusable};
+use super::endpoint::Endpoint;
+use super::kind::{Opened, Source, unusable};
+use super::secrets::read_secret;
 use crate::base::host::with_scheme;
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
-use crate::config::forms::{self, Blank, TEXT};
-use crate::config::{Declared, SourceSetup, settings};
+use crate::config::{SourceSetup, forms};
 use crate::wire::net::Net;
 
 const HOSTED_URL: &str = "IDENTITY_ENDPOINT";
@@ -21,28 +22,22 @@ const TOKEN_FILE: &str = "AZURE_FEDERATED_TOKEN_FILE";
 const ENTRA: &str = "https://login.microsoftonline.com";
 const ON_A_VM: &str = "http://169.254.169.254/metadata/identity/oauth2/token";
 
-pub const KIND: Kind = Kind {
-    name: "azure",
-    keys: Some(Keys::declare),
-    // `MSI_*` are the older names.
-    secret_variables: &[
-        HOSTED_URL,
-        HOSTED_SECRET,
-        "MSI_ENDPOINT",
-        "MSI_SECRET",
-        TOKEN_FILE,
-    ],
-    open,
-};
+/// `MSI_*` are the older names.
+pub const SECRET_VARIABLES: &[&str] = &[
+    HOSTED_URL,
+    HOSTED_SECRET,
+    "MSI_ENDPOINT",
+    "MSI_SECRET",
+    TOKEN_FILE,
+];
 
-settings! {
-    struct Keys {
-        /// a user-assigned identity
-        client_id: Option<String> = TEXT.blank(Blank::Refused);
-    }
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+pub struct Keys {
+    /// a user-assigned identity
+    client_id: Option<String>,
 }
 
-fn open(setup: &SourceSetup<'_>) -> Opened {
+pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let (audience, Keys { client_id }) = (setup.required_audience()?, setup.keys()?);
     let client_id = client_id.or(setup.variable("AZURE_CLIENT_ID").map(str::to_owned));
     let hosted = setup

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Cost, Source};
+use super::kind::{Cost, Source};
 use crate::base::clock::{self, Moment};
 use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};

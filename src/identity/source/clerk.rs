@@ -8,27 +8,22 @@ use http::header::AUTHORIZATION;
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::{Cost, Endpoint, Kind, Opened, Source, read_key};
+use super::endpoint::Endpoint;
+use super::kind::{Cost, Opened, Source};
+use super::secrets::read_key;
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
-use crate::config::forms::{PATH, TIMEOUT};
-use crate::config::{Declared, SourceSetup, settings};
+use crate::config::{SourceSetup, forms};
 use crate::wire::net::Net;
 
-pub const KIND: Kind = Kind {
-    name: "clerk",
-    keys: Some(Keys::declare),
-    secret_variables: &[],
-    open,
-};
-
-settings! {
-    struct Keys {
-        /// the machine secret
-        secret_file: PathBuf = PATH;
-        /// the life asked for each JWT
-        token_lifetime: Duration = TIMEOUT, or "1h";
-    }
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+pub struct Keys {
+    /// the machine secret
+    secret_file: PathBuf,
+    /// the life asked for each JWT
+    #[serde(deserialize_with = "forms::timeout")]
+    #[schemars(with = "String", extend("default" = "1h"))]
+    token_lifetime: Duration,
 }
 
 struct Clerk {
@@ -37,7 +32,7 @@ struct Clerk {
     may_have_billed: bool,
 }
 
-fn open(setup: &SourceSetup<'_>) -> Opened {
+pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let audience = setup.required_audience()?;
     let mut url = setup.endpoint("https://api.clerk.com", |url| setup.protected(url))?;
     let keys: Keys = setup.keys()?;

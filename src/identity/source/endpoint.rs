@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 use url::Url;
 
-use super::Source;
+use super::kind::Source;
 use crate::base::json::Json;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::Secret;

@@ -7,28 +7,20 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::{Instant, sleep};
 
-use super::{Cost, Kind, Opened, Source, read_secret};
+use super::kind::{Cost, Opened, Source};
+use super::secrets::read_secret;
 use crate::base::files::Watch;
 use crate::base::jwt::Jwt;
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
 use crate::base::text;
-use crate::config::forms::PATH;
-use crate::config::{Declared, SourceSetup, settings};
+use crate::config::SourceSetup;
 use crate::wire::net::Net;
 
-pub const KIND: Kind = Kind {
-    name: "file",
-    keys: Some(Keys::declare),
-    secret_variables: &[],
-    open,
-};
-
-settings! {
-    struct Keys {
-        /// the file that holds the JWT
-        path: PathBuf = PATH;
-    }
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+pub struct Keys {
+    /// the file that holds the JWT
+    path: PathBuf,
 }
 
 /// A writer that rewrites in place leaves the file empty or partial for a moment.
@@ -42,7 +34,7 @@ struct JwtFile {
     watch: OnceLock<Watch>,
 }
 
-fn open(setup: &SourceSetup<'_>) -> Opened {
+pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let Keys { path } = setup.keys()?;
     Ok(Box::new(JwtFile {
         path,

@@ -2,7 +2,8 @@
 
 use http::HeaderValue;
 
-use super::{Endpoint, Kind, Opened, unusable};
+use super::endpoint::Endpoint;
+use super::kind::{Opened, unusable};
 use crate::base::host::with_scheme;
 use crate::config::{SourceSetup, forms};
 use crate::wire::net::display_url;
@@ -10,14 +11,7 @@ use crate::wire::net::display_url;
 /// Google's own libraries obey these. The second is the older name.
 const HOST_VARIABLES: [&str; 2] = ["GCE_METADATA_HOST", "GCE_METADATA_ROOT"];
 
-pub const KIND: Kind = Kind {
-    name: "gcp",
-    keys: None,
-    secret_variables: &[],
-    open,
-};
-
-fn open(setup: &SourceSetup<'_>) -> Opened {
+pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let audience = setup.required_audience()?;
     let mut own = "http://metadata.google.internal".to_owned();
     let named = (HOST_VARIABLES.iter()).find_map(|name| Some((name, setup.variable(name)?)));

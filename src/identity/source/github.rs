@@ -2,21 +2,17 @@
 
 use http::header::AUTHORIZATION;
 
-use super::{Endpoint, Kind, Opened};
+use super::endpoint::Endpoint;
+use super::kind::Opened;
 use crate::base::secret::Secret;
 use crate::config::SourceSetup;
 
 const URL: &str = "ACTIONS_ID_TOKEN_REQUEST_URL";
 const SECRET: &str = "ACTIONS_ID_TOKEN_REQUEST_TOKEN";
 
-pub const KIND: Kind = Kind {
-    name: "github",
-    keys: None,
-    secret_variables: &[URL, SECRET],
-    open,
-};
+pub const SECRET_VARIABLES: &[&str] = &[URL, SECRET];
 
-fn open(setup: &SourceSetup<'_>) -> Opened {
+pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let (url, secret) = (setup.variable(URL).zip(setup.variable(SECRET))).ok_or_else(|| {
         let fix = "Run in GitHub Actions, and give the job `permissions: id-token: write`";
         setup.unusable(format!("{URL} and {SECRET} are not both set. {fix}"))

@@ -3,23 +3,11 @@
 use http::{HeaderMap, Method};
 use url::{Host, Url};
 
-use super::{Endpoint, Kind, Opened};
+use super::endpoint::Endpoint;
+use super::kind::Opened;
 use crate::base::secret::{self, Secret};
-use crate::config::forms::{BODY, Form, HEADERS, TEXT};
-use crate::config::{Declared, SourceSetup, settings};
-
-pub const KIND: Kind = Kind {
-    name: "http",
-    keys: Some(Keys::declare),
-    secret_variables: &[],
-    open,
-};
-
-const METHOD: Form<Method> = Form::choice(&[
-    ("GET", Method::GET),
-    ("POST", Method::POST),
-    ("PUT", Method::PUT),
-]);
+use crate::config::SourceSetup;
+use crate::config::forms::{self, Fields};
 
 /// A header's name, a query or a body with one of these is taken to hold a secret.
 const SECRET_WORDS: [&str; 6] = [
@@ -31,20 +19,31 @@ const SECRET_WORDS: [&str; 6] = [
     "token",
 ];
 
-settings! {
-    struct Keys {
-        /// the request's method
-        method: Method = METHOD, or "GET";
-        /// the request's headers, as a map
-        headers: Option<HeaderMap> = HEADERS;
-        /// the request's body
-        body: Option<Secret> = BODY;
-        /// the reply's field that holds the JWT
-        json_field: Option<String> = TEXT;
-    }
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+pub struct Keys {
+    /// the request's method
+    #[schemars(extend("default" = "GET"))]
+    method: Verb,
+    /// the request's headers, as a map
+    #[serde(default, deserialize_with = "forms::headers")]
+    #[schemars(with = "Fields")]
+    headers: HeaderMap,
+    /// the request's body
+    #[schemars(with = "serde_json::Value", extend("writeOnly" = true))]
+    body: Option<String>,
+    /// the reply's field that holds the JWT
+    json_field: Option<String>,
 }
 
-fn open(setup: &SourceSetup<'_>) -> Opened {
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "UPPERCASE")]
+enum Verb {
+    Get,
+    Post,
+    Put,
+}
+
+pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let keys: Keys = setup.keys()?;
     let url =
         setup.required_url(
@@ -54,21 +53,23 @@ fn open(setup: &SourceSetup<'_>) -> Opened {
             },
         )?;
     Ok(Box::new(Endpoint {
-        method: keys.method,
-        headers: keys.headers.unwrap_or_default(),
-        body: keys.body,
+        method: match keys.method {
+            Verb::Get => Method::GET,
+            Verb::Post => Method::POST,
+            Verb::Put => Method::PUT,
+        },
+        headers: keys.headers,
+        body: keys.body.map(Secret::new),
         json_field: keys.json_field,
         ..Endpoint::metadata(url)
     }))
 }
 
 fn carries_secret(url: &Url, keys: &Keys) -> bool {
-    let headers = keys.headers.iter().flatten();
+    let headers = keys.headers.iter();
     let headers =
         headers.flat_map(|(name, value)| [name.as_str(), value.to_str().unwrap_or_default()]);
-    let mut parts = headers
-        .chain(url.query())
-        .chain(keys.body.as_ref().map(Secret::expose));
+    let mut parts = headers.chain(url.query()).chain(keys.body.as_deref());
     parts.any(|part| {
         let lower = part.to_lowercase();
         SECRET_WORDS.iter().any(|word| lower.contains(word)) || secret::looks_like_credential(part)

@@ -8,109 +8,38 @@ mod file;
 mod gcp;
 mod github;
 mod http;
+mod kind;
+mod secrets;
 mod supabase;
-mod unusable;
-
-use std::io::ErrorKind;
-use std::path::Path;
-
-use ::http::HeaderValue;
-use async_trait::async_trait;
-use tokio::time::Instant;
 
 pub use cache::JwtCache;
-use endpoint::Endpoint;
-use unusable::unusable;
+pub use kind::{Cost, Source};
 
-use crate::base::problem::{Code, Problem};
-use crate::base::secret::Secret;
-use crate::base::{files, text};
-use crate::config::{ConfigError, SourceKind};
-use crate::wire::net::Net;
-
-pub const KINDS: &[Kind] = &[
-    file::KIND,
-    http::KIND,
-    gcp::KIND,
-    azure::KIND,
-    github::KIND,
-    clerk::KIND,
-    supabase::KIND,
-];
+use crate::config::{Catalog, SourceKind, SourceSetup};
 
 type Kind = SourceKind<Box<dyn Source>>;
-type Opened = Result<Box<dyn Source>, ConfigError>;
 
-#[async_trait]
-pub trait Source: Send + Sync {
-    /// The JWT as the source gives it. Every failure has the code `SourceUnavailable`.
-    async fn fetch(&mut self, net: &Net, deadline: Instant) -> Result<Secret, Problem>;
+pub const KINDS: &[Kind] = &[
+    kind::<file::Keys>("file", file::open, &[]),
+    kind::<http::Keys>("http", http::open, &[]),
+    kind::<()>("gcp", gcp::open, &[]),
+    kind::<azure::Keys>("azure", azure::open, azure::SECRET_VARIABLES),
+    kind::<()>("github", github::open, github::SECRET_VARIABLES),
+    kind::<clerk::Keys>("clerk", clerk::open, &[]),
+    kind::<supabase::Keys>("supabase", supabase::open, &[]),
+];
 
-    /// What it reads or asks, such as a file's path.
-    fn describe(&self) -> String;
-
-    fn cost(&self) -> Cost {
-        Cost::Request
+const fn kind<Keys: schemars::JsonSchema>(
+    name: &'static str,
+    open: fn(&SourceSetup<'_>) -> kind::Opened,
+    secret_variables: &'static [&'static str],
+) -> Kind {
+    Kind {
+        name,
+        keys: Catalog::of::<Keys>,
+        secret_variables,
+        open,
     }
-
-    /// Why the app could get the same JWT for itself, if it could.
-    fn exposure(&self) -> Option<&'static str> {
-        None
-    }
-
-    /// Whether the last fetch, though it failed, may have been charged for.
-    fn may_have_billed(&self) -> bool {
-        false
-    }
-
-    /// Returns with what a fetch would give, whenever that may have changed, if the source can tell.
-    async fn changed(&self) -> Secret {
-        std::future::pending().await
-    }
-}
-
-/// What one fetch costs, which decides how long a JWT is held on to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Cost {
-    Nothing,
-    Request,
-    Money,
-}
-
-/// Read for every use, so that a rotated secret needs no restart.
-async fn read_secret(path: &Path, setting: &str, deadline: Instant) -> Result<Secret, Problem> {
-    files::read_secret(path, deadline).await.map_err(|error| {
-        Code::SourceUnavailable.because(
-            format!(
-                "Cannot read {}: {error}",
-                text::printable(&path.to_string_lossy())
-            ),
-            match error.kind() {
-                ErrorKind::TimedOut => format!("Check the volume that {setting} is on"),
-                _ => format!(
-                    "Check {setting}, and that the file is there and readable by the proxy's user"
-                ),
-            },
-        )
-    })
-}
-
-/// A key in a file as a header's value. Unlike a password, a key never has quotes of its own.
-async fn read_key(
-    path: &Path,
-    setting: &str,
-    prefix: &str,
-    deadline: Instant,
-) -> Result<HeaderValue, Problem> {
-    let saved = read_secret(path, setting, deadline).await?;
-    Secret::new(text::unquote(saved.expose()))
-        .header(prefix)
-        .ok_or_else(|| {
-            Code::SourceUnavailable.because(
-                format!("The file in {setting} holds more than one line"),
-                "Leave only the key in it",
-            )
-        })
 }
 
 #[cfg(test)]

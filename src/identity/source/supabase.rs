@@ -6,29 +6,22 @@ use async_trait::async_trait;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::{Endpoint, Kind, Opened, Source, read_key, read_secret};
+use super::endpoint::Endpoint;
+use super::kind::{Opened, Source};
+use super::secrets::{read_key, read_secret};
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
-use crate::config::forms::{self, PATH, TEXT};
-use crate::config::{Declared, SourceSetup, settings};
+use crate::config::{SourceSetup, forms};
 use crate::wire::net::{Net, Reply};
 
-pub const KIND: Kind = Kind {
-    name: "supabase",
-    keys: Some(Keys::declare),
-    secret_variables: &[],
-    open,
-};
-
-settings! {
-    struct Keys {
-        /// the account to sign in as
-        email: String = TEXT;
-        /// the password
-        secret_file: PathBuf = PATH;
-        /// the publishable key
-        api_key_file: PathBuf = PATH;
-    }
+#[derive(serde::Deserialize, schemars::JsonSchema)]
+pub struct Keys {
+    /// the account to sign in as
+    email: String,
+    /// the password
+    secret_file: PathBuf,
+    /// the publishable key
+    api_key_file: PathBuf,
 }
 
 /// After this many errors in a row, the session itself may be what is broken.
@@ -42,7 +35,7 @@ struct Supabase {
     failed_refreshes: u8,
 }
 
-fn open(setup: &SourceSetup<'_>) -> Opened {
+pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let mut url = setup.required_url(|url| setup.protected(forms::origin(url, "/auth/v1")?))?;
     url.set_path("/auth/v1/token");
     let endpoint = Endpoint {

@@ -2,7 +2,7 @@
 //!
 //! Neither parser keeps positions in its tree, and a search works for both formats.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub struct Position {
     pub line: usize,
     pub column: usize,

@@ -1,0 +1,68 @@
+//! What every kind of source does.
+
+use async_trait::async_trait;
+use tokio::time::Instant;
+
+use crate::base::problem::{Code, Problem};
+use crate::base::secret::Secret;
+use crate::config::ConfigError;
+use crate::wire::net::Net;
+
+pub type Opened = Result<Box<dyn Source>, ConfigError>;
+
+#[async_trait]
+pub trait Source: Send + Sync {
+    /// The JWT as the source gives it. Every failure has the code `SourceUnavailable`.
+    async fn fetch(&mut self, net: &Net, deadline: Instant) -> Result<Secret, Problem>;
+
+    /// What it reads or asks, such as a file's path.
+    fn describe(&self) -> String;
+
+    fn cost(&self) -> Cost {
+        Cost::Request
+    }
+
+    /// Why the app could get the same JWT for itself, if it could.
+    fn exposure(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// Whether the last fetch, though it failed, may have been charged for.
+    fn may_have_billed(&self) -> bool {
+        false
+    }
+
+    /// Returns with what a fetch would give, whenever that may have changed, if the source can tell.
+    async fn changed(&self) -> Secret {
+        std::future::pending().await
+    }
+}
+
+/// What one fetch costs, which decides how long a JWT is held on to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cost {
+    Nothing,
+    Request,
+    Money,
+}
+
+/// Stands for a source whose platform can give no JWT, so that no other identity takes its place.
+struct Unusable(Problem);
+
+/// The proxy still starts, since users' calls need no source.
+pub fn unusable(cause: impl Into<String>, fix: impl Into<String>) -> Opened {
+    Ok(Box::new(Unusable(
+        Code::SourceUnavailable.because(cause, fix),
+    )))
+}
+
+#[async_trait]
+impl Source for Unusable {
+    async fn fetch(&mut self, _: &Net, _: Instant) -> Result<Secret, Problem> {
+        Err(self.0.clone())
+    }
+
+    fn describe(&self) -> String {
+        format!("nothing: {}", self.0.cause)
+    }
+}
