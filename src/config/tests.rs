@@ -41,6 +41,23 @@ fn any_value_is_taken_or_refused_with_its_key() {
 }
 
 #[test]
+fn a_value_of_the_wrong_shape_is_refused_with_its_key_and_not_repeated() {
+    let folder = tempfile::tempdir().unwrap();
+    let inputs = Inputs {
+        config_files: vec![folder.path().join("a.yaml")],
+        ..Inputs::default()
+    };
+    for key in names() {
+        for value in ["[[hunter2]]", "{a: {b: hunter2}}"] {
+            std::fs::write(&inputs.config_files[0], format!("{key}: {value}")).unwrap();
+            let error = super::load::<()>(&inputs, &[]).err().unwrap().0;
+            assert!(error.starts_with(&format!("{key}, set in")), "{error}");
+            assert!(!error.contains("hunter2"), "{error}");
+        }
+    }
+}
+
+#[test]
 fn one_wrong_letter_in_a_key_is_refused_and_the_right_key_named() {
     let nested = names().into_iter().filter(|name| name.contains('.'));
     crate::base::seeded::check(

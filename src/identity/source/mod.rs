@@ -13,7 +13,7 @@ mod secrets;
 mod supabase;
 
 pub use cache::JwtCache;
-pub use kind::{Cost, Source};
+pub use kind::Source;
 
 use crate::config::{Catalog, SourceKind, SourceSetup};
 

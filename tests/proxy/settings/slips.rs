@@ -103,6 +103,7 @@ async fn a_setting_that_is_strictest_unset_may_be_blank_unless_a_value_would_sho
         ("guard.allowed_hosts", "*"),
         ("allow_remote", "true"),
         ("allow_insecure", "true"),
+        ("users.verify", "false"),
     ] {
         assert_taken(valid().set(key, "")).await;
         let over = with_config(valid(), "a.toml", format!("{key} = '{loose}'")).set(key, "");
@@ -144,6 +145,7 @@ async fn an_unknown_variable_is_refused_and_the_right_one_named() {
     for (name, meant) in [
         ("SWIRLS_PROXY_POLICY_DENY", "SWIRLS_PROXY_POLICY__DENY"),
         ("SWIRLS_PROXY__POLICY__DENY", "SWIRLS_PROXY_POLICY__DENY"),
+        ("SWIRLS_PROXY_POLICY.DENY", "SWIRLS_PROXY_POLICY__DENY"),
         ("SWIRLS_PROXY_DENY", "SWIRLS_PROXY_POLICY__DENY"),
         ("swirls_proxy_policy__deny", "SWIRLS_PROXY_POLICY__DENY"),
         ("SWIRLS-PROXY_POLICY__DENY", "SWIRLS_PROXY_POLICY__DENY"),
