@@ -365,6 +365,45 @@ async fn a_running_chat_is_resumed_by_its_owner_alone() {
 }
 
 #[tokio::test]
+async fn a_session_keeps_its_title_and_last_turn_for_its_owner() {
+    let sandbox = Sandbox::start(&[]).await;
+    let (alice, bob) = (sandbox.token("alice").await, sandbox.token("bob").await);
+    let call = async |token: &str, procedure: &str, input: Value| {
+        let request = sandbox.post(&format!("/api/rpc/agents/{procedure}"));
+        let (_, reply) = send(request.bearer_auth(token).json(&json!({"json": input}))).await;
+        reply["json"].clone()
+    };
+    let session = call(&alice, "createWebSession", json!({"title": "Refund"})).await;
+    let message = json!({"id": session["sessionId"], "messages": [{"parts": [{"text": "hi"}]}]});
+    let chat = sandbox.post("/chat/web/p/web").bearer_auth(&alice);
+    chat.json(&message).send().await.unwrap();
+
+    let listed = call(&alice, "listWebSessions", json!({})).await;
+    assert_eq!(listed["sessions"][0]["title"], "Refund");
+    let told = call(&alice, "getWebChatMessages", session.clone()).await;
+    assert_eq!(told["messages"][0]["parts"][0]["text"], "hi");
+
+    let listed = call(&bob, "listWebSessions", json!({})).await;
+    assert_eq!(listed["sessions"], json!([]));
+    let told = call(&bob, "getWebChatMessages", session).await;
+    assert_eq!(told["code"], "NOT_FOUND");
+}
+
+#[tokio::test]
+async fn only_the_newest_executions_are_kept() {
+    let sandbox = Sandbox::start(&[]).await;
+    let token = sandbox.token("alice").await;
+    let mut ids = Vec::new();
+    for _ in 0..1_001 {
+        let (_, reply) = sandbox.rpc(&token, "workflows/executeWorkflow").await;
+        ids.push(reply["json"]["executionId"].clone());
+    }
+    let (_, all) = sandbox.rpc(&token, "projects/listExecutions").await;
+    assert_eq!(all["json"]["totalCount"], 1_000);
+    assert_eq!(all["json"]["results"][999]["id"], ids[1]);
+}
+
+#[tokio::test]
 async fn the_clerk_stand_in_follows_clerks_rules() {
     let sandbox = Sandbox::start(&["--clerk-secret", "ak_right"]).await;
     let ask = async |secret: &str, body: &Value| {

@@ -2,16 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, BufWriter, StdoutLock, Write};
-use std::iter::repeat_n;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use serde_json::Value;
 
-use super::{Fatal, has_reader_left, warn};
+use super::Fatal;
+use super::output::{counted, has_reader_left, warn, word};
 use crate::audit::{Recorded, Trail};
 use crate::base::problem::Code;
-use crate::base::text::printable;
 
 /// One long value does not widen every row after it.
 const MAX_COLUMN: usize = 80;
@@ -69,10 +68,6 @@ pub fn warn_of_gaps(trail: &Trail) {
     }
 }
 
-pub fn counted(count: u64, thing: &str) -> String {
-    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
-}
-
 /// It is printed while the trail is still being written, so a column widens as it needs to.
 pub struct Table {
     out: BufWriter<StdoutLock<'static>>,
@@ -103,19 +98,11 @@ impl Table {
             ("policy" | "probe", _) => line.event.clone(),
             _ => return,
         };
-        let doubt = if line.subject_verified == Some(false) {
-            "(unverified)"
-        } else {
-            ""
-        };
-        let subject = word(line.subject.as_deref()) + doubt;
-        let time = word(Some(
-            line.time
-                .split('.')
-                .next()
-                .unwrap_or_default()
-                .trim_end_matches('Z'),
-        ));
+        let mut subject = word(line.subject.as_deref());
+        if line.subject_verified == Some(false) {
+            subject += "(unverified)";
+        }
+        let time = word(line.time.split(['.', 'Z']).next());
         let label = word(line.label.as_deref());
         let cells = [&*time, &subject, &label, &what];
         for (width, cell) in self.widths.iter_mut().zip(cells) {
@@ -129,14 +116,8 @@ impl Table {
     }
 
     fn row(&mut self, cells: [&str; 4], outcome: &str) {
-        let mut row = String::new();
-        for (cell, width) in cells.into_iter().zip(self.widths) {
-            row += cell;
-            row.extend(repeat_n(
-                ' ',
-                2 + width.saturating_sub(cell.chars().count()),
-            ));
-        }
+        let cells = cells.into_iter().zip(self.widths);
+        let row = String::from_iter(cells.map(|(cell, width)| format!("{cell:<width$}  ")));
         self.is_closed |= has_reader_left(writeln!(self.out, "{row}{outcome}"));
     }
 
@@ -185,17 +166,4 @@ fn fields(values: Option<&BTreeMap<String, Value>>) -> String {
         format!(" {}={value}", word(Some(name)))
     });
     pairs.collect()
-}
-
-/// An agent's text as one word, which can't pass for another column, another row or a terminal's code.
-pub fn word(text: Option<&str>) -> String {
-    let is_plain = |c: char| c.is_alphanumeric() || "_-./:@|*%+".contains(c);
-    match text {
-        None => "-".to_owned(),
-        Some(text) if text.chars().all(is_plain) && !matches!(text, "" | "-") => printable(text),
-        Some(text) => format!(
-            "\"{}\"",
-            printable(&text.replace('\\', "\\\\").replace('"', "\\\""))
-        ),
-    }
 }

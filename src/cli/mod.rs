@@ -7,8 +7,10 @@ mod config;
 mod demo;
 mod doctor;
 mod exec;
+mod fatal;
 mod flags;
 mod help;
+mod output;
 mod policy;
 mod probe;
 #[cfg(feature = "sandbox")]
@@ -16,18 +18,17 @@ mod sandbox;
 mod serve;
 mod status;
 
-use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
+use fatal::Fatal;
 use flags::Flags;
+use output::{print, warn};
 
 use crate::base::secret::looks_like_credential;
-use crate::config::ConfigError;
-use crate::server::StartError;
 
 /// Threads for file reads and name lookups. Calls never need one.
 const MAX_BLOCKING_THREADS: usize = 16;
@@ -57,7 +58,7 @@ enum Command {
     Demo(demo::Args),
     /// Run that stand-in alone, for your own tests
     #[cfg(feature = "sandbox")]
-    Sandbox(sandbox::Args),
+    Sandbox(crate::sandbox::Settings),
     /// Check each step from the settings to a first call, and say how to mend what fails
     Doctor(doctor::Args),
     /// Run a command beside a proxy of its own
@@ -82,55 +83,12 @@ enum Command {
     },
 }
 
-/// Why a command could not run, with the exit status that tells who has to act.
-pub struct Fatal {
-    status: u8,
-    message: String,
-}
-
-impl Fatal {
-    fn settings(message: impl Display) -> Self {
-        Self {
-            status: 2,
-            message: message.to_string(),
-        }
-    }
-
-    fn runtime(message: impl Display) -> Self {
-        Self {
-            status: 1,
-            message: message.to_string(),
-        }
-    }
-}
-
-impl From<ConfigError> for Fatal {
-    fn from(error: ConfigError) -> Self {
-        Self::settings(error)
-    }
-}
-
-impl From<StartError> for Fatal {
-    fn from(error: StartError) -> Self {
-        match error {
-            StartError::Settings(error) => error.into(),
-            StartError::Bind(message) => Self::runtime(message),
-        }
-    }
-}
-
-impl From<io::Error> for Fatal {
-    fn from(error: io::Error) -> Self {
-        Self::runtime(error)
-    }
-}
-
 /// Runs the command that the process's arguments name, and returns its exit status.
 pub fn run() -> ExitCode {
     let arguments = command_line().try_get_matches();
     let arguments = arguments.unwrap_or_else(|error| without_credential(error).exit());
     let cli = Cli::from_arg_matches(&arguments).unwrap_or_else(|error| error.exit());
-    dispatch(cli).unwrap_or_else(|fatal| {
+    block_on(dispatch(cli)).unwrap_or_else(|fatal| {
         _ = writeln!(io::stderr(), "swirls-proxy: {}", fatal.message);
         fatal.status.into()
     })
@@ -153,37 +111,29 @@ fn without_credential(error: clap::Error) -> clap::Error {
     clap::Error::raw(error.kind(), message)
 }
 
-fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
-    match command {
-        None => block_on(serve::run(Flags::inputs(&[&flags])?)),
-        Some(Command::Serve(own)) => block_on(serve::run(Flags::inputs(&[&flags, &own])?)),
-        Some(Command::Doctor(args)) => {
-            block_on(doctor::run(Flags::inputs(&[&flags, &args.flags])?, args))
-        }
-        Some(Command::Exec(args)) => {
-            block_on(exec::run(Flags::inputs(&[&flags, &args.flags])?, args))
-        }
-        Some(Command::Status(args)) => {
-            block_on(status::run(Flags::inputs(&[&flags, &args.flags])?, args))
-        }
-        Some(Command::Config(args)) => config::run(&Flags::inputs(&[&flags, &args.flags])?, &args),
-        Some(Command::Completions { shell }) => Ok(help::completions(command_line(), shell)),
-        Some(Command::Man { folder }) => help::man(command_line(), folder.as_deref()),
-        Some(Command::Policy(command)) => policy::run(command, &flags),
-        Some(Command::Audit(args)) => audit::run(&args),
-        Some(Command::Probe(args)) => {
-            block_on(probe::run(Flags::inputs(&[&flags, &args.flags])?, args))
-        }
+async fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
+    let inputs = |own: &Flags| Flags::inputs(&[&flags, own]);
+    match command.unwrap_or(Command::Serve(Flags::default())) {
+        Command::Serve(own) => serve::run(inputs(&own)?).await,
+        Command::Doctor(args) => doctor::run(inputs(&args.flags)?, args).await,
+        Command::Exec(args) => exec::run(inputs(&args.flags)?, args).await,
+        Command::Status(args) => status::run(inputs(&args.flags)?, args).await,
+        Command::Probe(args) => probe::run(inputs(&args.flags)?, args).await,
+        Command::Config(args) => config::run(&inputs(&args.flags)?, &args),
+        Command::Completions { shell } => Ok(help::completions(command_line(), shell)),
+        Command::Man { folder } => help::man(command_line(), folder.as_deref()),
+        Command::Policy(command) => policy::run(command, &flags),
+        Command::Audit(args) => audit::run(&args),
         #[cfg(feature = "sandbox")]
-        Some(Command::Demo(_) | Command::Sandbox(_)) if flags != Flags::default() => {
+        Command::Demo(_) | Command::Sandbox(_) if flags != Flags::default() => {
             Err(Fatal::settings(
                 "This command takes none of the proxy's settings. Put its own flags after its name.",
             ))
         }
         #[cfg(feature = "sandbox")]
-        Some(Command::Demo(args)) => block_on(demo::run(args)),
+        Command::Demo(args) => demo::run(args).await,
         #[cfg(feature = "sandbox")]
-        Some(Command::Sandbox(args)) => block_on(sandbox::run(args)),
+        Command::Sandbox(args) => sandbox::run(args).await,
     }
 }
 
@@ -197,28 +147,4 @@ fn block_on(command: impl Future<Output = Result<ExitCode, Fatal>>) -> Result<Ex
     // A name lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
-}
-
-/// A line on stdout. Unlike `println!`, it does not panic on a closed pipe.
-fn print(line: impl Display) {
-    has_reader_left(writeln!(io::stdout(), "{line}"));
-}
-
-/// Any other failure ends the process, since a full disk must not pass for a whole file.
-fn has_reader_left(written: io::Result<()>) -> bool {
-    match written {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            _ = writeln!(
-                io::stderr(),
-                "swirls-proxy: Cannot write the output: {error}."
-            );
-            std::process::exit(1)
-        }
-        written => written.is_err(),
-    }
-}
-
-/// A line on stderr, for a command whose stdout is its result.
-fn warn(line: impl Display) {
-    _ = writeln!(io::stderr(), "swirls-proxy: warning: {line}");
 }

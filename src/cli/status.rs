@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use serde::Deserialize;
+use serde_json::Value;
 
 use super::{Fatal, Flags, admin_port, print};
 use crate::base::{clock, text};
@@ -17,113 +17,66 @@ pub struct Args {
     pub flags: Flags,
 }
 
-/// What the first release did not say has a default, so that this can ask that one too.
-#[derive(Deserialize)]
-struct Status {
-    version: String,
-    /// Why it is not ready.
-    reason: Option<String>,
-    users_mode: String,
-    subject: Option<String>,
-    issuer: Option<String>,
-    token_expires_at: Option<String>,
-    subject_token_expires_at: Option<String>,
-    last_error: Option<LastError>,
-    policy: Option<Policy>,
-    grants: Option<u64>,
-    warning: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct LastError {
-    code: String,
-    message: String,
-}
-
-#[derive(Deserialize)]
-struct Policy {
-    layers: Vec<Layer>,
-    broken: Vec<String>,
-    stopped: Option<String>,
-}
-
-#[derive(Deserialize)]
-struct Layer {
-    layer: String,
-    digest: String,
-    mode: String,
-}
-
 pub async fn run(inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
     let body = admin_port::ask(&inputs, "/status").await?;
-    let status: Status = serde_json::from_str(&body).map_err(|_| {
-        Fatal::runtime("What answered is not swirls-proxy's admin port. Check admin.listen.")
-    })?;
-    if args.json {
-        print(body.trim_end());
-    } else {
-        for (name, value) in rows(status) {
-            let value: String = value.chars().filter(|c| !c.is_control()).collect();
-            print(format_args!("{name:<11} {value}"));
-        }
+    let status: Value = serde_json::from_str(&body).unwrap_or_default();
+    if !status["users_mode"].is_string() {
+        let message = "What answered is not swirls-proxy's admin port. Check admin.listen.";
+        return Err(Fatal::runtime(message));
+    }
+    match args.json {
+        true => print(body.trim_end()),
+        false => show(&status),
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn rows(status: Status) -> Vec<(&'static str, String)> {
-    let is_stopped = (status.policy.as_ref()).is_some_and(|policy| policy.stopped.is_some());
-    let state = match status.reason {
-        _ if is_stopped => "stopped: every call is refused".to_owned(),
+/// A row with no value is left out.
+fn row(name: &str, value: Option<impl AsRef<str>>) {
+    if let Some(value) = value {
+        let value = value.as_ref().replace(char::is_control, "");
+        print(format_args!("{name:<11} {value}"));
+    }
+}
+
+fn show(status: &Value) {
+    let (field, policy) = (|name: &str| status[name].as_str(), &status["policy"]);
+    let state = match field("reason") {
+        _ if policy["stopped"].is_string() => "stopped: every call is refused".to_owned(),
         Some(why) => format!("not ready ({why})"),
         None => "ready".to_owned(),
     };
-    let mut rows = vec![("State", state), ("Version", status.version)];
-    let who = match (status.subject, status.issuer) {
-        _ if status.users_mode == "required" => "each call's user, and never a workload".to_owned(),
-        (Some(subject), Some(issuer)) => {
-            format!(
-                "{}, from {}",
-                text::printable(&subject),
-                text::printable(&issuer)
-            )
-        }
-        (Some(subject), None) => text::printable(&subject),
-        (None, _) if status.token_expires_at.is_some() => "a workload with no subject".to_owned(),
-        (None, _) => "nobody, since it has no token".to_owned(),
+    let who = match ["subject", "issuer"].map(|name| field(name).map(text::printable)) {
+        _ if status["users_mode"] == "required" => "each call's user, and never a workload".into(),
+        [Some(subject), Some(issuer)] => format!("{subject}, from {issuer}"),
+        [Some(subject), None] => subject,
+        _ if field("token_expires_at").is_some() => "a workload with no subject".into(),
+        _ => "nobody, since it has no token".into(),
     };
-    rows.push(("Acts as", who));
-    rows.extend(status.token_expires_at.map(|end| ("Token", until(&end))));
-    rows.extend(
-        status
-            .subject_token_expires_at
-            .map(|end| ("JWT", until(&end))),
-    );
-    rows.push(("Users", status.users_mode.clone()));
-    let grants = status.grants.filter(|_| status.users_mode != "off");
-    rows.extend(grants.map(|live| ("Grants", format!("{live} live"))));
-    if let Some(policy) = status.policy {
-        if policy.layers.is_empty() {
-            rows.push(("Policy", "none".to_owned()));
-        }
-        rows.extend(policy.layers.into_iter().map(
-            |Layer {
-                 layer,
-                 digest,
-                 mode,
-             }| { ("Policy", format!("{layer} ({mode}, digest {digest})")) },
-        ));
-        rows.extend(policy.broken.into_iter().map(|problem| ("Broken", problem)));
-        rows.extend(policy.stopped.map(|reason| ("Stopped", reason)));
+    row("State", Some(state));
+    row("Version", field("version"));
+    row("Acts as", Some(who));
+    row("Token", field("token_expires_at").map(until));
+    row("JWT", field("subject_token_expires_at").map(until));
+    row("Users", field("users_mode"));
+    let grants = (status["grants"].as_u64()).filter(|_| status["users_mode"] != "off");
+    row("Grants", grants.map(|live| format!("{live} live")));
+    row("Policy", policy["layers"][0].is_null().then_some("none"));
+    for layer in policy["layers"].as_array().into_iter().flatten() {
+        let [name, mode, digest] =
+            ["layer", "mode", "digest"].map(|name| layer[name].as_str().unwrap_or_default());
+        row("Policy", Some(format!("{name} ({mode}, digest {digest})")));
     }
-    rows.extend(status.warning.map(|warning| ("Warning", warning)));
-    let error = status
-        .last_error
-        .map(|error| format!("{}: {}", error.code, error.message));
-    rows.push((
-        "Last error",
-        error.unwrap_or("none in getting a token".to_owned()),
-    ));
-    rows
+    for problem in policy["broken"].as_array().into_iter().flatten() {
+        row("Broken", problem.as_str());
+    }
+    row("Stopped", policy["stopped"].as_str());
+    row("Warning", field("warning"));
+    let error = match ["code", "message"].map(|name| status["last_error"][name].as_str()) {
+        [Some(code), Some(message)] => format!("{code}: {message}"),
+        _ => "none in getting a token".to_owned(),
+    };
+    row("Last error", Some(error));
 }
 
 fn until(end: &str) -> String {

@@ -3,17 +3,20 @@
 use axum::Json;
 use axum::extract::Query;
 use axum::http::StatusCode;
-use jsonwebtoken::jwk::JwkSet;
+use jsonwebtoken::Algorithm;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::keys::{self, Signature};
-use super::{MAX_NAME, Shared, WORKLOAD, World, new_id};
+use super::keys::Error;
+use super::world::{MAX_NAME, Shared, World, new_id};
 
-pub(super) type Claims = Map<String, Value>;
+/// The subject of the JWT in the file, and of one asked for without `sub`.
+pub const WORKLOAD: &str = "workload";
+
+pub type Claims = Map<String, Value>;
 
 /// Everything but `aud`, which providers treat as a custom claim.
-pub(super) fn standard_claims(world: &World, subject: &str, lifetime: i64) -> Claims {
+pub fn standard_claims(world: &World, subject: &str, lifetime: i64) -> Claims {
     let now = jsonwebtoken::get_current_timestamp();
     let expiry = now.saturating_add_signed(lifetime);
     Claims::from_iter([
@@ -29,47 +32,34 @@ pub(super) fn standard_claims(world: &World, subject: &str, lifetime: i64) -> Cl
 /// How a JWT differs from the workload's good one.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Order {
+pub struct Order {
     sub: Option<String>,
     /// In seconds. A negative one gives an expired JWT.
     lifetime: Option<i64>,
-    #[serde(default)]
-    alg: Signature,
+    alg: Option<Algorithm>,
     #[serde(alias = "audience")]
     aud: Option<String>,
     iss: Option<String>,
 }
 
-pub(super) fn mint(world: &World, order: &Order) -> Result<String, keys::Error> {
-    let settings = &world.settings;
-    let usual_lifetime = i64::try_from(settings.jwt_lifetime.as_secs()).unwrap_or(i64::MAX);
-    let mut claims = standard_claims(
-        world,
-        order.sub.as_deref().unwrap_or(WORKLOAD),
-        order.lifetime.unwrap_or(usual_lifetime),
-    );
-    let audience = order.aud.as_ref().unwrap_or(&settings.audience);
+pub fn mint(world: &World, order: &Order) -> Result<String, Error> {
+    let subject = order.sub.as_deref().unwrap_or(WORKLOAD);
+    if !(1..=MAX_NAME).contains(&subject.len()) {
+        return Err(format!("sub must have 1 to {MAX_NAME} bytes").into());
+    }
+    let usual_lifetime = world.settings.jwt_lifetime.as_secs().cast_signed();
+    let mut claims = standard_claims(world, subject, order.lifetime.unwrap_or(usual_lifetime));
+    let audience = order.aud.as_ref().unwrap_or(&world.settings.audience);
     claims.insert("aud".into(), json!(audience));
-    if let Some(issuer) = &order.iss {
-        claims.insert("iss".into(), json!(issuer));
-    }
-    world.keys.sign(order.alg, &claims)
+    claims["iss"] = json!(order.iss.as_ref().unwrap_or(&world.issuer));
+    (world.keys).sign(order.alg.unwrap_or(Algorithm::RS256), &claims)
 }
 
-pub(super) async fn token(
-    world: Shared,
-    Query(order): Query<Order>,
-) -> Result<String, (StatusCode, String)> {
-    if let Some(subject) = &order.sub
-        && !(1..=MAX_NAME).contains(&subject.len())
-    {
-        let message = format!("sub must have 1 to {MAX_NAME} bytes");
-        return Err((StatusCode::BAD_REQUEST, message));
-    }
-    mint(&world, &order).map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+pub async fn token(world: Shared, order: Query<Order>) -> Result<String, (StatusCode, String)> {
+    mint(&world, &order).map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))
 }
 
-pub(super) async fn metadata(world: Shared) -> Json<Value> {
+pub async fn metadata(world: Shared) -> Json<Value> {
     Json(json!({
         "issuer": world.issuer,
         "jwks_uri": format!("{}/.well-known/jwks.json", world.issuer),
@@ -79,6 +69,6 @@ pub(super) async fn metadata(world: Shared) -> Json<Value> {
     }))
 }
 
-pub(super) async fn jwks(world: Shared) -> Json<JwkSet> {
-    Json(world.keys.jwks())
+pub async fn jwks(world: Shared) -> Json<Value> {
+    Json(json!({"keys": world.keys.published.each_ref().map(|key| &key.public)}))
 }

@@ -4,23 +4,27 @@ use std::fs::Permissions;
 use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
+use std::sync::Arc;
 
-use super::{Error, World, idp};
+use super::idp;
+use super::keys::Error;
+use super::world::World;
 
-pub(super) fn write(world: &World) -> Result<(), Error> {
+pub fn write(world: &World) -> Result<(), Error> {
     let Some(path) = &world.settings.jwt_file else {
         return Ok(());
     };
     let jwt = idp::mint(world, &idp::Order::default())?;
-    replace(path, &jwt).map_err(|error| Error::JwtFile(path.clone(), error))
+    replace(path, &jwt)
+        .map_err(|error| format!("cannot write the JWT to {}: {error}", path.display()).into())
 }
 
 /// Returns only when a write fails.
-pub(super) async fn keep_fresh(world: &World) -> Error {
+pub async fn keep_fresh(world: Arc<World>) -> Error {
     loop {
         // `exp` is in whole seconds, so a 2 s JWT may last only one: half its life is too late.
         tokio::time::sleep(world.settings.jwt_lifetime / 4).await;
-        if let Err(error) = write(world) {
+        if let Err(error) = write(&world) {
             return error;
         }
     }

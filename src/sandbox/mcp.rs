@@ -7,14 +7,14 @@ use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
 use super::api::{as_caller, parse_body};
-use super::{Shared, clipped};
+use super::world::Shared;
 
 /// The revisions that open with `initialize`, newest first.
 const OPENED_REVISIONS: [&str; 2] = ["2025-11-25", "2025-06-18"];
 const DISCOVERED_REVISION: &str = "2026-07-28";
 const TOOLS: [&str; 3] = ["search_docs", "search_tickets", "delete_ticket"];
 
-pub(super) async fn call(world: Shared, headers: HeaderMap, body: Bytes) -> Response {
+pub async fn call(world: Shared, headers: HeaderMap, body: Bytes) -> Response {
     let message = parse_body(&body);
     let action = message.as_ref().map_or("mcp".to_owned(), action);
     as_caller(&world, &headers, &action, |subject| {
@@ -34,11 +34,8 @@ pub(super) async fn call(world: Shared, headers: HeaderMap, body: Bytes) -> Resp
 /// As in `mcp/tools/call/search_docs`.
 fn action(message: &Value) -> String {
     let parts = [&message["method"], &message["params"]["name"]];
-    let parts: Vec<_> = ["mcp"]
-        .into_iter()
-        .chain(parts.into_iter().filter_map(Value::as_str))
-        .collect();
-    clipped(&parts.join("/"))
+    let parts = parts.into_iter().filter_map(Value::as_str);
+    parts.fold("mcp".to_owned(), |action, part| action + "/" + part)
 }
 
 fn answer(message: &Value, subject: &str) -> Result<Value, Value> {
@@ -50,10 +47,8 @@ fn answer(message: &Value, subject: &str) -> Result<Value, Value> {
         result["cacheScope"] = "private".into();
         Ok(result)
     };
-    match (
-        message["method"].as_str(),
-        message["params"]["name"].as_str(),
-    ) {
+    let tool = message["params"]["name"].as_str();
+    match (message["method"].as_str(), tool) {
         (Some("initialize"), _) => {
             let asked = &message["params"]["protocolVersion"];
             let shared = OPENED_REVISIONS.into_iter().find(|known| asked == known);

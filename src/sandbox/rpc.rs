@@ -5,14 +5,12 @@ use axum::body::Bytes;
 use axum::extract::Path;
 use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Response};
-use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::api::{Failure, as_caller, parse_body};
-use super::recent::Recent;
-use super::{Shared, World, clipped, new_id, timestamp};
+use super::chat;
+use super::world::{Run, Shared, World, clipped, new_id, timestamp};
 
-const MAX_EXECUTIONS: usize = 1_000;
 const ORGANISATION: &str = "org_sandbox";
 const PROJECT: &str = "proj_sandbox";
 /// Each id is `wf_` and the name. Any other runs too, so that users can try their own rules.
@@ -21,9 +19,7 @@ const LONG_AGO: &str = "2025-01-01T00:00:00.000Z";
 /// oRPC's tag for a value that the client is to turn into a `Date`.
 const DATE_TAG: u8 = 1;
 
-pub(super) type Executions = Mutex<Recent<Value, MAX_EXECUTIONS>>;
-
-pub(super) async fn call(
+pub async fn call(
     world: Shared,
     Path(path): Path<String>,
     headers: HeaderMap,
@@ -54,29 +50,38 @@ fn run(world: &World, procedure: &str, subject: &str, input: &Value) -> Result<V
         "workflows/listWorkflows" => page(WORKFLOWS.map(|name| workflow(name, subject)).into()),
         "workflows/listRunnableWorkflows" => json!({"results": WORKFLOWS.map(runnable)}),
         "projects/listExecutions" => {
-            let (executions, wanted) = (world.executions.lock(), text("workflowId"));
-            let all = executions.newest_first().map(|(_, execution)| execution);
-            let is_wanted =
-                |one: &&Value| wanted.as_ref().is_none_or(|id| one["workflowId"] == **id);
-            page(all.filter(is_wanted).cloned().collect())
+            let (runs, wanted) = (world.runs.lock(), text("workflowId"));
+            let runs = (runs.iter()).filter(|(_, run)| wanted.is_none() || run.workflow == wanted);
+            page(runs.map(|(id, run)| execution(id, run)).collect())
         }
-        "workflows/executeWorkflow" => execute(world, subject, text("workflowId")),
+        "workflows/executeWorkflow" => {
+            let id = new_id("exec");
+            let run = Run {
+                subject: subject.to_owned(),
+                workflow: text("workflowId"),
+                started_at: timestamp(),
+            };
+            world.runs.lock().put(id.clone(), run);
+            json!({"executionId": id})
+        }
         "workflows/getExecution" => {
             let id = text("id").unwrap_or_default();
-            let execution = world.executions.lock().get(&id).cloned();
-            execution.ok_or(Failure::not_found("No such execution"))?
+            let found = world.runs.lock().peek(&id).map(|run| execution(&id, run));
+            found.ok_or(Failure::NotFound("No such execution"))?
         }
         "secrets/getSecretValues" => {
             json!([{"key": "EXAMPLE_SECRET", "hasValue": true, "kind": "block_var"}])
         }
         "secrets/listSecrets" => json!([{"name": "EXAMPLE_SECRET"}]),
-        "agents/createWebSession" => world.sessions.create(subject, text("title")),
-        "agents/listWebSessions" => world.sessions.list(subject),
-        "agents/getWebChatMessages" => {
-            let id = text("sessionId").unwrap_or_default();
-            world.sessions.messages(subject, &id)?
+        "agents/createWebSession" => {
+            let id = chat::update(world, subject, None, |new| new.title = text("title"))?;
+            json!({"sessionId": id})
         }
-        _ => return Err(Failure::not_found("The sandbox has no such procedure")),
+        "agents/listWebSessions" => chat::sessions(world, subject),
+        "agents/getWebChatMessages" => {
+            chat::messages(world, subject, &text("sessionId").unwrap_or_default())?
+        }
+        _ => return Err(Failure::NotFound("The sandbox has no such procedure")),
     })
 }
 
@@ -122,22 +127,19 @@ fn runnable(name: &str) -> Value {
     })
 }
 
-fn execute(world: &World, subject: &str, workflow: Option<String>) -> Value {
-    let (id, now) = (new_id("exec"), timestamp());
-    let execution = json!({
+fn execution(id: &str, run: &Run) -> Value {
+    json!({
         "id": id,
-        "workflowId": workflow,
+        "workflowId": run.workflow,
         "orgId": ORGANISATION,
-        "userId": subject,
+        "userId": run.subject,
         "status": "completed",
         "error": null,
-        "createdAt": now,
-        "startedAt": now,
-        "completedAt": now,
+        "createdAt": run.started_at,
+        "startedAt": run.started_at,
+        "completedAt": run.started_at,
         "nodeExecutions": [],
-    });
-    world.executions.lock().insert(id.clone(), execution);
-    json!({"executionId": id})
+    })
 }
 
 fn envelope(output: Value) -> Value {

@@ -4,10 +4,10 @@ mod calls;
 mod receipts;
 mod tour;
 
-use std::net::Ipv4Addr;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use clap::Parser;
 use tokio::time::timeout;
 
 use calls::Calls;
@@ -15,7 +15,7 @@ use receipts::Receipts;
 
 use super::{Fatal, print};
 use crate::config::Inputs;
-use crate::sandbox::{self, Sandbox};
+use crate::sandbox::{Error, Sandbox, Settings};
 use crate::server::{Server, Setup, Signals};
 
 /// The tour takes under a second. This only keeps a broken one from hanging.
@@ -29,51 +29,36 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode, Fatal> {
-    let sandbox = Sandbox::bind(sandbox_settings())
-        .await
-        .map_err(Fatal::runtime)?;
+    let settings = Settings::parse_from(["sandbox", "--listen", "127.0.0.1:0"]);
+    let (sandbox, serving) = Sandbox::bind(settings).await.map_err(Fatal::runtime)?;
     let mut receipts = Receipts::open()?;
-    let setup = Setup::load(&proxy_inputs(sandbox.url(), &receipts.path()))?;
+    let setup = Setup::load(&proxy_inputs(&sandbox.url, &receipts.path()))?;
     let http = setup.net.client.clone();
     let server = Server::start(setup)?;
     let calls = Calls {
         http,
         proxy: format!("http://{}", server.address),
-        sandbox: sandbox.url().to_owned(),
+        sandbox,
     };
     let show = async {
-        let late = |_| Fatal::runtime("The demo did not finish in time.");
-        let tour = tour::walk(&calls, &mut receipts);
-        timeout(DEADLINE, tour).await.map_err(late)??;
+        let tour = async { timeout(DEADLINE, tour::walk(&calls, &mut receipts)).await? };
+        tour.await.map_err(went_wrong)?;
         if !args.keep {
             print("\nNext: `swirls-proxy demo --keep` to try your own calls, or docs/agents.md.");
             return Ok(ExitCode::SUCCESS);
         }
         let mut signals = Signals::listen()?;
-        print(invitation(&calls));
+        print(invitation(&calls.proxy, &calls.sandbox.url));
         loop {
             tokio::select! {
                 _ = signals.stop() => return Ok(ExitCode::SUCCESS),
-                receipt = receipts.next() => print(receipt?),
+                receipt = receipts.next() => print(receipt.map_err(went_wrong)?),
             }
         }
     };
     tokio::select! {
-        error = sandbox.serve() => Err(Fatal::runtime(error)),
+        error = serving => Err(Fatal::runtime(error)),
         outcome = show => outcome,
-    }
-}
-
-fn sandbox_settings() -> sandbox::Settings {
-    sandbox::Settings {
-        listen: (Ipv4Addr::LOCALHOST, 0).into(),
-        public_url: None,
-        audience: sandbox::DEFAULT_AUDIENCE.into(),
-        token_lifetime: Duration::from_secs(900),
-        jwt_lifetime: Duration::from_secs(3600),
-        jwt_file: None,
-        clerk_secret: sandbox::DEFAULT_CLERK_SECRET.into(),
-        chat_interval: Duration::from_millis(50),
     }
 }
 
@@ -97,7 +82,7 @@ fn proxy_inputs(sandbox: &str, audit: &str) -> Inputs {
     inputs
 }
 
-fn invitation(Calls { proxy, sandbox, .. }: &Calls) -> String {
+fn invitation(proxy: &str, sandbox: &str) -> String {
     format!(
         r#"
 Call as the workload, then as a user, and get a handle for that user:
@@ -114,6 +99,6 @@ Each call's receipt appears here. Press Ctrl-C to stop.
     )
 }
 
-fn went_wrong(cause: impl std::fmt::Display) -> Fatal {
+fn went_wrong(cause: Error) -> Fatal {
     Fatal::runtime(format_args!("The demo went wrong: {cause}."))
 }

@@ -1,10 +1,9 @@
 //! The demo's steps. Each is checked as it is shown.
 
-use super::calls::{Calls, Outcome};
+use super::calls::{Caller, Calls, Way};
 use super::receipts::Receipts;
-use super::went_wrong;
-use crate::cli::{Fatal, print};
-use crate::sandbox::WORKLOAD;
+use crate::cli::print;
+use crate::sandbox::Error;
 
 pub const POLICY: [&str; 2] = [
     "projects.listProjects",
@@ -16,26 +15,25 @@ const GRANT: [(&str, &str); 3] = [
     ("label", "ticket-42"),
 ];
 
-pub async fn walk(calls: &Calls, receipts: &mut Receipts) -> Result<(), Fatal> {
-    use Outcome::{RanAs, Refused};
-    let Calls { proxy, sandbox, .. } = calls;
+pub async fn walk(calls: &Calls, receipts: &mut Receipts) -> Result<(), Error> {
+    use Way::{ByProxy, Directly};
+    let run = |caller, workflow, way, expected| calls.run(caller, workflow, way, expected);
+    let (proxy, sandbox) = (&calls.proxy, &calls.sandbox.url);
     print("The real proxy, in front of a local stand-in for Swirls and an identity provider.\n");
     print(format_args!(
         "   app --> proxy {proxy} --> sandbox {sandbox}"
     ));
 
     print("\n1. The app has no credential. The proxy gets a token and attaches it.\n");
-    let app = calls.caller("app", None);
-    (app.directly())
-        .run("wf_triage", Refused("UNAUTHORIZED"))
-        .await?;
-    app.run("wf_triage", RanAs(WORKLOAD)).await?;
+    let app = Caller("app", None);
+    run(&app, "wf_triage", Directly, "401 UNAUTHORIZED").await?;
+    run(&app, "wf_triage", ByProxy, "200 ran as workload").await?;
 
     print("\n2. With a user's JWT it acts as that user, on the workflows that its policy names.\n");
     print(format_args!("   allow = {}\n", POLICY[1]));
-    let alice = calls.caller("alice", Some(calls.jwt_of("alice").await?));
-    alice.run("wf_triage", RanAs("alice")).await?;
-    alice.run("wf_payroll", Refused("POLICY_DENIED")).await?;
+    let alice = Caller("alice", Some(calls.jwt_of("alice").await?));
+    run(&alice, "wf_triage", ByProxy, "200 ran as alice").await?;
+    run(&alice, "wf_payroll", ByProxy, "403 POLICY_DENIED").await?;
 
     print("\n3. The host trades bob's JWT for a handle, and gives an agent only that.\n");
     for (field, value) in GRANT {
@@ -43,29 +41,27 @@ pub async fn walk(calls: &Calls, receipts: &mut Receipts) -> Result<(), Fatal> {
     }
     print("");
     let handle = calls.grant(&calls.jwt_of("bob").await?, &GRANT).await?;
-    let agent = calls.caller("agent", Some(handle.clone()));
-    let execution = agent.run("wf_reply", RanAs("bob")).await?;
-    agent.run("wf_triage", Refused("POLICY_DENIED")).await?;
-    agent.run("wf_reply", Refused("LIMIT_REACHED")).await?;
-    (agent.directly())
-        .run("wf_reply", Refused("UNAUTHORIZED"))
-        .await?;
+    let agent = Caller("agent", Some(handle.clone()));
+    let execution = run(&agent, "wf_reply", ByProxy, "200 ran as bob").await?;
+    run(&agent, "wf_triage", ByProxy, "403 POLICY_DENIED").await?;
+    run(&agent, "wf_reply", ByProxy, "429 LIMIT_REACHED").await?;
+    run(&agent, "wf_reply", Directly, "401 UNAUTHORIZED").await?;
 
     print("\n4. The host revokes the handle.\n");
-    calls.revoke(&handle).await?;
-    agent.run("wf_reply", Refused("GRANT_ENDED")).await?;
+    calls.ask("revoke", &[("token", &handle)]).await?;
+    run(&agent, "wf_reply", ByProxy, "401 GRANT_ENDED").await?;
 
     print("\n5. The proxy's audit trail has a receipt for each call.\n");
     print(Receipts::HEADING);
     let mut names_execution = false;
     loop {
-        let receipt = receipts.next().await?;
-        print(&receipt);
-        names_execution |= receipt.subject == "bob" && receipt.outcome == execution;
-        match (&*receipt.outcome, names_execution) {
-            ("GRANT_ENDED", true) => return Ok(()),
-            ("GRANT_ENDED", false) => return Err(went_wrong("no receipt names bob's execution")),
-            _ => {}
+        let row = receipts.next().await?;
+        print(&row);
+        names_execution |= row.contains(" bob ") && row.ends_with(&execution);
+        match (row.ends_with("GRANT_ENDED"), names_execution) {
+            (true, true) => return Ok(()),
+            (true, false) => return Err("no receipt names bob's execution".into()),
+            (false, _) => {}
         }
     }
 }

@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use super::report::{Finding, Report};
+use super::report::Finding;
 use crate::base::clock;
 use crate::base::jwt::Jwt;
-use crate::base::problem::{Code, Problem};
+use crate::base::problem::Code;
 use crate::base::text::printable;
 use crate::config::Settings;
 use crate::identity;
-use crate::identity::exchange::{
-    AccessToken, Blame, Failure, SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swirls,
-};
+use crate::identity::exchange::{SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swirls};
 
 /// Less than any token endpoint is likely to mind.
 const TOLERATED_SKEW: Duration = Duration::from_secs(5);
@@ -54,48 +52,9 @@ pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
         true if may_be_meant => Finding::warning(cause, fix),
         true => Finding::failed(cause, fix),
         false => Finding::warning(
-            format!("{cause}. That matters only to Swirls, or to a stand-in for it"),
-            fix,
+            format!("Swirls would not take it. {cause}"),
+            format!("Nothing, unless it is meant for Swirls or a stand-in for it. {fix}"),
         ),
-    }
-}
-
-/// Once the exchange has spoken, the two steps must not disagree.
-pub fn reconcile(
-    jwt: &Jwt,
-    is_user: bool,
-    settings: &Settings,
-    outcome: Result<AccessToken, Failure>,
-    report: &mut Report,
-) -> Result<AccessToken, Problem> {
-    let doubt = against_swirls_rules(jwt, is_user, settings);
-    match (outcome, doubt) {
-        (Ok(token), Some((cause, fix))) => {
-            let finding = match goes_to_swirls(settings) {
-                true => Finding::ok("Swirls took the JWT"),
-                false => Finding::warning(
-                    format!("This token endpoint took the JWT, but Swirls would not. {cause}"),
-                    format!("Nothing, unless it is meant for Swirls. {fix}"),
-                ),
-            };
-            report.set("jwt", finding);
-            Ok(token)
-        }
-        (
-            Err(Failure {
-                problem,
-                blame: Blame::Jwt,
-            }),
-            Some(_),
-        ) if !goes_to_swirls(settings) => {
-            let fix = format!(
-                "If this server follows Swirls' rules, the step `jwt` has the cause and the fix. \
-                 If not: {}",
-                problem.fix
-            );
-            Err(Problem { fix, ..problem })
-        }
-        (outcome, _) => outcome.map_err(|failure| failure.problem),
     }
 }
 

@@ -10,7 +10,7 @@ use std::process::ExitCode;
 
 use tokio::time::Instant;
 
-use report::{Finding, Report};
+use report::{Finding, Report, Status};
 
 use super::{Fatal, Flags, print};
 use crate::audit::Audit;
@@ -18,12 +18,11 @@ use crate::base::jwt::{Jwt, MAX_JWT_BYTES};
 use crate::base::problem::Code;
 use crate::base::secret::Secret;
 use crate::base::{clock, text};
-use crate::config::{ConfigError, Inputs, Settings};
-use crate::identity::exchange::{AccessToken, Exchanger, Identity};
-use crate::identity::source::Source;
+use crate::config::Inputs;
+use crate::identity::exchange::{AccessToken, Blame, Exchanger, Failure, Identity};
 use crate::server::Setup;
 use crate::telemetry::Recorders;
-use crate::wire::net::{self, Net, display_url};
+use crate::wire::net::{self, display_url};
 use crate::wire::upstream::{TRIAL_PATH, trial};
 
 #[derive(clap::Args)]
@@ -45,154 +44,130 @@ pub async fn run(mut inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
         crate::config::serve_users_only(&mut inputs, "--user-jwt", crate::identity::source::KINDS);
     }
     let mut report = Report::new();
-    match Doctor::new(&inputs, as_configured, &mut report) {
-        Ok(doctor) => doctor.examine(args.user_jwt, &mut report).await,
-        Err(error) => report.set(
-            "config",
-            Finding::failed(error.0, "Mend that setting; --help lists them all"),
-        ),
+    let setup = Setup::load(&inputs)
+        .and_then(|setup| Audit::check(&setup.settings.audit).map(|_| setup))
+        .map_err(|error| Finding::failed(error.0, "Mend that setting; --help lists them all"));
+    let setup = report.take("config", setup, |setup| match &setup.warnings[..] {
+        [] => Finding::ok("The settings are valid"),
+        warnings => Finding::warning(warnings.join(" "), "Correct or remove what is named"),
+    });
+    if let Some(setup) = setup {
+        let containment = containment::assess(as_configured.as_ref().unwrap_or(&setup));
+        report.set("containment", containment);
+        examine(setup, args.user_jwt, &mut report).await;
     }
     match args.json {
         true => print(serde_json::to_string_pretty(&report).map_err(Fatal::runtime)?),
         false => print(&report),
     }
-    Ok(if report.ok {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
+    Ok(u8::from(!report.ok).into())
+}
+
+/// A step runs whenever it has what it needs, so that one run shows every fault.
+async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
+    let jwt = obtain(&mut setup, is_user, report).await.and_then(|text| {
+        let jwt = Jwt::parse(text.expose())
+            .map_err(|flaw| flaw.problem(Code::SourceUnavailable, "The JWT"));
+        report.take("jwt", jwt, |jwt| {
+            claims::examine(jwt, is_user, &setup.settings)
+        })
+    });
+    let may_exchange = report.ok;
+    if let Some(jwt) = &jwt {
+        let finding = signature::verify(jwt, is_user, &setup, deadline(&setup));
+        report.set("signature", finding.await);
+    }
+
+    let exchanger = Exchanger::new(&setup.settings, &setup.net, Recorders::metrics_only());
+    let endpoint = report.take(
+        "discovery",
+        exchanger.endpoint(deadline(&setup)).await,
+        |url| Finding::ok(format!("The token endpoint is {}", display_url(url))),
+    );
+    let mut token = None;
+    if let Some(jwt) = jwt.filter(|_| may_exchange && endpoint.is_some()) {
+        let outcome = exchanger
+            .attempt(&jwt, Identity::Workload, deadline(&setup))
+            .await;
+        let outcome = outcome.map_err(|Failure { mut problem, blame }| {
+            // A token endpoint seldom says why it refuses, and that warning most likely does.
+            if matches!(blame, Blame::Jwt) && report.has("jwt", Status::Warning) {
+                problem.fix = format!(
+                    "If this server follows Swirls' rules, the step `jwt` has the cause and \
+                     the fix. If not: {}",
+                    problem.fix
+                );
+            }
+            problem
+        });
+        token = report.take("exchange", outcome, |token| {
+            Finding::ok(format!(
+                "Got an access token that lives {}",
+                clock::readable(token.life)
+            ))
+        });
+    }
+    report.set("upstream", call_upstream(&setup, token.as_ref()).await);
+}
+
+fn deadline(setup: &Setup) -> Instant {
+    Instant::now() + setup.settings.exchange.timeout
+}
+
+async fn obtain(setup: &mut Setup, is_user: bool, report: &mut Report) -> Option<Secret> {
+    if is_user {
+        let read = "Read standard input. Calls can bring such a JWT if users.mode is optional or \
+                    required";
+        return report.take("source", read_stdin(), |_| Finding::ok(read));
+    }
+    let deadline = deadline(setup);
+    let Some(source) = &mut setup.source else {
+        let how =
+            "users.mode is required, so there is none. Pipe a user's JWT to `doctor --user-jwt`";
+        report.set("source", Finding::skipped(how));
+        return None;
+    };
+    let fetched = source.fetch(&setup.net, deadline).await;
+    report.take("source", fetched, |_| {
+        Finding::ok(format!("Read {}", source.describe()))
     })
 }
 
-struct Doctor {
-    settings: Settings,
-    source: Option<Box<dyn Source>>,
-    net: Net,
-}
-
-impl Doctor {
-    /// `as_configured` is the set-up that the proxy would have, if `inputs` differ from it.
-    fn new(
-        inputs: &Inputs,
-        as_configured: Option<Setup>,
-        report: &mut Report,
-    ) -> Result<Self, ConfigError> {
-        let setup = Setup::load(inputs)?;
-        Audit::check(&setup.settings.audit)?;
-        let warnings = &setup.warnings;
-        let finding = match warnings.is_empty() {
-            true => Finding::ok("The settings are valid"),
-            false => Finding::warning(warnings.join(" "), "Correct or remove what is named"),
-        };
-        report.set("config", finding);
-        report.set(
-            "containment",
-            containment::assess(as_configured.as_ref().unwrap_or(&setup)),
-        );
-        Ok(Self {
-            settings: setup.settings,
-            source: setup.source,
-            net: setup.net,
-        })
+async fn call_upstream(setup: &Setup, token: Option<&AccessToken>) -> Finding {
+    let origin = &setup.settings.upstream.url.value;
+    let server = format!("the upstream {}", display_url(origin));
+    let unreachable =
+        |error: net::NetError| error.problem(Code::UpstreamUnreachable, &server, "upstream.url");
+    if let Err(error) = setup
+        .net
+        .dial(origin, false, setup.settings.upstream.connect_timeout)
+        .await
+    {
+        return unreachable(error).into();
     }
-
-    /// A step runs whenever it has what it needs, so that one run shows every fault.
-    async fn examine(mut self, is_user: bool, report: &mut Report) {
-        let jwt = self.obtain(is_user, report).await.and_then(|text| {
-            let jwt = Jwt::parse(text.expose())
-                .map_err(|flaw| flaw.problem(Code::SourceUnavailable, "The JWT"));
-            report.take("jwt", jwt, |jwt| {
-                claims::examine(jwt, is_user, &self.settings)
-            })
-        });
-        let may_exchange = report.ok;
-        if let Some(jwt) = &jwt {
-            let finding =
-                signature::verify(jwt, is_user, &self.settings, &self.net, self.deadline());
-            report.set("signature", finding.await);
-        }
-
-        let exchanger = Exchanger::new(&self.settings, &self.net, Recorders::metrics_only());
-        let endpoint = report.take(
-            "discovery",
-            exchanger.endpoint(self.deadline()).await,
-            |url| Finding::ok(format!("The token endpoint is {}", display_url(url))),
-        );
-        let mut token = None;
-        if let Some(jwt) = jwt.filter(|_| may_exchange && endpoint.is_some()) {
-            let outcome = exchanger
-                .attempt(&jwt, Identity::Workload, self.deadline())
-                .await;
-            let outcome = claims::reconcile(&jwt, is_user, &self.settings, outcome, report);
-            token = report.take("exchange", outcome, |token| {
-                Finding::ok(format!(
-                    "Got an access token that lives {}",
-                    clock::readable(token.life)
-                ))
-            });
-        }
-        report.set("upstream", self.call_upstream(token.as_ref()).await);
-    }
-
-    fn deadline(&self) -> Instant {
-        Instant::now() + self.settings.exchange.timeout
-    }
-
-    async fn obtain(&mut self, is_user: bool, report: &mut Report) -> Option<Secret> {
-        if is_user {
-            return report.take("source", read_stdin(), |_| {
-                Finding::ok("Read standard input. Calls can bring such a JWT if users.mode is optional or required")
-            });
-        }
-        let deadline = self.deadline();
-        let Some(source) = &mut self.source else {
-            let how = "users.mode is required, so there is none. Pipe a user's JWT to `doctor --user-jwt`";
-            report.set("source", Finding::skipped(how));
-            return None;
-        };
-        let fetched = source.fetch(&self.net, deadline).await;
-        report.take("source", fetched, |_| {
-            Finding::ok(format!("Read {}", source.describe()))
-        })
-    }
-
-    async fn call_upstream(&self, token: Option<&AccessToken>) -> Finding {
-        let origin = &self.settings.upstream.url.value;
-        let server = format!("the upstream {}", display_url(origin));
-        let unreachable = |error: net::NetError| {
-            error.problem(Code::UpstreamUnreachable, &server, "upstream.url")
-        };
-        if let Err(error) = self
-            .net
-            .dial(origin, false, self.settings.upstream.connect_timeout)
-            .await
-        {
-            return unreachable(error).into();
-        }
-        let Some(token) = token else {
-            return Finding::ok(format!(
-                "Connected to {server}; there is no token to try a call with"
-            ));
-        };
-        let request =
-            trial(&self.net, origin, &token.bearer).timeout(self.settings.exchange.timeout);
-        let status = match request.send().await {
-            Ok(response) => response.status(),
-            Err(error) => return unreachable(error.into()).into(),
-        };
-        let answered = format!("POST {TRIAL_PATH} at {server} answered {status}");
-        match status.as_u16() {
-            200..300 => Finding::ok(answered),
-            401 => Finding::failed(
-                format!("{answered}, so it does not take the token"),
-                "Check that upstream.url and exchange.issuer belong to the same service",
-            ),
-            403 => Finding::warning(
-                answered,
-                "If it should list projects, give the subject a role in Swirls",
-            ),
-            500.. => Finding::failed(answered, "Try again later; if it lasts, check upstream.url"),
-            _ => Finding::warning(answered, "If the upstream is Swirls, check upstream.url"),
-        }
+    let Some(token) = token else {
+        return Finding::ok(format!(
+            "Connected to {server}; there is no token to try a call with"
+        ));
+    };
+    let request = trial(&setup.net, origin, &token.bearer).timeout(setup.settings.exchange.timeout);
+    let status = match request.send().await {
+        Ok(response) => response.status(),
+        Err(error) => return unreachable(error.into()).into(),
+    };
+    let answered = format!("POST {TRIAL_PATH} at {server} answered {status}");
+    match status.as_u16() {
+        200..300 => Finding::ok(answered),
+        401 => Finding::failed(
+            format!("{answered}, so it does not take the token"),
+            "Check that upstream.url and exchange.issuer belong to the same service",
+        ),
+        403 => Finding::warning(
+            answered,
+            "If it should list projects, give the subject a role in Swirls",
+        ),
+        500.. => Finding::failed(answered, "Try again later; if it lasts, check upstream.url"),
+        _ => Finding::warning(answered, "If the upstream is Swirls, check upstream.url"),
     }
 }
 

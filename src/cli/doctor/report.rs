@@ -20,7 +20,7 @@ const STEPS: [&str; 8] = [
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Status {
+pub enum Status {
     Ok,
     Warning,
     Failed,
@@ -104,6 +104,10 @@ impl Report {
         step.expect("steps are named by constants").finding = finding;
     }
 
+    pub fn has(&self, name: &str, status: Status) -> bool {
+        (self.steps.iter()).any(|step| step.step == name && step.finding.status == status)
+    }
+
     /// Records `outcome` as the step's finding, and passes its value on.
     pub fn take<T>(
         &mut self,
@@ -136,20 +140,14 @@ impl fmt::Display for Report {
                 writeln!(f, "{:<21} Fix: {fix}.", "")?;
             }
         }
-        let has = |name: &str, status| {
-            self.steps
-                .iter()
-                .any(|step| step.step == name && step.finding.status == status)
-        };
         let failed = self
             .steps
             .iter()
             .find(|step| step.finding.status == Status::Failed);
         let start = match failed.map(|step| step.step) {
-            // A token endpoint seldom says why it refuses, and that warning most likely does.
-            Some("exchange") if has("jwt", Status::Warning) => "jwt",
+            Some("exchange") if self.has("jwt", Status::Warning) => "jwt",
             Some(step) => step,
-            None if has("exchange", Status::Skipped) => {
+            None if self.has("exchange", Status::Skipped) => {
                 return write!(f, "\nNo step failed, but no exchange was tried.");
             }
             None => return write!(f, "\nNo step failed."),

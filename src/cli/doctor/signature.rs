@@ -7,18 +7,14 @@ use super::report::Finding;
 use crate::base::jwt::Jwt;
 use crate::config::Settings;
 use crate::identity::{KeySet, is_listed, is_verifiable};
-use crate::wire::net::{Net, display_url};
+use crate::server::Setup;
+use crate::wire::net::display_url;
 
 /// Clerk's age of a sign-in, and what Entra and OpenID providers make anew for each JWT.
 const CHANGING_CLAIMS: [&str; 4] = ["fva", "uti", "aio", "at_hash"];
 
-pub async fn verify(
-    jwt: &Jwt,
-    is_user: bool,
-    settings: &Settings,
-    net: &Net,
-    deadline: Instant,
-) -> Finding {
+pub async fn verify(jwt: &Jwt, is_user: bool, setup: &Setup, deadline: Instant) -> Finding {
+    let Setup { settings, net, .. } = setup;
     let algorithm = jwt.algorithm().parse::<Algorithm>().ok();
     let Some(algorithm) = algorithm.filter(|_| !jwt.is_symmetric()) else {
         return Finding::skipped("No public key can verify this algorithm");

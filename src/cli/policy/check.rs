@@ -12,13 +12,14 @@ use crate::audit::{MCP_FIELDS, Recorded, Trail};
 use crate::base::fingerprint::fingerprint;
 use crate::base::key::Key;
 use crate::call::mcp;
-use crate::cli::audit::{Table, counted, warn_of_gaps, word};
+use crate::cli::audit::{Table, warn_of_gaps};
+use crate::cli::output::{counted, word};
 use crate::cli::{Fatal, print, warn};
 use crate::config::{self, AuditSettings, Inputs};
 use crate::identity::source;
 use crate::ledger::{Counts, Debit, Outcome, Wait};
 use crate::policy::{self, Loaded};
-use crate::rules::body::{Envelope, Found};
+use crate::rules::body::Found;
 use crate::rules::{self, Argument, Call, Layer, Role};
 
 /// A clock may be set back by a little. More than this is an earlier file of the trail.
@@ -67,14 +68,12 @@ pub fn run(file: &Path, trail: &[PathBuf], inputs: &Inputs) -> Result<ExitCode, 
         calls += 1;
         match check.judge(&line, method, path) {
             Finding::Allowed => {}
-            Finding::Denied(why) => {
+            Finding::Denied(mut why) => {
                 denied += 1;
-                let already = if line.was("allowed") {
-                    ""
-                } else {
-                    "; it did not go through then either"
-                };
-                table.add(&line, &format!("denied: {why}{already}"));
+                if !line.was("allowed") {
+                    why += "; it did not go through then either";
+                }
+                table.add(&line, &format!("denied: {why}"));
             }
             Finding::Unknown(why) => {
                 unknown += 1;
@@ -97,11 +96,7 @@ pub fn run(file: &Path, trail: &[PathBuf], inputs: &Inputs) -> Result<ExitCode, 
         "{valid} Of {} it would deny {denied}, and can't judge {unknown}.",
         counted(calls, "recorded call")
     ));
-    Ok(if denied > 0 {
-        ExitCode::FAILURE
-    } else {
-        ExitCode::SUCCESS
-    })
+    Ok(u8::from(denied > 0).into())
 }
 
 impl Check {
@@ -121,19 +116,9 @@ impl Check {
         match &verdict.refusal {
             Some(refusal) if refusal.is_undecided() => {
                 let fields = verdict.unknown.join(", ");
-                return Finding::Unknown(match rules::envelope(path) {
-                    Envelope::Rpc => {
-                        format!("the trail does not tell {fields}; see audit.arguments")
-                    }
-                    Envelope::None if mcp::is_at(path) => {
-                        format!("the trail does not tell {fields}")
-                    }
-                    Envelope::None => {
-                        format!(
-                            "the trail has arguments for RPCs and /mcp only, and so not {fields}"
-                        )
-                    }
-                });
+                return Finding::Unknown(format!(
+                    "the trail does not tell {fields}; see audit.arguments and what it covers"
+                ));
             }
             Some(_) if line.subject.is_none() && self.file.rules.reads_subject() => {
                 return Finding::Unknown("the trail does not name its subject".to_owned());

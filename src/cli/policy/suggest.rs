@@ -9,7 +9,8 @@ use std::time::Duration;
 use super::observed::{Observed, Target, Values};
 use super::peaks::Peak;
 use crate::audit::Trail;
-use crate::cli::audit::{counted, warn_of_gaps};
+use crate::cli::audit::warn_of_gaps;
+use crate::cli::output::counted;
 use crate::cli::{Fatal, print, warn};
 
 const RUN: &str = "workflows.executeWorkflow";

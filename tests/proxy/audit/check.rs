@@ -74,7 +74,7 @@ async fn it_says_which_calls_the_record_is_not_enough_for() {
         ),
         (
             call_line(json!({ "path": "/chat/web/p/c", "arguments": null })),
-            "RPCs and /mcp only",
+            "does not tell input.kind",
         ),
         (call_line(json!({ "subject": null })), "subject"),
     ] {

@@ -194,7 +194,7 @@ async fn supabases_own_audience_gets_one_verdict_whatever_the_exchange_says() {
     report.assert_step(
         "jwt",
         "warning",
-        &["took the JWT, but Swirls would not"],
+        &["Swirls would not take it"],
         &["Nothing, unless"],
     );
 

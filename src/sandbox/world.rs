@@ -1,0 +1,110 @@
+//! All that the sandbox knows and remembers. Each store forgets its oldest entry when it is full.
+
+use std::collections::VecDeque;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::{Instant, SystemTime};
+
+use axum::http::StatusCode;
+use lru::LruCache;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::keys::Keys;
+use super::settings::Settings;
+use super::turn::Turn;
+
+/// For every name that a caller chooses and the sandbox keeps.
+pub const MAX_NAME: usize = 256;
+const MAX_TOKENS: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
+const MAX_RUNS: NonZeroUsize = NonZeroUsize::new(1_000).unwrap();
+const MAX_SESSIONS: NonZeroUsize = NonZeroUsize::new(1_000).unwrap();
+const MAX_ENTRIES: usize = 10_000;
+
+pub type Shared = axum::extract::State<Arc<World>>;
+
+pub struct World {
+    pub settings: Settings,
+    /// The `iss` of the identity provider's JWTs.
+    pub issuer: String,
+    pub keys: Keys,
+    pub tokens: Mutex<LruCache<String, Token>>,
+    pub runs: Mutex<LruCache<String, Run>>,
+    pub sessions: Mutex<LruCache<String, Session>>,
+    pub trail: Mutex<VecDeque<Entry>>,
+}
+
+#[derive(Clone)]
+pub struct Token {
+    pub subject: String,
+    /// Counts from 1, so that the trail can tell tokens apart without holding one.
+    pub number: u64,
+    pub ends: Instant,
+    pub is_revoked: bool,
+}
+
+pub struct Run {
+    pub subject: String,
+    pub workflow: Option<String>,
+    pub started_at: String,
+}
+
+#[derive(Clone, Default)]
+pub struct Session {
+    pub owner: String,
+    pub title: Option<String>,
+    pub updated_at: String,
+    pub last_turn: Option<Turn>,
+}
+
+#[derive(Clone, Serialize)]
+pub struct Entry {
+    time: String,
+    subject: Option<String>,
+    action: String,
+    status: u16,
+    token: Option<u64>,
+}
+
+impl World {
+    pub fn new(settings: Settings, keys: Keys, url: &str) -> Self {
+        Self {
+            issuer: format!("{}/idp", settings.public_url.as_deref().unwrap_or(url)),
+            settings,
+            keys,
+            tokens: LruCache::new(MAX_TOKENS).into(),
+            runs: LruCache::new(MAX_RUNS).into(),
+            sessions: LruCache::new(MAX_SESSIONS).into(),
+            trail: Mutex::default(),
+        }
+    }
+
+    /// `token` is the number of the access token that was issued or shown.
+    pub fn record(&self, who: Option<&str>, action: &str, status: StatusCode, token: Option<u64>) {
+        let mut trail = self.trail.lock();
+        if trail.len() == MAX_ENTRIES {
+            trail.pop_front();
+        }
+        trail.push_back(Entry {
+            time: timestamp(),
+            subject: who.map(str::to_owned),
+            action: clipped(action),
+            status: status.as_u16(),
+            token,
+        });
+    }
+}
+
+/// A name to tell things apart by.
+pub fn new_id(prefix: &str) -> String {
+    format!("{prefix}_{:016x}", fastrand::u64(..))
+}
+
+pub fn timestamp() -> String {
+    humantime::format_rfc3339_millis(SystemTime::now()).to_string()
+}
+
+/// As much of a caller's text as the sandbox is willing to keep.
+pub fn clipped(text: &str) -> String {
+    text[..text.floor_char_boundary(MAX_NAME)].to_owned()
+}
