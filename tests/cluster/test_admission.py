@@ -261,7 +261,7 @@ def test_beside_the_injector_a_teams_own_sidecar_is_left_alone(space):
 
 
 def test_an_image_that_is_pinned_by_digest_gets_live_policy(full):
-    for annotations in ({}, {"image": "example.com/canary:0.1.0", "stop": "now"}):
+    for annotations in ({}, {"image": "example.com/canary:next", "stop": "now"}):
         spec = full.admitted(pod(annotations=annotations))
         assert "/team" in setting(spec, "POLICY__DIR")
         assert setting(spec, "POLICY__STOP_FILE")

@@ -157,12 +157,12 @@ tests:
       - {series: 'swirls_proxy_policy_info{namespace="split",pod="a",layer="/etc/swirls-proxy-policy/team/t.yaml",digest="1"}', values: 1x10}
       - {series: 'swirls_proxy_policy_info{namespace="split",pod="b",layer="/etc/swirls-proxy-policy/team/t.yaml",digest="2"}', values: 1x10}
 
-      - {series: 'swirls_proxy_build_info{namespace="one-older",pod="a"}', values: 1x10}
-      - {series: 'swirls_proxy_build_info{namespace="one-older",pod="b"}', values: 1x10}
-      - {series: 'swirls_proxy_policy_info{namespace="one-older",pod="a",layer="/etc/swirls-proxy-policy/platform/p.yaml",digest="1"}', values: 1x10}
+      - {series: 'swirls_proxy_build_info{namespace="one-lacks",pod="a"}', values: 1x10}
+      - {series: 'swirls_proxy_build_info{namespace="one-lacks",pod="b"}', values: 1x10}
+      - {series: 'swirls_proxy_policy_info{namespace="one-lacks",pod="a",layer="/etc/swirls-proxy-policy/platform/p.yaml",digest="1"}', values: 1x10}
 
-      - {series: 'swirls_proxy_build_info{namespace="all-older",pod="a"}', values: 1x10}
-      - {series: 'swirls_proxy:policy_wanted{namespace="all-older",layer="/etc/swirls-proxy-policy/platform/p.yaml",digest="2"}', values: 1x10}
+      - {series: 'swirls_proxy_build_info{namespace="all-lack",pod="a"}', values: 1x10}
+      - {series: 'swirls_proxy:policy_wanted{namespace="all-lack",layer="/etc/swirls-proxy-policy/platform/p.yaml",digest="2"}', values: 1x10}
       - {series: 'swirls_proxy:policy_wanted{namespace="no-pods",layer="/etc/swirls-proxy-policy/platform/p.yaml",digest="2"}', values: 1x10}
 
       - {series: 'swirls_proxy_build_info{namespace="prompt",pod="a"}', values: 1x10}
@@ -180,8 +180,8 @@ tests:
         eval_time: 6m
         exp_samples:
           - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="split"}', value: 1}
-          - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="one-older"}', value: 1}
-          - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="all-older"}', value: 1}
+          - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="one-lacks"}', value: 1}
+          - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="all-lack"}', value: 1}
           - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="replicas"}', value: 1}
 
   - name: a sidecar that can't be scraped, but not another job

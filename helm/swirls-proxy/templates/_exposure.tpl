@@ -3,7 +3,7 @@
 {{/*
 Variables that find the containers which could read it.
 Takes (list CONTAINERS SECRET_NAMES TOKEN_AUDIENCES), each as CEL.
-Any of extraVolumes may hold it. They are known by their prefix, which holds for older pods too.
+Any of extraVolumes may hold it. They are known by their prefix.
 */}}
 {{- define "swirls-proxy.exposure" -}}
 - name: secrets
