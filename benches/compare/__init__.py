@@ -1,1 +1,1 @@
-"""Measures the proxy beside nginx, HAProxy, a TCP relay and a direct call."""
+"""Measures the proxy beside nginx, HAProxy and a direct call."""

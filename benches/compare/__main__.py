@@ -14,9 +14,9 @@ from kit import command
 from kit.proxy import release_binary
 
 DESCRIPTION = """\
-Measures the proxy beside nginx, HAProxy, a TCP relay and a direct call, all on loopback, and
-prints Markdown. It exits 1 if any reply is not a 200 that carried the token. A missed target is
-only reported, since figures depend on the machine."""
+Measures the proxy beside nginx, HAProxy and a direct call, all on loopback, and prints Markdown.
+It exits 1 if any reply is not a 200 that carried the token. A missed target is only reported,
+since figures depend on the machine."""
 
 
 def scenarios(text: str) -> list[str]:

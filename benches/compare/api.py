@@ -21,8 +21,8 @@ INPUT = {"workflowId": ID, "input": {"ticket": "No mail since Monday."}}
 REPLY = json.dumps({"json": {"executionId": ID, "status": "queued"}}, separators=(",", ":"))
 
 
-def post(bearer: str, path: str = RPC_PATH) -> bytes:
-    body = json.dumps({"json": INPUT}, separators=(",", ":"))
+def post(bearer: str, path: str = RPC_PATH, workflow: str = ID) -> bytes:
+    body = json.dumps({"json": {**INPUT, "workflowId": workflow}}, separators=(",", ":"))
     return sdk_request("POST", path, bearer, body.encode())
 
 

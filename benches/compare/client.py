@@ -27,6 +27,9 @@ class Client:
     def post(self, path: str = RPC_PATH) -> None:
         self._call(api.post(self.target.bearer, path), len(api.REPLY))
 
+    def post_as(self, bearer: str, workflow: str = api.ID) -> None:
+        self._call(api.post(bearer, workflow=workflow), len(api.REPLY))
+
     def turn(self, seconds: float, sample: Sample) -> None:
         """Downloads."""
         ends = time.perf_counter() + seconds

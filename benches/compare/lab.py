@@ -37,7 +37,7 @@ class Target:
 class Lab:
     def __init__(self, stack: ExitStack, builds: dict[str, Path], rounds: int) -> None:
         self.builds, self.rounds = builds, rounds
-        self.proxies = [RELAY, NGINX, HAPROXY, *builds]
+        self.proxies = [NGINX, HAPROXY, *builds]
         self.load_core, self.proxy_core = _two_cores()
         os.sched_setaffinity(0, {self.load_core})
         _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -26,10 +26,15 @@ def request(jwt: str, terms: Terms) -> bytes:
     ).encode()
 
 
+def workflow(number: int) -> str:
+    """The only one that the task of that number may run."""
+    return f"wf_{number:08}"
+
+
 def task(number: int) -> Terms:
     """Three rules and a label, as a host would give one task. No two tasks have the same."""
     return [
-        ("allow", f"workflows.executeWorkflow workflowId=wf_{number:08}"),
+        ("allow", f"workflows.executeWorkflow workflowId={workflow(number)}"),
         ("deny", "secrets.*"),
         ("limit", "20 workflows.executeWorkflow"),
         ("label", f"ticket-{number:08}"),

@@ -78,9 +78,16 @@ class Process:
         return time.clock_gettime(~self.child.pid << 3 | 2)
 
     def resident_mb(self) -> float:
-        # The count in /proc/PID/status is only approximate.
+        return self._mapped_mb("Rss")
+
+    def private_mb(self) -> float:
+        """What no other process could share: all that is resident but mapped files."""
+        return self._mapped_mb("Anonymous")
+
+    def _mapped_mb(self, field: str) -> float:
+        # The counts in /proc/PID/status are only approximate.
         rollup = Path(f"/proc/{self.child.pid}/smaps_rollup").read_text()
-        return int(rollup.partition("Rss:")[2].split()[0]) * 1024 / 1e6
+        return int(rollup.partition(f"\n{field}:")[2].split()[0]) * 1024 / 1e6
 
     def peak_mb(self) -> float:
         """The most that was ever resident."""

@@ -19,9 +19,9 @@ STARTS_A_ROUND = 3
 
 
 def memory(lab: Lab, report: Report) -> None:
-    """Resident memory: idle, on 32 busy connections, and with 1,000 open streams."""
+    """Memory when idle, with its private part, on 32 connections and with 1,000 open streams."""
+    _idle_memory(lab, report)
     for case, upstream, limit, measure in (
-        ("idle", lab.http2, 10, _idle_mb),
         ("32 connections", lab.http2, 12, _busy_mb),
         ("1,000 open streams", lab.http2, 32, _streaming_mb),
         ("1,000 open streams", lab.tls, 52, _streaming_mb),
@@ -75,9 +75,18 @@ def _start_and_call(
     return target, target.process
 
 
-def _idle_mb(stack: ExitStack, lab: Lab, target: Target, process: Process) -> float:
-    time.sleep(0.2)
-    return process.resident_mb()
+def _idle_memory(lab: Lab, report: Report) -> None:
+    """Only the private part has a target, since the sidecars on one node share the rest."""
+    resident, private = defaultdict(list), defaultdict(list)
+    for name in lab.proxies * min(lab.rounds, MEMORY_ROUNDS):
+        with ExitStack() as stack:
+            _, process = _start_and_call(stack, lab, name, lab.http2)
+            time.sleep(0.2)
+            resident[name].append(process.resident_mb())
+            private[name].append(process.private_mb())
+    report.detail(f"Resident MB, idle, {lab.http2}", resident)
+    report.detail(f"Private MB, idle, {lab.http2}", private)
+    report.target(f"Private memory, idle, {lab.http2}", Goal(3, "MB"), private)
 
 
 def _busy_mb(stack: ExitStack, lab: Lab, target: Target, process: Process) -> float:

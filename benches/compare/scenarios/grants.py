@@ -16,12 +16,14 @@ from compare.token_endpoint import TokenEndpoint
 from compare.wrk import Wrk
 from kit import grants, messages
 from kit.command import Failure
+from kit.credentials import jwt as unsigned_jwt
 from kit.process import LOOPBACK
 from kit.proxy import Proxy
 
 TURNS = 10
 PACE = 0.005
-GRANTS, USERS = 50_000, 1000
+# The default of `grants.max`.
+USERS = 10_000
 USER = "user_" + "0" * 27
 
 _LIMIT = ("limit", "10000000 workflows.executeWorkflow")
@@ -86,20 +88,29 @@ def fresh_jwts(lab: Lab, report: Report) -> None:
 
 
 def live_grants(lab: Lab, report: Report) -> None:
-    """Memory for 50,000 grants with three rules each."""
-    growth, held = {}, {}
+    """Whether 10,000 users with a grant each fit the defaults, and each handle works."""
+    settings = {"users.mode": "required", "users.issuers": "*"}
+    jwts = [unsigned_jwt(f"user_{n:027}", email=f"user-{n:08}@example.com") for n in range(USERS)]
+    growth, peak = {}, {}
     for build in lab.builds:
         with ExitStack() as stack:
-            provider = IdentityProvider(stack, lab.folder("provider"))
-            jwts = [provider.mint(f"user_{number:027}") for number in range(USERS)]
-            proxy = _start(stack, lab, build, provider, TokenEndpoint(stack))
+            proxy = lab.start_build(stack, build, lab.tls, settings, TokenEndpoint(stack).url)
+            client = Client(stack, Target(build, proxy.port, jwts[0], proxy))
+            # The users' tokens are cached first, so that what grows is the grants alone.
+            for jwt in jwts:
+                client.post_as(jwt)
             before = proxy.resident_mb()
-            _issue(proxy, [grants.request(jwts[n % USERS], grants.task(n)) for n in range(GRANTS)])
-            growth[build] = [proxy.peak_mb() - before]
-            held[build] = [proxy.metric("grants_live")]
-    case = f"{GRANTS:,} grants with three rules each, of {USERS:,} users"
-    report.target(f"Live grants, after asking for {case}", Goal(GRANTS, "grants", True), held)
-    report.target("More memory at the peak, for those", Goal(40, "MB"), growth)
+            requests = [grants.request(jwt, grants.task(n)) for n, jwt in enumerate(jwts)]
+            issued = _issue(proxy, requests)
+            for number, handle in enumerate(issued):
+                client.post_as(handle, grants.workflow(number))
+            if proxy.metric("grants_live") != USERS:
+                raise Failure(f"{build}: not every grant is live")
+            peak[build] = [proxy.peak_mb()]
+            growth[build] = [(proxy.peak_mb() - before) * 1e6 / 2**20]
+    case = f"{USERS:,} users with a grant each, and JWTs of {len(jwts[0])} bytes"
+    report.target(f"Memory for the grants of {case}", Goal(28, "MiB"), growth)
+    report.detail(f"Peak resident MB, {case}", peak)
 
 
 def _start(
@@ -120,7 +131,7 @@ def _start(
 
 
 def _issue(proxy: Proxy, requests: Sequence[bytes]) -> list[str]:
-    """The handles, until the proxy has no more room."""
+    """The handles. A refusal fails the run."""
 
     async def ask() -> list[str]:
         reader, writer = await asyncio.open_connection(LOOPBACK, proxy.port)
@@ -129,10 +140,8 @@ def _issue(proxy: Proxy, requests: Sequence[bytes]) -> list[str]:
             for request in requests:
                 writer.write(request)
                 reply = await messages.read(reader)
-                if messages.status(reply.head) == 503 and handles:
-                    break
                 if messages.status(reply.head) != 200:
-                    raise Failure(f"no grant: {reply.body!r}")
+                    raise Failure(f"no grant after {len(handles)}: {reply.body!r}")
                 handles.append(json.loads(reply.body)["access_token"])
         return handles
 

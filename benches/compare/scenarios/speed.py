@@ -34,18 +34,6 @@ def cpu(lab: Lab, report: Report) -> None:
         report.target(figure, Goal(limit, "×"), against_best(costs[upstream]))
 
 
-def crowd(lab: Lab, report: Report) -> None:
-    """CPU per small POST on 320 connections, to show what that costs the others."""
-    with ExitStack() as stack:
-        targets = [lab.start(stack, name, lab.tls) for name in lab.proxies]
-        loads = {target.name: Wrk(stack, lab, target, connections=320) for target in targets}
-        # Until every connection has had its handshake.
-        take_turns(loads, rounds=1, turns=20)
-        samples = take_turns(loads, lab.rounds, turns=8)
-    cost = figures(samples, Sample.cpu_us)
-    report.detail(f"CPU µs per small POST, 320 connections, {lab.tls}", cost)
-
-
 def latency(lab: Lab, report: Report) -> None:
     """What is added to a direct call's latency, on one connection."""
     for upstream in lab.http2, lab.tls, lab.plain:

@@ -14,7 +14,7 @@ from compare.wrk import Wrk
 from kit.command import Failure
 from kit.credentials import jwt
 from kit.messages import PLACEHOLDER
-from kit.proxy import Proxy, Settings
+from kit.proxy import Proxy
 
 # Renewal comes at 40 to 45 % of a token's life.
 LIFE_FOR_A_RENEWAL_A_SECOND = 1 / 0.425
@@ -25,8 +25,6 @@ class Variant:
     label: str
     connections: int = 32
     users: int = 0
-    rules: int = 0
-    audit: bool = False
     renews: bool = False
     pace: float | None = None
 
@@ -41,9 +39,6 @@ class Outcome:
 
     def p99(self) -> list[float]:
         return [sample.p99() for sample in self.samples]
-
-    def memory(self) -> list[float]:
-        return [self.resident_mb]
 
 
 Outcomes = dict[Variant, dict[str, Outcome]]
@@ -60,40 +55,14 @@ def renewal(lab: Lab, report: Report) -> None:
         report.target(f"p99 with {renewing.label}, against none: {load}", Goal(1.1, "×"), ratio)
 
 
-def features(lab: Lab, report: Report) -> None:
-    """CPU of a cached user's call with 50 policy rules and audit on."""
-    full = Variant("a cached user, 50 rules and audit", users=1, rules=50, audit=True)
-    outcomes = _measure(lab, [Variant("default settings"), full])
-    ratio = _compare(report, outcomes, "CPU µs per small POST", Outcome.cpu_us)
-    report.target(f"CPU with {full.label}, against the defaults", Goal(1.3, "×"), ratio)
-
-
-def connections(lab: Lab, report: Report) -> None:
-    """CPU and memory with 32 and 320 connections."""
-    _tenfold(lab, report, *(Variant(f"{n} connections", connections=n) for n in (32, 320)))
-
-
 def users(lab: Lab, report: Report) -> None:
     """CPU and memory with 1,000 and 10,000 cached users, who call in rotation."""
     few, many = (Variant(f"{n:,} cached users", users=n) for n in (1000, 10000))
-    outcomes = _tenfold(lab, report, few, many)
-    resident = {build: outcome.memory() for build, outcome in outcomes[many].items()}
-    report.target(f"Resident memory, {many.label}", Goal(32, "MB"), resident)
-
-
-def rules(lab: Lab, report: Report) -> None:
-    """CPU and memory with 50 and 500 policy rules."""
-    _tenfold(lab, report, *(Variant(f"{n} rules", rules=n) for n in (50, 500)))
-
-
-def _tenfold(lab: Lab, report: Report, few: Variant, many: Variant) -> Outcomes:
     outcomes = _measure(lab, [few, many])
-    case = f"{many.label} against {few.label.split()[0]}"
     cpu = _compare(report, outcomes, "CPU µs per small POST", Outcome.cpu_us)
-    report.target(f"CPU per request, {case}", Goal(1.3, "×"), cpu)
-    memory = _compare(report, outcomes, "Resident MB", Outcome.memory)
-    report.target(f"Resident memory, {case}", Goal(10, "×"), memory)
-    return outcomes
+    report.target(f"CPU per request, {many.label} against 1,000", Goal(1.3, "×"), cpu)
+    resident = {build: [outcome.resident_mb] for build, outcome in outcomes[many].items()}
+    report.target(f"Resident memory, {many.label}", Goal(32, "MB"), resident)
 
 
 def _compare(
@@ -128,7 +97,7 @@ class _Run:
             if variant.renews
             else TokenEndpoint(stack)
         )
-        settings = _settings(lab, variant)
+        settings = {"users.mode": "required", "users.issuers": "*"} if variant.users else {}
         self.proxy: Proxy = lab.start_build(stack, build, lab.tls, settings, self._endpoint.url)
         self.load = Wrk(
             stack,
@@ -153,23 +122,3 @@ class _Run:
             raise Failure(f"{self.name}: {exchanges} exchanges in {seconds:.0f} s")
         if variant.users and self.proxy.metric("user_cache_entries") != variant.users:
             raise Failure(f"{self.name}: not every user is cached")
-        if variant.audit and self.proxy.metric("audit_dropped_total"):
-            raise Failure(f"{self.name}: audit lines were dropped")
-
-
-def _settings(lab: Lab, variant: Variant) -> Settings:
-    settings: dict[str, str | list[str]] = {}
-    if variant.users:
-        settings |= {"users.mode": "required", "users.issuers": "*"}
-    if variant.audit:
-        settings["audit.output"] = str(lab.folder("audit") / "trail")
-    if variant.rules:
-        # Only the very last one matches, so that each call meets them all.
-        others = [
-            f"* /api/rpc/area{n}/*" if n % 2 else f"* /api/rpc/workflows/action{n}"
-            for n in range(variant.rules - 1)
-        ]
-        half = variant.rules // 2
-        settings["policy.deny"] = others[:half]
-        settings["policy.allow"] = [*others[half:], "POST /api/rpc/workflows/*"]
-    return settings
