@@ -1,5 +1,6 @@
 //! Finds the token endpoint (RFC 8414), and keeps it through later failures.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -23,16 +24,11 @@ pub struct Discovery {
     client: reqwest::Client,
     settings: ExchangeSettings,
     allow_insecure: bool,
-    known: Mutex<Option<Known>>,
-    /// Held by the one caller that is looking, with the last failure and its time.
-    looking: tokio::sync::Mutex<Option<(Instant, Problem)>>,
-}
-
-#[derive(Clone)]
-struct Known {
-    endpoint: Url,
-    checked_at: Instant,
-    trusted_for: Duration,
+    /// What serves the others while one caller looks again.
+    known: Mutex<Option<Url>>,
+    is_doubted: AtomicBool,
+    /// Held by the one caller that is looking.
+    last_look: tokio::sync::Mutex<Option<(Instant, Result<Url, Problem>)>>,
 }
 
 impl Discovery {
@@ -42,7 +38,8 @@ impl Discovery {
             settings,
             allow_insecure,
             known: Mutex::default(),
-            looking: Default::default(),
+            is_doubted: AtomicBool::default(),
+            last_look: Default::default(),
         }
     }
 
@@ -50,54 +47,39 @@ impl Discovery {
         if let Some(endpoint) = &self.settings.token_url {
             return Ok(endpoint.value.clone());
         }
-        let asked_at = Instant::now();
-        let (mut last_failure, known) = match self.take_known() {
-            Some((endpoint, false)) => return Ok(endpoint),
-            Some((endpoint, true)) => (self.looking.lock().await, Some(endpoint)),
-            None => {
-                let last_failure = self.looking.lock().await;
-                match (self.take_known(), &*last_failure) {
-                    (Some((endpoint, _)), _) => return Ok(endpoint),
-                    (None, Some((at, problem))) if *at > asked_at => return Err(problem.clone()),
-                    (None, _) => (last_failure, None),
-                }
-            }
+        let (asked_at, known) = (Instant::now(), self.known.lock().clone());
+        let mut last_look = match (self.last_look.try_lock(), &known) {
+            (Ok(last_look), _) => last_look,
+            (Err(_), Some(endpoint)) => return Ok(endpoint.clone()),
+            (Err(_), None) => self.last_look.lock().await,
         };
-        let endpoint = match (self.look(known.is_some(), deadline).await, known) {
-            (Ok(endpoint), _) => endpoint,
+        if let Some((ended, outcome)) = &*last_look {
+            let holds_for = match outcome {
+                Ok(_) if self.is_doubted.load(Relaxed) => DOUBTED_AFTER,
+                Ok(_) => TRUSTED_FOR,
+                // Only for the callers that waited for it.
+                Err(_) => Duration::ZERO,
+            };
+            if asked_at < *ended + holds_for {
+                return outcome.clone();
+            }
+        }
+        let outcome = match (self.look(known.is_some(), deadline).await, known) {
             (Err(problem), Some(endpoint)) => {
                 tracing::warn!(%problem, "discovery failed; keeping the known token endpoint");
-                endpoint
+                Ok(endpoint)
             }
-            (Err(problem), None) => {
-                *last_failure = Some((Instant::now(), problem.clone()));
-                return Err(problem);
-            }
+            (outcome, _) => outcome,
         };
-        let known = Known {
-            endpoint,
-            checked_at: Instant::now(),
-            trusted_for: TRUSTED_FOR,
-        };
-        Ok(self.known.lock().insert(known).endpoint.clone())
+        self.is_doubted.store(false, Relaxed);
+        *self.known.lock() = outcome.clone().ok();
+        *last_look = Some((Instant::now(), outcome.clone()));
+        outcome
     }
 
     /// The endpoint failed in a way that suggests it has moved.
     pub fn doubt(&self) {
-        if let Some(known) = &mut *self.known.lock() {
-            known.trusted_for = DOUBTED_AFTER;
-        }
-    }
-
-    /// The known endpoint, and whether it is this caller's turn to check it.
-    fn take_known(&self) -> Option<(Url, bool)> {
-        let mut known = self.known.lock();
-        let known = known.as_mut()?;
-        let is_due = known.checked_at.elapsed() >= known.trusted_for;
-        if is_due {
-            (known.checked_at, known.trusted_for) = (Instant::now(), TRUSTED_FOR);
-        }
-        Some((known.endpoint.clone(), is_due))
+        self.is_doubted.store(true, Relaxed);
     }
 
     async fn look(&self, has_endpoint: bool, mut deadline: Instant) -> Result<Url, Problem> {

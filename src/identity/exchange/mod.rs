@@ -65,17 +65,6 @@ impl Exchanger {
 
     /// For a user, only a refusal of the JWT itself has the code `ExchangeRejected`. For the
     /// workload, so has one of the settings. Any other failure has `ExchangeUnavailable`.
-    pub async fn exchange(
-        &self,
-        jwt: &Jwt,
-        identity: Identity,
-        deadline: Instant,
-    ) -> Result<AccessToken, Problem> {
-        let outcome = self.attempt(jwt, identity, deadline).await;
-        outcome.map_err(|failure| failure.problem)
-    }
-
-    /// The same, for a caller that could get another JWT.
     pub async fn attempt(
         &self,
         jwt: &Jwt,

@@ -43,7 +43,8 @@ impl UserExchange for Exchanger {
         span: Option<SpanContext>,
         deadline: Instant,
     ) -> Result<AccessToken, Problem> {
-        self.exchange(jwt, Identity::User(span), deadline).await
+        let outcome = self.attempt(jwt, Identity::User(span), deadline).await;
+        outcome.map_err(|failure| failure.problem)
     }
 }
 
@@ -59,9 +60,7 @@ pub struct Queue {
 }
 
 /// The right to one exchange.
-pub struct Slot {
-    _permit: OwnedSemaphorePermit,
-}
+pub type Slot = OwnedSemaphorePermit;
 
 impl Queue {
     pub fn new(endpoint: Arc<dyn UserExchange>, timeout: Duration, at_once: usize) -> Self {
@@ -99,15 +98,14 @@ impl Queue {
         // Otherwise a long queue starts every exchange too late to finish, and nobody is served.
         let latest_start = deadline - self.timeout / 4;
         match timeout_at(latest_start, self.exchanging.clone().acquire_owned()).await {
-            Ok(Ok(permit)) => Ok(Slot { _permit: permit }),
+            Ok(Ok(slot)) => Ok(slot),
             _ => Err(overloaded("Too many users are waiting for an exchange")),
         }
     }
 
     /// For an exchange that nobody waits for.
     pub fn spare_slot(&self) -> Option<Slot> {
-        let permit = self.exchanging.clone().try_acquire_owned().ok()?;
-        Some(Slot { _permit: permit })
+        self.exchanging.clone().try_acquire_owned().ok()
     }
 
     pub async fn exchange(
