@@ -135,7 +135,7 @@ impl Sources {
 
     pub(super) async fn reread_stop_file(&mut self) {
         if let Some(path) = &self.stop_file {
-            let read = files::run(path, deadline(), |turn| stop::read(turn.path()));
+            let read = files::run(path, deadline(), stop::read);
             self.stop = read.await.map_err(|error| stop::unreadable(&error));
         }
     }

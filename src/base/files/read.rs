@@ -1,13 +1,18 @@
-//! Reads a file's text by a deadline.
+//! Reads by a deadline. A call into a dead network volume can't be cancelled, so each runs on a
+//! thread of its own. Calls for the same thing take turns, so that only one thread can hang on it.
 
-use std::fs::File;
-use std::io;
+use std::collections::BTreeMap;
+use std::fs::{File, Metadata};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::Arc;
+use std::{io, thread};
 
-use tokio::time::Instant;
+use tokio::sync::{Mutex, oneshot};
+use tokio::time::{Instant, timeout_at};
 use zeroize::Zeroizing;
 
-use super::turn::{Turn, run};
+use crate::base::fingerprint::fingerprint;
 use crate::base::secret::Secret;
 use crate::base::text;
 
@@ -24,14 +29,56 @@ pub async fn read_secret(path: &Path, deadline: Instant) -> io::Result<Secret> {
 
 /// Reads a regular file, as [`text::read`] does.
 pub async fn read(path: &Path, limit: usize, deadline: Instant) -> io::Result<String> {
-    let read = move |turn: &Turn| {
-        let metadata = turn.path().metadata()?;
-        // Opening a pipe would block until someone writes to it.
-        if !metadata.is_file() {
-            return Err(io::Error::other("it is not a regular file"));
-        }
-        turn.claim(&metadata)?;
-        text::read(File::open(turn.path())?, limit)
+    let file = run(path, deadline, Path::metadata).await?;
+    // Opening a pipe would block until someone writes to it.
+    if !file.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let path = path.to_owned();
+    let read = move || text::read(File::open(path)?, limit);
+    // The turn is the file's and not the path's, so that one that hangs can be replaced.
+    in_turn(version(&file), deadline, read).await
+}
+
+/// Runs `work`, which may block on `path`. At the deadline the error is `TimedOut`.
+pub async fn run<T: Send + 'static>(
+    path: &Path,
+    deadline: Instant,
+    work: impl FnOnce(&Path) -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let path = path.to_owned();
+    in_turn(fingerprint(&path), deadline, move || work(&path)).await
+}
+
+/// Differs for another file, and after any write to this one.
+pub(super) fn version(file: &Metadata) -> u64 {
+    let times = (file.modified().ok(), file.ctime(), file.ctime_nsec());
+    fingerprint((file.dev(), file.ino(), file.size(), times))
+}
+
+async fn in_turn<T: Send + 'static>(
+    subject: u64,
+    deadline: Instant,
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    let finished = async {
+        let turn = queue_for(subject).lock_owned().await;
+        let (sender, outcome) = oneshot::channel();
+        thread::Builder::new().spawn(move || {
+            _ = sender.send(work());
+            drop(turn);
+        })?;
+        outcome.await.map_err(io::Error::other)?
     };
-    run(path, deadline, read).await
+    let cause = "reading it took too long, as on a network volume that is down";
+    let outcome = timeout_at(deadline, finished).await;
+    outcome.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, cause))?
+}
+
+fn queue_for(subject: u64) -> Arc<Mutex<()>> {
+    static QUEUES: parking_lot::Mutex<BTreeMap<u64, Arc<Mutex<()>>>> =
+        parking_lot::Mutex::new(BTreeMap::new());
+    let mut queues = QUEUES.lock();
+    queues.retain(|_, queue| Arc::strong_count(queue) > 1);
+    queues.entry(subject).or_default().clone()
 }

@@ -2,54 +2,54 @@
 
 use std::os::unix::fs::symlink;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
 use std::time::Duration;
-use std::{fs, io, thread};
+use std::{fs, io};
 
 use futures_util::future::join_all;
 use tempfile::TempDir;
 use tokio::time::{Instant, timeout};
 
 use super::*;
-use crate::base::fingerprint::fingerprint;
 
 const PATIENCE: Duration = Duration::from_secs(30);
-
-fn hang() -> ! {
-    loop {
-        thread::park();
-    }
-}
 
 async fn until_changed(watch: &Watch) {
     timeout(PATIENCE, watch.changed()).await.unwrap();
 }
 
 #[tokio::test]
-async fn a_crowd_at_a_path_that_hangs_takes_a_thread_a_second_and_starves_nothing() {
+async fn a_path_that_hangs_takes_one_thread_holds_up_no_other_and_recovers() {
     let folder = TempDir::new().unwrap();
     let [dead, other] = ["dead", "other"].map(|name| folder.path().join(name));
-    let (threads, started) = (Arc::new(AtomicUsize::new(0)), Instant::now());
+    let watch = Watch::new(&dead);
+    until_changed(&watch).await;
+
+    let (volume, deadline) = (
+        Arc::new(Barrier::new(2)),
+        Instant::now() + Duration::from_secs(1),
+    );
     let crowd = (0..200).map(|_| {
-        let threads = threads.clone();
-        run::<()>(&dead, started + Duration::from_millis(1500), move |_| {
-            threads.fetch_add(1, SeqCst);
-            hang()
-        })
+        let volume = volume.clone();
+        run(&dead, deadline, move |_| Ok(volume.wait()))
     });
     for outcome in join_all(crowd).await {
         assert_eq!(outcome.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
-    assert!(threads.load(SeqCst) <= 1 + started.elapsed().as_secs() as usize);
+    assert_eq!(Arc::strong_count(&volume), 2);
+    until_changed(&watch).await;
 
-    for path in [other, dead] {
-        fs::write(&path, "back\n").unwrap();
-        let crowd = (0..50).map(|_| read_secret(&path, Instant::now() + PATIENCE));
+    let is_read = async |path: &Path| {
+        fs::write(path, "back\n").unwrap();
+        let crowd = (0..50).map(|_| read_secret(path, Instant::now() + PATIENCE));
         for secret in join_all(crowd).await {
             assert_eq!(secret.unwrap().expose(), "back");
         }
-    }
+    };
+    is_read(&other).await;
+    volume.wait();
+    is_read(&dead).await;
+    until_changed(&watch).await;
 }
 
 #[tokio::test]
@@ -83,29 +83,4 @@ async fn each_way_to_change_a_file_or_a_folder_is_seen_and_quiet_is_not() {
         until_changed(&watch).await;
     }))
     .await;
-}
-
-#[tokio::test]
-async fn a_watch_that_hangs_says_so_stops_no_other_and_recovers() {
-    fn hang_while_marked(path: &Path) -> u64 {
-        match fs::read(path).unwrap_or_default().as_slice() {
-            b"dead" => hang(),
-            content => fingerprint(content),
-        }
-    }
-    let folder = TempDir::new().unwrap();
-    let paths = ["a", "b", "c"].map(|name| folder.path().join(name));
-    let watches = (paths.clone()).map(|path| Watch::stamping(path, hang_while_marked));
-    join_all(watches.iter().map(until_changed)).await;
-
-    for (index, content) in [
-        (0, "dead"),
-        (1, "dead"),
-        (2, "new"),
-        (0, "back"),
-        (0, "new"),
-    ] {
-        fs::write(&paths[index], content).unwrap();
-        until_changed(&watches[index]).await;
-    }
 }

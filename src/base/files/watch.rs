@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until};
 
-use super::turn::{run, version};
+use super::read::{run, version};
 use crate::base::clock;
 use crate::base::fingerprint::fingerprint;
 
@@ -17,7 +17,6 @@ const PERIOD: Duration = Duration::from_secs(1);
 /// Follows a file, or a folder and the entries in it, through any symlinks.
 pub struct Watch {
     path: PathBuf,
-    stamp: fn(&Path) -> u64,
     last_look: Mutex<Look>,
 }
 
@@ -28,17 +27,12 @@ struct Look {
 
 impl Watch {
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        Self::stamping(path.into(), stamp)
-    }
-
-    pub(super) fn stamping(path: PathBuf, stamp: fn(&Path) -> u64) -> Self {
         let last_look = Mutex::new(Look {
             ended: Instant::now(),
             stamp: None,
         });
         Self {
-            path,
-            stamp,
+            path: path.into(),
             last_look,
         }
     }
@@ -47,11 +41,11 @@ impl Watch {
     /// hanging are changes. So that none is ever missed, it also returns after the first look, and
     /// once more when a change has settled: read the path, and compare. It is safe to cancel.
     pub async fn changed(&self) {
-        let (mut last, stamp) = (self.last_look.lock().await, self.stamp);
+        let mut last = self.last_look.lock().await;
         loop {
             sleep_until(last.ended + PERIOD).await;
             let deadline = Instant::now() + PERIOD;
-            let found = run(&self.path, deadline, move |turn| Ok(stamp(turn.path()))).await;
+            let found = run(&self.path, deadline, |path| Ok(stamp(path))).await;
             let found = found.unwrap_or_else(|error| fingerprint(error.kind()));
             last.ended = Instant::now();
             if last.stamp.replace(found) != Some(found) {
