@@ -2,14 +2,15 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::ops::Range;
 
 use http::HeaderValue;
+use memchr::memmem;
+use percent_encoding::percent_decode;
 use zeroize::Zeroizing;
 
-use super::shapes::{self, KEY_PREFIXES, is_token_char};
+use super::shapes::{ends_word, holds_credential, holds_jwt, holds_key, is_token_char};
 
-pub use crate::base::shapes::{HANDLE_PREFIX, looks_like_token};
+pub use crate::base::shapes::{HANDLE_PREFIX, looks_like_api_key, looks_like_token};
 
 const REDACTED: &str = "[redacted]";
 
@@ -44,11 +45,7 @@ impl fmt::Debug for Secret {
 }
 
 /// An access token, ready to attach.
-pub struct Bearer {
-    header: HeaderValue,
-    /// The part of `header` that an echo holds whether or not it was percent-encoded.
-    telltale: Range<usize>,
-}
+pub struct Bearer(HeaderValue);
 
 impl Bearer {
     const SCHEME: &str = "Bearer ";
@@ -59,25 +56,18 @@ impl Bearer {
         if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
             return None;
         }
-        let telltale = text
-            .split(|c: char| !is_token_char(c) && c != '.')
-            .max_by_key(|run| run.len())
-            .filter(|run| run.len() >= TELLING_RUN)
-            .unwrap_or(text);
-        let start = Self::SCHEME.len() + text.find(telltale)?;
-        Some(Self {
-            header: token.header(Self::SCHEME)?,
-            telltale: start..start + telltale.len(),
-        })
+        token.header(Self::SCHEME).map(Self)
     }
 
     pub fn header(&self) -> &HeaderValue {
-        &self.header
+        &self.0
     }
 
+    /// As it is, or percent-encoded.
     pub fn is_echoed_in(&self, text: &[u8]) -> bool {
-        let telltale = &self.header.as_bytes()[self.telltale.clone()];
-        text.len() >= telltale.len() && memchr::memmem::find(text, telltale).is_some()
+        let token = &self.0.as_bytes()[Self::SCHEME.len()..];
+        let is_in = |text: &[u8]| memmem::find(text, token).is_some();
+        text.len() >= token.len() && (is_in(text) || is_in(&Cow::from(percent_decode(text))))
     }
 }
 
@@ -99,48 +89,39 @@ pub fn redact(text: &str, secrets: &[&Secret]) -> String {
             text = text.replace(spelling, REDACTED);
         }
     }
-    let leaks = |word: &str| {
-        let mut runs = word.as_bytes().windows(TELLING_RUN);
-        runs.any(|run| {
-            let holds = |secret: &&Secret| memchr::memmem::find(secret.0.as_bytes(), run).is_some();
-            secrets.iter().any(holds)
-        })
+    let is_secret = |run: &[u8]| {
+        (secrets.iter()).any(|secret| memmem::find(secret.0.as_bytes(), run).is_some())
     };
-    text.split_inclusive(|c| !is_token_char(c))
-        .flat_map(|piece| {
-            let word = piece.trim_end_matches(|c| !is_token_char(c));
-            let shown = if leaks(word) { REDACTED } else { word };
-            [shown, &piece[word.len()..]]
-        })
-        .collect()
-}
-
-/// Whether `text` starts as the keys of Swirls, Clerk and Supabase do.
-pub fn looks_like_api_key(text: &str) -> bool {
-    KEY_PREFIXES.iter().any(|prefix| text.starts_with(prefix))
+    let leaks = |word: &str| word.as_bytes().windows(TELLING_RUN).any(is_secret);
+    hide_words(&text, |c| !is_token_char(c), leaks)
 }
 
 /// Whether any of `text` has the shape of a JWT, an API key or a grant's handle.
 pub fn looks_like_credential(text: &str) -> bool {
-    shapes::credentials(text).next().is_some()
+    text.split(ends_word).any(holds_credential)
 }
 
-/// As a pasted credential does, unlike a file that is named after one.
+/// As a pasted credential does, unlike a file that is named after a key.
 pub fn ends_in_credential(text: &str) -> bool {
-    shapes::credentials(text).any(|found| found.end == text.len())
+    text.rsplit(ends_word).next().is_some_and(holds_jwt)
+        || (text.rsplit(|c| !is_token_char(c)).next()).is_some_and(holds_key)
 }
 
-/// `text` with `[redacted]` for whatever has a credential's shape. Shorten it only afterwards.
+/// `text` with `[redacted]` for each word that holds a credential. Shorten it only afterwards.
 pub fn mask(text: &str) -> Cow<'_, str> {
-    let (mut masked, mut shown_from) = (String::new(), 0);
-    for found in shapes::credentials(text) {
-        masked.extend([&text[shown_from..found.start], REDACTED]);
-        shown_from = found.end;
+    match looks_like_credential(text) {
+        true => hide_words(text, ends_word, holds_credential).into(),
+        false => text.into(),
     }
-    match shown_from {
-        0 => text.into(),
-        _ => (masked + &text[shown_from..]).into(),
-    }
+}
+
+fn hide_words(text: &str, ends_word: fn(char) -> bool, hides: impl Fn(&str) -> bool) -> String {
+    let pieces = text.split_inclusive(ends_word).flat_map(|piece| {
+        let word = piece.trim_end_matches(ends_word);
+        let shown = if hides(word) { REDACTED } else { word };
+        [shown, &piece[word.len()..]]
+    });
+    pieces.collect()
 }
 
 #[cfg(test)]
@@ -176,17 +157,28 @@ mod tests {
             JWT.replace('.', r"\."),
             r"eyAiYWxnIjogIkhTMjU2IiB9\.e30=\.[A-Za-z0-9_-]{43}=",
         );
-        let before = "(/surveyJobs/|é |Bearer%20|token=|x_|\")?";
-        let after = r"(/keyJar\.json|\. Next|é|&a=1)?";
-        crate::base::seeded::check((before, &*credential, after), |(before, found, after)| {
-            let text = format!("{before}{found}{after}");
-            let masked = format!("{before}{REDACTED}{after}");
-            assert_eq!(
-                mask(&format!("{text} {text}")),
-                format!("{masked} {masked}")
-            );
-            assert!(looks_like_credential(&text));
-            assert_eq!(ends_in_credential(&text), after.is_empty());
+        let before = "(/surveyJobs/|é |\")?";
+        let joined = "(Bearer%20|token=|x_|%ff)?";
+        let after = r"(/keyJar\.json| Next|é|&a=1)?";
+        let inputs = (before, joined, &*credential, after, 0..40usize);
+        crate::base::seeded::check(inputs, |(before, joined, found, after, at)| {
+            let at = at % found.len();
+            let (start, byte, end) = (&found[..at], found.as_bytes()[at], &found[at + 1..]);
+            for spelt in [
+                found.clone(),
+                format!("{start}%{byte:02x}{end}"),
+                format!("{start}%25{byte:02X}{end}"),
+                found.bytes().map(|byte| format!("%{byte:02X}")).collect(),
+            ] {
+                let text = format!("{before}{joined}{spelt}{after}");
+                let masked = format!("{before}{REDACTED}{after}");
+                assert_eq!(
+                    mask(&format!("{text} {text}")),
+                    format!("{masked} {masked}")
+                );
+            }
+            let pasted = format!("{before}{found}{after}");
+            assert_eq!(ends_in_credential(&pasted), after.is_empty());
         });
     }
 
@@ -209,6 +201,7 @@ mod tests {
             "sk_reports-20260131-for-the-board",
             "task_0123456789abcdef0123456789abcdef",
             "spg_too_short",
+            "/files/the%20report%20for%20the%20board%2Epdf",
         ] {
             assert_eq!(mask(name), name);
         }

@@ -1,83 +1,68 @@
-//! Finds what has the shape of a JWT, an API key or a grant's handle, in time linear in the text.
+//! Tells what has the shape of a JWT, an API key or a grant's handle, in time linear in the text.
 
-use std::ops::Range;
+use std::borrow::Cow;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-
-use crate::base::json::Json;
+use percent_encoding::percent_decode_str;
 
 /// How the keys of Swirls, Clerk and Supabase start.
-pub const KEY_PREFIXES: [&str; 4] = ["ak_", "sk_", "sb_", "swirls_"];
-const SHORTEST_KEY: usize = 25;
-const SHORTEST_TOKEN: usize = 20;
+const KEY_PREFIXES: [&str; 4] = ["ak_", "sk_", "sb_", "swirls_"];
 pub const HANDLE_PREFIX: &str = "spg_";
 const HANDLE_LENGTH: usize = HANDLE_PREFIX.len() + 43;
 /// A JSON object's start in base64, with no space after the brace or with any.
 const JWT_PREFIXES: [&str; 5] = ["eyJ", "eyA", "ewo", "ew0", "ewk"];
+const SHORTEST_CREDENTIAL: usize = 25;
+const SHORTEST_TOKEN: usize = 20;
+/// A URL inside a URL has its escapes escaped again.
+const MAX_ENCODINGS: usize = 3;
 
 pub fn is_token_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || c == '-' || c == '_'
 }
 
-/// Where each credential is, in order.
-pub fn credentials(text: &str) -> impl Iterator<Item = Range<usize>> {
-    // Each shape has a dot or an underscore, and is longer than most names.
-    let may_have_one = text.len() > 12 && text.bytes().any(|byte| matches!(byte, b'.' | b'_'));
-    let mut next = if may_have_one { 0 } else { text.len() };
-    std::iter::from_fn(move || {
-        loop {
-            let start = next + text[next..].find(is_token_char)?;
-            next = text.len() - text[start..].trim_start_matches(is_token_char).len();
-            let word = start..next;
-            if let Some(found) = jwt(text, word.clone()).or_else(|| key_or_handle(text, word)) {
-                next = found.end;
-                return Some(found);
-            }
-        }
-    })
+/// Whether `c` is part of no credential, however that is spelt.
+pub fn ends_word(c: char) -> bool {
+    !is_token_char(c) && !matches!(c, '.' | '=' | '%')
 }
 
-/// One whose header ends `word`. It may be cut short, or start in the word, as after `%20`.
-fn jwt(text: &str, word: Range<usize>) -> Option<Range<usize>> {
-    let tail = text[word.end..].trim_start_matches('=').strip_prefix('.')?;
-    let decode = |range: Range<usize>| URL_SAFE_NO_PAD.decode(&text[range]).ok();
+/// Whether there is one anywhere in `word`, as it stands or under percent escapes.
+pub fn holds_credential(word: &str) -> bool {
+    let decode = |text: &Cow<'_, str>| match percent_decode_str(text).decode_utf8_lossy() {
+        Cow::Owned(decoded) => Some(decoded.into()),
+        Cow::Borrowed(_) => None,
+    };
+    let mut spellings = std::iter::successors(Some(word.into()), decode).take(1 + MAX_ENCODINGS);
+    word.len() >= SHORTEST_CREDENTIAL
+        && spellings
+            .any(|text| holds_jwt(&text) || text.split(|c| !is_token_char(c)).any(holds_key))
+}
+
+/// JSON in base64, then a dot and more than a file's extension. So it may have lost either end.
+pub fn holds_jwt(word: &str) -> bool {
     // A name such as `surveyJobs` does not decode to text.
-    let starts_as_json = |&start: &usize| {
+    let starts_json = |start: &[u8]| {
         let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
-        JWT_PREFIXES
-            .iter()
-            .any(|prefix| text[start..].starts_with(prefix))
-            && start + 12 <= word.end
-            && decode(start..start + 12).is_some_and(|bytes| bytes.iter().all(is_text))
+        (JWT_PREFIXES.iter()).any(|prefix| start.starts_with(prefix.as_bytes()))
+            && (URL_SAFE_NO_PAD.decode(start)).is_ok_and(|json| json.iter().all(is_text))
     };
-    let start = word.clone().find(starts_as_json)?;
-    let header = String::from_utf8(decode(start..word.end)?).ok()?;
-    let names_algorithm = Json::parse(&header)?.get("alg").is_some();
-    let rest = tail.trim_start_matches(|c| is_token_char(c) || c == '.' || c == '=');
-    let parts = tail[..tail.len() - rest.len()].trim_end_matches('.');
-    let end = text.len() - tail.len() + parts.len();
-    // With no `alg` it is the claims, of a JWT that lost its start, only if a signature follows.
-    (names_algorithm || parts.len() >= 32).then_some(start..end)
+    let start = word.as_bytes().windows(16).position(starts_json);
+    let parts = start.and_then(|start| word[start..].split_once('.'));
+    parts.is_some_and(|(_, rest)| rest.len() >= 8)
 }
 
-fn key_or_handle(text: &str, word: Range<usize>) -> Option<Range<usize>> {
-    let handle = text[word.clone()].find(HANDLE_PREFIX);
-    let handle = handle
-        .map(|at| word.start + at)
-        .filter(|at| word.end - at >= HANDLE_LENGTH);
-    let starts_key = |&at: &usize| {
-        KEY_PREFIXES
-            .iter()
-            .any(|prefix| text[at..].starts_with(prefix))
-            && match text.as_bytes()[..at] {
-                [.., b'%', _, _] | [] => true,
-                [.., before] => !before.is_ascii_alphanumeric(),
-            }
-    };
-    let key = (word.clone().find(starts_key))
-        .filter(|&at| word.end - at >= SHORTEST_KEY && !reads_as_a_name(&text[at..word.end]));
-    Some(handle.into_iter().chain(key).min()?..word.end)
+/// Whether a run of token characters ends in a handle or an API key.
+pub fn holds_key(run: &str) -> bool {
+    let handle = run.find(HANDLE_PREFIX).map(|at| &run[at..]);
+    let after_marks = run.match_indices(['_', '-']).map(|(at, _)| &run[at + 1..]);
+    let mut tails = [run].into_iter().chain(after_marks);
+    let key = tails.find(|tail| looks_like_api_key(tail));
+    handle.is_some_and(|handle| handle.len() >= HANDLE_LENGTH)
+        || key.is_some_and(|key| key.len() >= SHORTEST_CREDENTIAL && !reads_as_a_name(key))
+}
+
+pub fn looks_like_api_key(text: &str) -> bool {
+    KEY_PREFIXES.iter().any(|prefix| text.starts_with(prefix))
 }
 
 /// As opposed to a placeholder, such as `undefined` or `YOUR_API_KEY_GOES_HERE`.

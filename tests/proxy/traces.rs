@@ -200,6 +200,40 @@ async fn failures_are_marked_and_no_span_holds_a_credential_or_a_query() {
 }
 
 #[tokio::test]
+async fn a_credential_in_a_path_is_masked_in_every_record_however_it_is_escaped() {
+    let (world, collector) = (World::start(), Collector::start());
+    let launch = (collector.watching(&world).set("policy.deny", "PUT *"))
+        .set("audit.output", "stdout")
+        .set("log.level", "trace");
+    let mut proxy = launch.ready().await;
+    let tail = "3fK9xQ2mZ7pL0vB8nW4tR6yH1cD5gJ8kM2sV7bN4xZ9";
+    let (signed, _) = world.jwt.rsplit_once('.').unwrap();
+    let spellings = [
+        format!("spg%5F{tail}"),
+        format!("%73pg%255f{tail}"),
+        format!("spg_%41{tail}"),
+        format!("ak%5F{tail}"),
+        format!("{signed}.{tail}").replace('.', "%2E"),
+        format!("{signed}.%41{tail}"),
+    ];
+    for spelt in &spellings {
+        for (method, folder) in [("GET", "/files"), ("PUT", "/files"), ("POST", "/api/rpc")] {
+            let path = format!("{folder}/{spelt}/x");
+            let reply = proxy.call(method, &path, &[], "").await;
+            if method == "PUT" {
+                assert_hides(&reply.text(), &[tail]);
+            }
+        }
+    }
+    let output = proxy.stop().await;
+    let spans = format!("{:?}", collector.batches());
+    for record in [&output.stdout, &output.stderr, &spans] {
+        assert_hides(record, &[tail]);
+        assert!(record.matches("/files/[redacted]/x").count() >= 2 * spellings.len());
+    }
+}
+
+#[tokio::test]
 async fn the_usual_variables_apply_and_spans_go_out_while_it_runs() {
     let (world, collector) = (World::start(), Collector::start());
     let url = format!("{}/v1/traces", collector.server.url());
