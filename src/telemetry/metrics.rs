@@ -1,7 +1,6 @@
 //! The Prometheus metrics. No label takes a value that a caller chooses.
 
 use http::Method;
-use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     TextEncoder,
@@ -14,121 +13,93 @@ const SECONDS: &[f64] = &[
     0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0,
 ];
 
-pub struct Metrics {
-    registry: Registry,
-    pub requests: IntCounterVec,
-    pub request_duration: Histogram,
-    pub requests_in_flight: IntGauge,
-    pub errors: IntCounterVec,
-    pub replays: IntCounter,
-    pub upstream_connections: IntCounterVec,
-    pub source_fetches: IntCounterVec,
-    pub exchanges: IntCounterVec,
-    pub exchange_duration: Histogram,
-    pub token_expiry: IntGauge,
-    pub subject_token_expiry: IntGauge,
-    pub ready: IntGauge,
-    pub idle: IntGauge,
-    pub user_cache_entries: IntGauge,
-    pub credentials_replaced: IntCounter,
-    pub grants: IntCounterVec,
-    pub grants_live: IntGauge,
-    pub policy_info: IntGaugeVec,
-    pub policy_files_broken: IntGauge,
-    pub policy_observed: IntCounter,
-    pub stopped: IntGauge,
-    pub audit_dropped: IntCounter,
-    pub logs_dropped: IntCounter,
+/// Makes each a field, and registers it with its comment as its help.
+macro_rules! metrics {
+    ($(
+        #[doc = $help:literal]
+        $field:ident: $kind:ty = $($make:ident)::+($name:literal $(, $labels:expr)?);
+    )*) => {
+        pub struct Metrics {
+            registry: Registry,
+            $(pub $field: $kind,)*
+        }
+
+        fn register_all() -> prometheus::Result<Metrics> {
+            let registry = Registry::new();
+            $(
+                let opts = Opts::new($name, $help.trim()).namespace("swirls_proxy");
+                let $field = $($make)::+(opts $(, &$labels)?)?;
+                registry.register(Box::new($field.clone()))?;
+            )*
+            if let Some(process) = platform::process_metrics() {
+                registry.register(process)?;
+            }
+            Ok(Metrics { registry, $($field),* })
+        }
+    };
+}
+
+metrics! {
+    /// Always 1
+    build_info: IntGaugeVec = IntGaugeVec::new("build_info", ["version"]);
+    /// Calls, by the status that the app got; a denied MCP tool counts as 403 or 429
+    requests: IntCounterVec = IntCounterVec::new("requests_total", ["method", "code"]);
+    /// Until the reply's headers
+    request_duration: Histogram = seconds("request_duration_seconds");
+    /// Open calls, streams included
+    requests_in_flight: IntGauge = IntGauge::with_opts("requests_in_flight");
+    /// The proxy's own errors, by their code
+    errors: IntCounterVec = IntCounterVec::new("errors_total", ["reason"]);
+    /// Calls sent again after a 401
+    replays: IntCounter = IntCounter::with_opts("replays_total");
+    /// Connections opened to the upstream
+    upstream_connections: IntCounterVec =
+        IntCounterVec::new("upstream_connections_total", ["protocol"]);
+    /// Reads of the JWT source
+    source_fetches: IntCounterVec = IntCounterVec::new("source_fetches_total", ["result"]);
+    /// Token exchanges
+    exchanges: IntCounterVec = IntCounterVec::new("exchanges_total", ["identity", "result"]);
+    /// Discovery and exchange
+    exchange_duration: Histogram = seconds("exchange_duration_seconds");
+    /// When the workload's token expires, or 0
+    token_expiry: IntGauge = IntGauge::with_opts("token_expiry_timestamp_seconds");
+    /// When the workload's JWT expires, or 0
+    subject_token_expiry: IntGauge = IntGauge::with_opts("subject_token_expiry_timestamp_seconds");
+    /// 1 while /readyz passes
+    ready: IntGauge = IntGauge::with_opts("ready");
+    /// 1 while renewal is paused for want of calls
+    idle: IntGauge = IntGauge::with_opts("idle");
+    /// Users whose tokens are kept
+    user_cache_entries: IntGauge = IntGauge::with_opts("user_cache_entries");
+    /// Calls whose own credential was replaced by the workload's
+    credentials_replaced: IntCounter = IntCounter::with_opts("credentials_replaced_total");
+    /// What was done with grants
+    grants: IntCounterVec = IntCounterVec::new("grants_total", ["action"]);
+    /// Grants that have not ended
+    grants_live: IntGauge = IntGauge::with_opts("grants_live");
+    /// 1 for each layer in force
+    policy_info: IntGaugeVec = IntGaugeVec::new("policy_info", ["layer", "digest"]);
+    /// Policy files and folders that can't be used
+    policy_files_broken: IntGauge = IntGauge::with_opts("policy_files_broken");
+    /// Calls that only an observed layer would refuse
+    policy_observed: IntCounter = IntCounter::with_opts("policy_observed_total");
+    /// 1 while the stop file refuses every call
+    stopped: IntGauge = IntGauge::with_opts("stopped");
+    /// Audit lines that were lost
+    audit_dropped: IntCounter = IntCounter::with_opts("audit_dropped_total");
+    /// Log lines that were lost
+    logs_dropped: IntCounter = IntCounter::with_opts("logs_dropped_total");
+}
+
+fn seconds(opts: Opts) -> prometheus::Result<Histogram> {
+    Histogram::with_opts(HistogramOpts::from(opts).buckets(SECONDS.to_vec()))
 }
 
 impl Metrics {
     pub fn new() -> Self {
-        let registry = Registry::new();
-        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("swirls_proxy");
-        let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help)));
-        let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help)));
-        let counters = |name, help, labels: &[&str]| {
-            register(&registry, IntCounterVec::new(opts(name, help), labels))
-        };
-        let histogram = |name, help| {
-            let opts = HistogramOpts::from(opts(name, help)).buckets(SECONDS.to_vec());
-            register(&registry, Histogram::with_opts(opts))
-        };
-
-        let build =
-            opts("build_info", "Always 1").const_label("version", env!("CARGO_PKG_VERSION"));
-        register(&registry, IntGauge::with_opts(build)).set(1);
-        if let Some(process) = platform::process_metrics() {
-            registry.register(process).expect("metric names are unique");
-        }
-
-        let metrics = Self {
-            requests: counters(
-                "requests_total",
-                "Calls, by the status that the app got; a denied MCP tool counts as 403 or 429",
-                &["method", "code"],
-            ),
-            request_duration: histogram("request_duration_seconds", "Until the reply's headers"),
-            requests_in_flight: gauge("requests_in_flight", "Open calls, streams included"),
-            errors: counters(
-                "errors_total",
-                "The proxy's own errors, by their code",
-                &["reason"],
-            ),
-            replays: counter("replays_total", "Calls sent again after a 401"),
-            upstream_connections: counters(
-                "upstream_connections_total",
-                "Connections opened to the upstream",
-                &["protocol"],
-            ),
-            source_fetches: counters(
-                "source_fetches_total",
-                "Reads of the JWT source",
-                &["result"],
-            ),
-            exchanges: counters(
-                "exchanges_total",
-                "Token exchanges",
-                &["identity", "result"],
-            ),
-            exchange_duration: histogram("exchange_duration_seconds", "Discovery and exchange"),
-            token_expiry: gauge(
-                "token_expiry_timestamp_seconds",
-                "When the workload's token expires, or 0",
-            ),
-            subject_token_expiry: gauge(
-                "subject_token_expiry_timestamp_seconds",
-                "When the workload's JWT expires, or 0",
-            ),
-            ready: gauge("ready", "1 while /readyz passes"),
-            idle: gauge("idle", "1 while renewal is paused for want of calls"),
-            user_cache_entries: gauge("user_cache_entries", "Users whose tokens are kept"),
-            credentials_replaced: counter(
-                "credentials_replaced_total",
-                "Calls whose own credential was replaced by the workload's",
-            ),
-            grants: counters("grants_total", "What was done with grants", &["action"]),
-            grants_live: gauge("grants_live", "Grants that have not ended"),
-            policy_info: register(
-                &registry,
-                IntGaugeVec::new(
-                    opts("policy_info", "1 for each layer in force"),
-                    &["layer", "digest"],
-                ),
-            ),
-            policy_files_broken: gauge(
-                "policy_files_broken",
-                "Policy files and folders that can't be used",
-            ),
-            policy_observed: counter(
-                "policy_observed_total",
-                "Calls that only an observed layer would refuse",
-            ),
-            stopped: gauge("stopped", "1 while the stop file refuses every call"),
-            audit_dropped: counter("audit_dropped_total", "Audit lines that were lost"),
-            logs_dropped: counter("logs_dropped_total", "Log lines that were lost"),
-            registry,
-        };
+        let metrics = register_all().expect("metric names are valid and unique");
+        let version = [env!("CARGO_PKG_VERSION")];
+        metrics.build_info.with_label_values(&version).set(1);
         metrics.start_series_at_zero();
         metrics
     }
@@ -167,15 +138,4 @@ impl Metrics {
             .encode_to_string(&self.registry.gather())
             .unwrap_or_default()
     }
-}
-
-fn register<M: Collector + Clone + 'static>(
-    registry: &Registry,
-    metric: prometheus::Result<M>,
-) -> M {
-    let metric = metric.expect("metric names are valid");
-    registry
-        .register(Box::new(metric.clone()))
-        .expect("metric names are unique");
-    metric
 }

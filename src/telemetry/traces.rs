@@ -1,5 +1,6 @@
 //! OpenTelemetry spans for calls and exchanges. None holds a credential or a query.
 
+use std::collections::HashMap;
 use std::error::Error;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,10 +11,10 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{
-    Span as _, SpanContext, SpanKind, Status, TraceContextExt, Tracer as _, TracerProvider,
+    Span as _, SpanBuilder, SpanContext, SpanKind, Status, TraceContextExt, TracerProvider,
 };
 use opentelemetry::{Context, KeyValue};
-use opentelemetry_http::{HeaderExtractor, HttpClient, HttpError};
+use opentelemetry_http::{HttpClient, HttpError};
 use opentelemetry_otlp::{SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
@@ -84,24 +85,18 @@ impl Tracer {
     /// Joins the app's trace, if the call has a `traceparent`.
     pub fn start_call(&self, request: &http::request::Parts) -> CallSpan {
         let method = request.method.as_str();
-        let is_known = self.known_methods.iter().any(|known| known == method);
-        let (name, label) = if is_known {
+        let path = recorded(request.uri.path(), MAX_PATH_BYTES);
+        let mut attributes = self.upstream.to_vec();
+        attributes.push(KeyValue::new("url.path", path));
+        let (name, label) = if self.known_methods.iter().any(|known| known == method) {
             (method, method)
         } else {
+            let original = recorded(method, MAX_METHOD_BYTES);
+            attributes.push(KeyValue::new("http.request.method_original", original));
             ("HTTP", "_OTHER")
         };
-        let original = (!is_known).then(|| recorded(method, MAX_METHOD_BYTES));
-        let own = [
-            KeyValue::new("http.request.method", label.to_owned()),
-            KeyValue::new("url.path", recorded(request.uri.path(), MAX_PATH_BYTES)),
-        ];
-        let attributes = (own.into_iter().chain(self.upstream.iter().cloned()))
-            .chain(original.map(|method| KeyValue::new("http.request.method_original", method)));
-        let span = self
-            .tracer
-            .span_builder(name.to_owned())
-            .with_kind(SpanKind::Client)
-            .with_attributes(attributes);
+        attributes.push(KeyValue::new("http.request.method", label.to_owned()));
+        let span = client_span(name, attributes);
         CallSpan(span.start_with_context(&self.tracer, &parent_of(&request.headers)))
     }
 
@@ -111,11 +106,7 @@ impl Tracer {
         parent: Option<SpanContext>,
     ) -> ExchangeSpan {
         let context = parent.map(|parent| Context::new().with_remote_span_context(parent));
-        let span = self
-            .tracer
-            .span_builder("exchange")
-            .with_kind(SpanKind::Client)
-            .with_attributes([KeyValue::new("swirls.identity", identity)]);
+        let span = client_span("exchange", vec![KeyValue::new("swirls.identity", identity)]);
         ExchangeSpan(span.start_with_context(&self.tracer, &context.unwrap_or_default()))
     }
 
@@ -124,6 +115,11 @@ impl Tracer {
         let flush = move || self.provider.shutdown_with_timeout(FLUSH_LIMIT);
         _ = tokio::task::spawn_blocking(flush).await;
     }
+}
+
+fn client_span(name: &str, attributes: Vec<KeyValue>) -> SpanBuilder {
+    let span = SpanBuilder::from_name(name.to_owned());
+    span.with_kind(SpanKind::Client).with_attributes(attributes)
 }
 
 fn server_attributes(url: &Url) -> [KeyValue; 3] {
@@ -141,17 +137,18 @@ fn recorded(text: &str, limit: usize) -> String {
 }
 
 fn parent_of(headers: &HeaderMap) -> Context {
-    let state = headers.get_all("tracestate").iter().map(HeaderValue::len);
-    let mut without_state = HeaderMap::new();
-    let headers = if state.sum::<usize>() <= MAX_TRACESTATE_BYTES {
-        headers
-    } else {
-        if let Some(parent) = headers.get("traceparent") {
-            without_state.insert("traceparent", parent.clone());
-        }
-        &without_state
-    };
-    TraceContextPropagator::new().extract_with_context(&Context::new(), &HeaderExtractor(headers))
+    let fields = ["traceparent", "tracestate"]
+        .into_iter()
+        .filter_map(|name| {
+            let value = headers.get(name)?.to_str().ok()?;
+            (value.len() <= MAX_TRACESTATE_BYTES).then(|| (name.to_owned(), value.to_owned()))
+        });
+    TraceContextPropagator::new().extract(&fields.collect::<HashMap<_, _>>())
+}
+
+fn fail(span: &mut Span, kind: &str) {
+    span.set_attribute(KeyValue::new("error.type", kind.to_owned()));
+    span.set_status(Status::error(kind.to_owned()));
 }
 
 pub struct ExchangeSpan(Span);
@@ -164,9 +161,7 @@ impl ExchangeSpan {
     pub fn end(mut self, result: &'static str, error: Option<Code>) {
         self.0.set_attribute(KeyValue::new("swirls.result", result));
         if let Some(code) = error {
-            self.0
-                .set_attribute(KeyValue::new("error.type", code.name()));
-            self.0.set_status(Status::error(result));
+            fail(&mut self.0, code.name());
         }
     }
 }
@@ -194,11 +189,10 @@ impl CallSpan {
             i64::from(status.as_u16()),
         ));
         if error.is_some() || status.as_u16() >= 400 {
-            let kind = error.map_or(status.as_str(), |code| code.name());
-            self.0
-                .set_attribute(KeyValue::new("error.type", kind.to_owned()));
-            self.0
-                .set_status(Status::error(error.map_or("", Code::name)));
+            fail(
+                &mut self.0,
+                error.map_or(status.as_str(), |code| code.name()),
+            );
         }
     }
 }
