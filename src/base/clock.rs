@@ -9,7 +9,7 @@ use tokio::time::Instant;
 const LAST_SECOND: u64 = 253_402_300_799;
 
 /// A smaller difference between the clocks may be only the time between their readings.
-const LEAST_STEP: Duration = Duration::from_millis(2);
+const LEAST_STEP: Duration = Duration::from_millis(100);
 
 /// A point in time whose age never shrinks, so that what has ended stays ended.
 #[derive(Clone, Copy, Debug)]
@@ -23,7 +23,7 @@ pub struct Moment {
 impl Moment {
     pub fn now() -> Self {
         with_last_step(|last| {
-            let (monotonic, wall) = read_both();
+            let (monotonic, wall) = (Instant::now(), wall());
             let last = last.get_or_insert(Self {
                 monotonic,
                 wall,
@@ -46,16 +46,6 @@ impl Moment {
 
     pub fn age(&self) -> Duration {
         Self::now().steady - self.steady
-    }
-}
-
-/// Read again if the thread was held up in between, which would look like a step.
-fn read_both() -> (Instant, SystemTime) {
-    loop {
-        let (monotonic, wall) = (Instant::now(), wall());
-        if monotonic.elapsed() < LEAST_STEP / 2 {
-            return (monotonic, wall);
-        }
     }
 }
 

@@ -10,8 +10,7 @@ use zeroize::Zeroizing;
 use crate::base::secret;
 
 pub const MAX_FIELD_BYTES: usize = 200;
-const MAX_PRINTED_CHARS: usize = 300;
-const MAX_PRINTED_BYTES: usize = 512;
+const MAX_PRINTED_BYTES: usize = 300;
 /// OpenID Connect allows a subject 255.
 pub const MAX_IDENTIFIER_BYTES: usize = 256;
 
@@ -48,11 +47,9 @@ pub fn unquote(text: &str) -> &str {
 /// with nothing that has a credential's shape.
 pub fn printable(text: &str) -> String {
     let mut shown = String::new();
-    for (index, c) in secret::mask(text).chars().enumerate() {
+    for c in secret::mask(text).chars() {
         match c {
-            _ if index == MAX_PRINTED_CHARS || shown.len() >= MAX_PRINTED_BYTES => {
-                return shown + "…";
-            }
+            _ if shown.len() >= MAX_PRINTED_BYTES => return shown + "…",
             '"' | '\'' | '\\' => shown.push(c),
             _ => shown.extend(c.escape_debug()),
         }
@@ -68,11 +65,7 @@ pub fn bounded(identifier: &str) -> Cow<'_, str> {
     }
     let start = &identifier[..identifier.floor_char_boundary(200)];
     let hash = digest(&SHA256, identifier.as_bytes());
-    let hash: String = hash
-        .as_ref()
-        .iter()
-        .map(|byte| format!("{byte:02x}"))
-        .collect();
+    let hash = String::from_iter(hash.as_ref().iter().map(|byte| format!("{byte:02x}")));
     format!("{start}…sha256:{hash}").into()
 }
 

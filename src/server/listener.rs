@@ -13,8 +13,6 @@ use crate::config::Listen;
 use crate::wire::net::Socket;
 
 const BACKLOG: u32 = 4096;
-/// Tries at a free port that both loopbacks have.
-const PORT_TRIES: u32 = 8;
 
 /// The peer's address is `None` on a unix socket.
 pub type Accepted = (Socket, Option<IpAddr>);
@@ -28,16 +26,7 @@ impl Listener {
     pub fn bind(listen: &Listen) -> io::Result<Self> {
         match listen {
             Listen::Localhost(port) => bind_loopbacks(*port).map(Self::Tcp),
-            Listen::Ip(address) => {
-                let listener = bind_tcp(*address).or_else(|error| match address.ip() {
-                    // `[::]` means every address, also on a machine with no IPv6.
-                    IpAddr::V6(Ipv6Addr::UNSPECIFIED) if error.kind() != ErrorKind::AddrInUse => {
-                        bind_tcp((Ipv4Addr::UNSPECIFIED, address.port()).into())
-                    }
-                    _ => Err(error),
-                });
-                Ok(Self::Tcp(vec![listener?]))
-            }
+            Listen::Ip(address) => Ok(Self::Tcp(vec![bind_tcp(*address)?])),
             Listen::Unix(path) => Ok(Self::Unix(bind_unix(path)?, path.clone())),
         }
     }
@@ -91,18 +80,13 @@ fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 fn bind_loopbacks(port: u16) -> io::Result<Vec<TcpListener>> {
-    let mut tries_left = if port == 0 { PORT_TRIES } else { 1 };
-    loop {
-        let v4 = bind_tcp((Ipv4Addr::LOCALHOST, port).into())?;
-        tries_left -= 1;
-        match bind_tcp((Ipv6Addr::LOCALHOST, v4.local_addr()?.port()).into()) {
-            Ok(v6) => return Ok(vec![v4, v6]),
-            // The machine has no IPv6.
-            Err(error) if error.kind() != ErrorKind::AddrInUse => return Ok(vec![v4]),
-            // Whoever has the port on ::1 would get the calls to `localhost`.
-            Err(error) if tries_left == 0 => return Err(error),
-            Err(_) => {}
-        }
+    let v4 = bind_tcp((Ipv4Addr::LOCALHOST, port).into())?;
+    match bind_tcp((Ipv6Addr::LOCALHOST, v4.local_addr()?.port()).into()) {
+        Ok(v6) => Ok(vec![v4, v6]),
+        // Whoever has the port on ::1 would get the calls to `localhost`.
+        Err(error) if error.kind() == ErrorKind::AddrInUse && port != 0 => Err(error),
+        // The machine has no IPv6, or we chose the port, which is announced with 127.0.0.1.
+        Err(_) => Ok(vec![v4]),
     }
 }
 

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use futures_util::future::select;
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::timeout;
@@ -147,17 +148,12 @@ impl Server {
             "draining"
         );
         let mut hurry = pin!(hurry);
-        let mut is_hurried = false;
-        if !self.drain_delay.is_zero() {
-            is_hurried = timeout(self.drain_delay, &mut hurry).await.is_ok();
-        }
+        let is_hurried = timeout(self.drain_delay, &mut hurry).await.is_ok();
         self.stopping.cancel();
         let mut open = self.accepting.await.unwrap_or_default();
-        let all_ended = async { while open.join_next().await.is_some() {} };
-        tokio::select! {
-            _ = timeout(self.drain_timeout, all_ended), if !is_hurried => {}
-            () = hurry, if !is_hurried => {}
-            else => {}
+        if !is_hurried {
+            let all_ended = async { while open.join_next().await.is_some() {} };
+            _ = timeout(self.drain_timeout, select(pin!(all_ended), hurry)).await;
         }
         let calls = self.recorders.metrics.requests_in_flight.get();
         if calls > 0 {
