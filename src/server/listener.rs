@@ -26,7 +26,16 @@ impl Listener {
     pub fn bind(listen: &Listen) -> io::Result<Self> {
         match listen {
             Listen::Localhost(port) => bind_loopbacks(*port).map(Self::Tcp),
-            Listen::Ip(address) => Ok(Self::Tcp(vec![bind_tcp(*address)?])),
+            Listen::Ip(address) => {
+                let listener = bind_tcp(*address).or_else(|error| match address.ip() {
+                    // `[::]` means every address, also on a machine with no IPv6.
+                    IpAddr::V6(Ipv6Addr::UNSPECIFIED) if error.kind() != ErrorKind::AddrInUse => {
+                        bind_tcp((Ipv4Addr::UNSPECIFIED, address.port()).into())
+                    }
+                    _ => Err(error),
+                });
+                Ok(Self::Tcp(vec![listener?]))
+            }
             Listen::Unix(path) => Ok(Self::Unix(bind_unix(path)?, path.clone())),
         }
     }
