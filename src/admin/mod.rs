@@ -62,12 +62,7 @@ impl Admin {
             return Some("draining".to_owned());
         }
         let workload = workload?;
-        if workload.idle
-            || workload
-                .token
-                .as_ref()
-                .is_some_and(|token| token.is_usable())
-        {
+        if workload.idle || (workload.token.as_ref()).is_some_and(|token| token.is_usable()) {
             return None;
         }
         Some(match &workload.last_error {
@@ -84,10 +79,8 @@ impl Admin {
         let token = workload.and_then(|workload| workload.token.as_deref());
         let jwt = workload.and_then(|workload| workload.jwt.as_deref());
         let last_error = workload.and_then(|workload| workload.last_error.as_ref());
-        let (policy, replaced) = (
-            self.policy.current(),
-            self.metrics.credentials_replaced.get(),
-        );
+        let policy = self.policy.current();
+        let replaced = self.metrics.credentials_replaced.get();
         let status = json!({
             "version": env!("CARGO_PKG_VERSION"),
             "ready": reason.is_none(),
@@ -115,22 +108,16 @@ impl Admin {
     async fn metrics(&self, workload: Option<&WorkloadStatus>) -> Response<String> {
         let metrics = self.metrics.clone();
         let token = workload.and_then(|workload| workload.token.as_deref());
-        metrics
-            .token_expiry
-            .set(token.map_or(0, |token| clock::to_unix(token.expires_at()).cast_signed()));
-        metrics
-            .ready
-            .set(self.why_unready(workload, false).is_none().into());
-        metrics
-            .idle
-            .set(workload.is_some_and(|workload| workload.idle).into());
-        metrics
-            .grants_live
-            .set(self.ledger.live_grants().await as i64);
+        let expiry = token.map_or(0, |token| clock::to_unix(token.expires_at()));
+        let is_ready = self.why_unready(workload, false).is_none();
+        let is_idle = workload.is_some_and(|workload| workload.idle);
+        let grants = self.ledger.live_grants().await;
+        metrics.token_expiry.set(expiry.cast_signed());
+        metrics.ready.set(is_ready.into());
+        metrics.idle.set(is_idle.into());
+        metrics.grants_live.set(grants as i64);
         if let Some(users) = &self.users {
-            metrics
-                .user_cache_entries
-                .set(users.cached().await.cast_signed());
+            metrics.user_cache_entries.set(users.cached().await as i64);
         }
         // Counting the process's descriptors takes a while, which no call should wait for.
         match tokio::task::spawn_blocking(move || metrics.render()).await {
@@ -145,10 +132,7 @@ impl Admin {
 fn is_local(request: &Parts, peer: Option<IpAddr>) -> bool {
     peer.is_none_or(|peer| {
         let peer = peer.to_canonical();
-        let named = request
-            .headers
-            .get(HOST)
-            .map(|host| host.to_str().unwrap_or_default());
+        let named = (request.headers.get(HOST)).map(|host| host.to_str().unwrap_or_default());
         (peer == Ipv4Addr::LOCALHOST || peer == Ipv6Addr::LOCALHOST)
             && named.is_none_or(|named| host::is_loopback(host::of_authority(named)))
     })
@@ -157,8 +141,7 @@ fn is_local(request: &Parts, peer: Option<IpAddr>) -> bool {
 fn respond(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {
     let mut response = Response::new(body);
     *response.status_mut() = status;
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    let content_type = HeaderValue::from_static(content_type);
+    response.headers_mut().insert(CONTENT_TYPE, content_type);
     response
 }

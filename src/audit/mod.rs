@@ -1,7 +1,6 @@
 //! The audit trail: one JSON object a line, for each call, exchange, grant and change of policy.
 
 mod event;
-mod reader;
 mod reopening_file;
 
 use std::fs::File;
@@ -10,7 +9,6 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 pub use event::{CallLine, Event, Fields, GrantLine, Id, LayerInForce, MCP_FIELDS, Time};
-pub use reader::{Recorded, Trail};
 use reopening_file::ReopeningFile;
 
 use crate::base::line_writer::LineWriter;

@@ -1,13 +1,13 @@
 //! Asks a running proxy's admin port. It reads `admin.listen` and no other setting.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
-use super::Fatal;
+use super::output::Fatal;
 use crate::base::text;
 use crate::config::{self, AdminSettings, Inputs, Listen};
 use crate::identity::source;
@@ -22,18 +22,14 @@ pub async fn ask(inputs: &Inputs, path: &str) -> Result<String, Fatal> {
     let admin = admin.ok_or_else(|| {
         Fatal::settings("admin.listen is off, so there is no port to ask. Give it an address.")
     })?;
-    let reply = tokio::time::timeout(TIMEOUT, get(&admin, path)).await;
-    let reply = reply
-        .unwrap_or_else(|elapsed| Err(elapsed.into()))
-        .map_err(|error| {
-            Fatal::runtime(format!(
-                "No answer from the admin port at {admin}: {error}. \
-                 Check that the proxy runs, with the same admin.listen."
-            ))
-        })?;
-    let (head, body) = reply
-        .split_once("\r\n\r\n")
-        .unwrap_or(("", "the answer is not HTTP"));
+    let timed = async { tokio::time::timeout(TIMEOUT, get(&admin, path)).await? };
+    let reply = timed.await.map_err(|error| {
+        let fix = "Check that the proxy runs, with the same admin.listen";
+        Fatal::runtime(format!(
+            "No answer from the admin port at {admin}: {error}. {fix}."
+        ))
+    })?;
+    let (head, body) = (reply.split_once("\r\n\r\n")).unwrap_or(("", "the answer is not HTTP"));
     match head.split(' ').nth(1) {
         Some("200") => Ok(body.to_owned()),
         _ => Err(Fatal::runtime(one_line(body))),
@@ -46,7 +42,7 @@ pub fn one_line(body: &str) -> String {
 }
 
 async fn get(admin: &Listen, path: &str) -> io::Result<String> {
-    let at_loopback = |port| SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), port);
+    let at_loopback = |port| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
     let mut socket: Socket = match admin {
         Listen::Unix(path) => Box::new(UnixStream::connect(path).await?),
         Listen::Localhost(port) => Box::new(TcpStream::connect(at_loopback(*port)).await?),

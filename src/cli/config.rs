@@ -1,10 +1,8 @@
 //! `swirls-proxy config`
 
-use std::process::ExitCode;
-
 use serde_json::Value;
 
-use super::{Fatal, Flags, print, warn};
+use super::output::{Exit, SUCCESS, print, warn};
 use crate::audit::Audit;
 use crate::base::text;
 use crate::config::{self, Inputs};
@@ -19,17 +17,13 @@ pub struct Args {
     /// Print the JSON Schema of a config file instead, for an editor
     #[arg(long)]
     schema: bool,
-    #[command(flatten)]
-    pub flags: Flags,
 }
 
-pub fn run(inputs: &Inputs, args: &Args) -> Result<ExitCode, Fatal> {
+pub fn run(inputs: &Inputs, args: &Args) -> Exit {
     if args.schema {
-        print(format_args!(
-            "{:#}",
-            config::schema::of_config(&config::catalog(KINDS))
-        ));
-        return Ok(ExitCode::SUCCESS);
+        let schema = config::schema::of_config(&config::catalog(KINDS));
+        print(format!("{schema:#}"));
+        return SUCCESS;
     }
     let listing = config::list(inputs, KINDS)?;
     // Nothing is shown of settings that are wrong, since a secret may be in the wrong place.
@@ -48,13 +42,11 @@ pub fn run(inputs: &Inputs, args: &Args) -> Result<ExitCode, Fatal> {
     };
     for setting in listing.settings {
         let line = format!("{} = {}", setting.key, toml(&setting.value));
-        print(format_args!(
-            "{line:<WIDTH$} # {}",
-            text::printable(&setting.origin)
-        ));
+        let origin = text::printable(&setting.origin);
+        print(format!("{line:<WIDTH$} # {origin}"));
     }
     warnings.iter().for_each(warn);
-    Ok(ExitCode::SUCCESS)
+    SUCCESS
 }
 
 /// On one line, and with nothing that a terminal would act on.
@@ -68,14 +60,9 @@ fn toml(value: &Value) -> String {
             };
             format!("{{ {} }}", join(fields.iter().map(field).collect()))
         }
-        scalar => (scalar.to_string().chars())
-            .map(|c| {
-                if c.is_control() {
-                    format!("\\u{:04x}", u32::from(c))
-                } else {
-                    c.into()
-                }
-            })
-            .collect(),
+        scalar => String::from_iter(scalar.to_string().chars().map(|c| match c.is_control() {
+            true => format!("\\u{:04x}", u32::from(c)),
+            false => c.into(),
+        })),
     }
 }

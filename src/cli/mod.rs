@@ -7,7 +7,6 @@ mod config;
 mod demo;
 mod doctor;
 mod exec;
-mod fatal;
 mod flags;
 mod help;
 mod output;
@@ -17,6 +16,7 @@ mod probe;
 mod sandbox;
 mod serve;
 mod status;
+mod trail;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -24,11 +24,10 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use fatal::Fatal;
-use flags::Flags;
-use output::{print, warn};
+use output::{Exit, Fatal};
 
 use crate::base::secret::looks_like_credential;
+use crate::config::Inputs;
 
 /// Threads for file reads and name lookups. Calls never need one.
 const MAX_BLOCKING_THREADS: usize = 16;
@@ -45,14 +44,12 @@ to http://localhost:8693/api.";
 struct Cli {
     #[command(subcommand)]
     command: Option<Command>,
-    #[command(flatten)]
-    flags: Flags,
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Run the proxy (the default)
-    Serve(Flags),
+    Serve,
     /// See it work against a local stand-in for Swirls, with no account or network
     #[cfg(feature = "sandbox")]
     Demo(demo::Args),
@@ -62,6 +59,8 @@ enum Command {
     /// Check each step from the settings to a first call, and say how to mend what fails
     Doctor(doctor::Args),
     /// Run a command beside a proxy of its own
+    ///
+    /// The proxy takes a free port, has no admin port, and stops when CMD ends.
     Exec(exec::Args),
     /// Show whom a running proxy acts as, until when, under which policy, and its last error
     Status(status::Args),
@@ -88,14 +87,22 @@ pub fn run() -> ExitCode {
     let arguments = command_line().try_get_matches();
     let arguments = arguments.unwrap_or_else(|error| without_credential(error).exit());
     let cli = Cli::from_arg_matches(&arguments).unwrap_or_else(|error| error.exit());
-    block_on(dispatch(cli)).unwrap_or_else(|fatal| {
-        _ = writeln!(io::stderr(), "swirls-proxy: {}", fatal.message);
-        fatal.status.into()
-    })
+    let exit = flags::inputs(&arguments).and_then(|inputs| block_on(dispatch(cli, inputs)));
+    ExitCode::from(exit.unwrap_or_else(|Fatal(status, message)| {
+        _ = writeln!(io::stderr(), "swirls-proxy: {message}");
+        status
+    }))
 }
 
 fn command_line() -> clap::Command {
-    help::with_examples(Cli::command())
+    let flags = flags::all();
+    let add = |command| flags::add(command, &flags);
+    let command = add(Cli::command()).mut_subcommands(|own| match own.get_name() {
+        "serve" | "doctor" | "exec" | "status" | "config" | "probe" => add(own),
+        "policy" => own.mut_subcommand("check", add),
+        _ => own,
+    });
+    help::with_examples(command)
 }
 
 /// clap repeats an argument that it can't place, and a CI job would keep that in its log.
@@ -111,21 +118,22 @@ fn without_credential(error: clap::Error) -> clap::Error {
     clap::Error::raw(error.kind(), message)
 }
 
-async fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
-    let inputs = |own: &Flags| Flags::inputs(&[&flags, own]);
-    match command.unwrap_or(Command::Serve(Flags::default())) {
-        Command::Serve(own) => serve::run(inputs(&own)?).await,
-        Command::Doctor(args) => doctor::run(inputs(&args.flags)?, args).await,
-        Command::Exec(args) => exec::run(inputs(&args.flags)?, args).await,
-        Command::Status(args) => status::run(inputs(&args.flags)?, args).await,
-        Command::Probe(args) => probe::run(inputs(&args.flags)?, args).await,
-        Command::Config(args) => config::run(&inputs(&args.flags)?, &args),
-        Command::Completions { shell } => Ok(help::completions(command_line(), shell)),
+async fn dispatch(cli: Cli, inputs: Inputs) -> Exit {
+    match cli.command.unwrap_or(Command::Serve) {
+        Command::Serve => serve::run(inputs).await,
+        Command::Doctor(args) => doctor::run(inputs, args).await,
+        Command::Exec(args) => exec::run(inputs, args).await,
+        Command::Status(args) => status::run(inputs, args).await,
+        Command::Probe(args) => probe::run(inputs, args).await,
+        Command::Config(args) => config::run(&inputs, &args),
+        Command::Completions { shell } => help::completions(command_line(), shell),
         Command::Man { folder } => help::man(command_line(), folder.as_deref()),
-        Command::Policy(command) => policy::run(command, &flags),
+        Command::Policy(command) => policy::run(command, &inputs),
         Command::Audit(args) => audit::run(&args),
         #[cfg(feature = "sandbox")]
-        Command::Demo(_) | Command::Sandbox(_) if flags != Flags::default() => {
+        Command::Demo(_) | Command::Sandbox(_)
+            if inputs.flags.len() + inputs.config_files.len() > 0 =>
+        {
             Err(Fatal::settings(
                 "This command takes none of the proxy's settings. Put its own flags after its name.",
             ))
@@ -138,7 +146,7 @@ async fn dispatch(Cli { command, flags }: Cli) -> Result<ExitCode, Fatal> {
 }
 
 /// One thread serves every call: a sidecar is sized for its pod, not for the node's cores.
-fn block_on(command: impl Future<Output = Result<ExitCode, Fatal>>) -> Result<ExitCode, Fatal> {
+fn block_on(command: impl Future<Output = Exit>) -> Exit {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .max_blocking_threads(MAX_BLOCKING_THREADS)
         .enable_all()

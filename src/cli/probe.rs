@@ -1,9 +1,9 @@
 //! `swirls-proxy probe`: for images with no shell.
 
-use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use super::{Fatal, Flags, admin_port, print};
+use super::admin_port;
+use super::output::{Exit, Fatal, SUCCESS, print};
 use crate::config::Inputs;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
@@ -11,38 +11,23 @@ const PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(clap::Args)]
 pub struct Args {
-    check: Check,
+    /// Whether the proxy listens, a call would get a token, or the process works
+    #[arg(value_parser = ["startup", "ready", "live"])]
+    check: String,
     /// Ask until it passes, for up to a minute
     #[arg(long)]
     wait: bool,
-    #[command(flatten)]
-    pub flags: Flags,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Check {
-    /// The proxy listens
-    Startup,
-    /// A call would get a token
-    Ready,
-    /// The process works
-    Live,
-}
-
-pub async fn run(inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
-    let path = match args.check {
-        Check::Startup => "/startupz",
-        Check::Ready => "/readyz",
-        Check::Live => "/livez",
-    };
-    let started = Instant::now();
-    let mut answer = admin_port::ask(&inputs, path).await;
-    // Waiting mends no setting.
-    let may_mend = |fatal: &Fatal| fatal.status == 1;
-    while args.wait && answer.as_ref().is_err_and(may_mend) && started.elapsed() < LONGEST_WAIT {
+pub async fn run(inputs: Inputs, args: Args) -> Exit {
+    let (path, started) = (format!("/{}z", args.check), Instant::now());
+    loop {
+        match admin_port::ask(&inputs, &path).await {
+            // Waiting mends no setting.
+            Err(Fatal(1, _)) if args.wait && started.elapsed() < LONGEST_WAIT => {}
+            answer => break print(admin_port::one_line(&answer?)),
+        }
         tokio::time::sleep(PAUSE).await;
-        answer = admin_port::ask(&inputs, path).await;
     }
-    print(admin_port::one_line(&answer?));
-    Ok(ExitCode::SUCCESS)
+    SUCCESS
 }

@@ -1,19 +1,17 @@
 //! `swirls-proxy sandbox`: a local identity provider, token endpoint and API.
 
-use std::process::ExitCode;
-
-use super::{Fatal, print};
+use super::output::{Exit, Fatal, SUCCESS, print};
 use crate::sandbox::{Sandbox, Settings, WORKLOAD};
 use crate::server::Signals;
 
-pub async fn run(args: Settings) -> Result<ExitCode, Fatal> {
+pub async fn run(args: Settings) -> Exit {
     let mut signals = Signals::listen()?;
     let (sandbox, serving) = Sandbox::bind(args.clone()).await.map_err(Fatal::runtime)?;
-    print(format_args!("Sandbox listening on {}", sandbox.url));
+    print(format!("Sandbox listening on {}", sandbox.url));
     print(directions(&args, &sandbox.url));
     tokio::select! {
         error = serving => Err(Fatal::runtime(error)),
-        _ = signals.stop() => Ok(ExitCode::SUCCESS),
+        _ = signals.stop() => SUCCESS,
     }
 }
 

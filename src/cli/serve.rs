@@ -1,13 +1,11 @@
 //! `swirls-proxy serve`
 
-use std::process::ExitCode;
-
-use super::Fatal;
+use super::output::{Exit, Fatal, SUCCESS};
 use crate::config::Inputs;
 use crate::server::{self, Server, Setup, Signals};
 use crate::telemetry::logs::Logs;
 
-pub async fn run(inputs: Inputs) -> Result<ExitCode, Fatal> {
+pub async fn run(inputs: Inputs) -> Exit {
     let setup = Setup::load(&inputs)?;
     let _logs = Logs::start(&setup.settings.log, &setup.metrics)?;
     let mut signals = Signals::listen()?;
@@ -23,5 +21,5 @@ pub async fn run(inputs: Inputs) -> Result<ExitCode, Fatal> {
     }
     // A second signal means that someone is tired of waiting.
     server.drain(signals.stop()).await;
-    Ok(ExitCode::SUCCESS)
+    SUCCESS
 }

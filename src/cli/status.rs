@@ -1,10 +1,9 @@
 //! `swirls-proxy status`: the admin port's `/status`, for a person.
 
-use std::process::ExitCode;
-
 use serde_json::Value;
 
-use super::{Fatal, Flags, admin_port, print};
+use super::admin_port;
+use super::output::{Exit, Fatal, SUCCESS, print};
 use crate::base::{clock, text};
 use crate::config::Inputs;
 
@@ -13,11 +12,9 @@ pub struct Args {
     /// Print the admin port's JSON as it is
     #[arg(long)]
     json: bool,
-    #[command(flatten)]
-    pub flags: Flags,
 }
 
-pub async fn run(inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
+pub async fn run(inputs: Inputs, args: Args) -> Exit {
     let body = admin_port::ask(&inputs, "/status").await?;
     let status: Value = serde_json::from_str(&body).unwrap_or_default();
     if !status["users_mode"].is_string() {
@@ -28,14 +25,14 @@ pub async fn run(inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
         true => print(body.trim_end()),
         false => show(&status),
     }
-    Ok(ExitCode::SUCCESS)
+    SUCCESS
 }
 
 /// A row with no value is left out.
 fn row(name: &str, value: Option<impl AsRef<str>>) {
     if let Some(value) = value {
         let value = value.as_ref().replace(char::is_control, "");
-        print(format_args!("{name:<11} {value}"));
+        print(format!("{name:<11} {value}"));
     }
 }
 

@@ -17,18 +17,15 @@ pub fn as_caller(
     action: &str,
     work: impl FnOnce(&str) -> Result<Response, Failure>,
 ) -> Response {
+    let refusal = |why| Failure(StatusCode::UNAUTHORIZED, why).into_response();
     let token = bearer(headers).and_then(|text| world.tokens.lock().peek(text).cloned());
-    let Some(token) = token.filter(|token| !token.is_revoked) else {
-        world.record(None, action, StatusCode::UNAUTHORIZED, None);
-        let why = "The access token is missing, unknown or revoked";
-        return Failure::Unauthorized(why).into_response();
+    let reply = match &token {
+        None => refusal("The access token is missing, unknown or revoked"),
+        Some(token) if token.ends <= Instant::now() => refusal("The access token has expired"),
+        Some(token) => work(&token.subject).into_response(),
     };
-    let reply = match Instant::now() < token.ends {
-        true => work(&token.subject).into_response(),
-        false => Failure::Unauthorized("The access token has expired").into_response(),
-    };
-    let (subject, number) = (Some(&*token.subject), Some(token.number));
-    world.record(subject, action, reply.status(), number);
+    let (subject, number) = token.map(|token| (token.subject, token.number)).unzip();
+    world.record(subject.as_deref(), action, reply.status(), number);
     reply
 }
 
@@ -39,26 +36,22 @@ pub fn bearer(headers: &HeaderMap) -> Option<&str> {
 
 /// An empty body is a call with no input.
 pub fn parse_body(body: &[u8]) -> Result<Value, Failure> {
-    if body.is_empty() {
-        return Ok(Value::Null);
-    }
-    serde_json::from_slice(body).map_err(|_| Failure::BadRequest("The body is not JSON"))
+    let body = serde_json::from_slice(if body.is_empty() { b"null" } else { body });
+    body.map_err(|_| Failure(StatusCode::BAD_REQUEST, "The body is not JSON"))
 }
 
 /// An error in oRPC's shape, which the Swirls SDK turns into a typed one.
-pub enum Failure {
-    BadRequest(&'static str),
-    Unauthorized(&'static str),
-    NotFound(&'static str),
+pub struct Failure(StatusCode, &'static str);
+
+pub const fn not_found(what: &'static str) -> Failure {
+    Failure(StatusCode::NOT_FOUND, what)
 }
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let (status, code, message) = match self {
-            Self::BadRequest(why) => (StatusCode::BAD_REQUEST, "BAD_REQUEST", why),
-            Self::Unauthorized(why) => (StatusCode::UNAUTHORIZED, "UNAUTHORIZED", why),
-            Self::NotFound(why) => (StatusCode::NOT_FOUND, "NOT_FOUND", why),
-        };
+        let Self(status, message) = self;
+        let reason = status.canonical_reason().unwrap_or_default();
+        let code = reason.to_uppercase().replace(' ', "_");
         let error =
             json!({"defined": false, "code": code, "status": status.as_u16(), "message": message});
         let challenge = (code == "UNAUTHORIZED").then_some([(WWW_AUTHENTICATE, "Bearer")]);

@@ -1,47 +1,78 @@
-//! An agent that echoes, and its sessions.
+//! An agent that echoes, in the AI SDK's UI message stream that Swirls' web channel speaks.
 
-use axum::body::Bytes;
+use std::convert::Infallible;
+
+use axum::body::{Body, Bytes};
 use axum::extract::Path;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
+use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
-use super::api::{Failure, as_caller, parse_body};
-use super::turn::Turn;
+use super::api::{Failure, as_caller, not_found, parse_body};
 use super::world::{Session, Shared, World, clipped, new_id, timestamp};
 
-const NO_SESSION: Failure = Failure::NotFound("This subject has no such session");
+const NO_SESSION: Failure = not_found("This subject has no such session");
 
 pub async fn send(world: Shared, headers: HeaderMap, body: Bytes) -> Response {
     as_caller(&world, &headers, "chat/send", |subject| {
         let request = parse_body(&body)?;
         let prompt = clipped(last_text(&request).unwrap_or_default());
-        let turn = Turn {
-            id: new_id("msg"),
-            reply: format!("Hello {subject}, you said: {prompt}"),
-            prompt,
-            started: Instant::now(),
-            interval: world.settings.chat_interval,
-        };
-        let stream = turn.stream();
-        let id = request["id"].as_str().map(clipped);
-        update(&world, subject, id, |own| own.last_turn = Some(turn))?;
-        Ok(stream)
+        let (id, reply) = (
+            new_id("msg"),
+            format!("Hello {subject}, you said: {prompt}"),
+        );
+        let words = reply.split_inclusive(' ');
+        let mut events = vec![
+            json!({"type": "start", "messageId": id}),
+            json!({"type": "text-start", "id": "0"}),
+        ];
+        events.extend(words.map(|word| json!({"type": "text-delta", "id": "0", "delta": word})));
+        events.push(json!({"type": "text-end", "id": "0"}));
+        events.push(json!({"type": "finish"}));
+        let events = events.iter().map(Value::to_string).chain(["[DONE]".into()]);
+        let now = Instant::now();
+        let times = (0..).map(|index| now + world.settings.chat_interval * index);
+        let events = Vec::from_iter(times.zip(events));
+
+        let session = (request["id"].as_str()).map_or_else(|| new_id("session"), clipped);
+        update(&world, subject, &session, |session| {
+            session.events = events.clone();
+            session.messages = vec![
+                json!({"id": new_id("msg"), "role": "user", "parts": parts(&prompt)}),
+                json!({"id": id, "role": "assistant", "parts": parts(&reply)}),
+            ];
+        })?;
+        Ok(play(events))
     })
 }
 
-pub async fn resume(
-    world: Shared,
-    Path((_project, _channel, id)): Path<(String, String, String)>,
-    headers: HeaderMap,
-) -> Response {
+pub async fn resume(world: Shared, Path(path): Path<Vec<String>>, headers: HeaderMap) -> Response {
     as_caller(&world, &headers, "chat/resume", |subject| {
-        Ok(match find(&world, subject, &id)?.last_turn {
-            Some(turn) if !turn.is_over() => turn.stream(),
+        let events = find(&world, subject, &path[2])?.events;
+        Ok(match events.last() {
+            Some((due, _)) if *due > Instant::now() => play(events),
             _ => StatusCode::NO_CONTENT.into_response(),
         })
     })
+}
+
+fn play(events: Vec<(Instant, String)>) -> Response {
+    let events = stream::iter(events).then(|(due, event)| async move {
+        sleep_until(due).await;
+        Ok::<_, Infallible>(format!("data: {event}\n\n"))
+    });
+    let headers = [
+        ("content-type", "text/event-stream"),
+        ("cache-control", "no-cache"),
+        ("x-vercel-ai-ui-message-stream", "v1"),
+    ];
+    (headers, Body::from_stream(events)).into_response()
+}
+
+fn parts(text: &str) -> Value {
+    json!([{"type": "text", "text": text}])
 }
 
 fn last_text(request: &Value) -> Option<&str> {
@@ -49,46 +80,24 @@ fn last_text(request: &Value) -> Option<&str> {
     parts.iter().find_map(|part| part["text"].as_str())
 }
 
-pub fn sessions(world: &World, subject: &str) -> Value {
-    let sessions = world.sessions.lock();
-    let own = (sessions.iter().filter(|(_, one)| one.owner == subject))
-        .map(|(id, one)| json!({"sessionId": id, "title": one.title, "updatedAt": one.updated_at}));
-    json!({"sessions": Vec::from_iter(own)})
-}
-
-pub fn messages(world: &World, subject: &str, id: &str) -> Result<Value, Failure> {
-    let message = |id: &str, role: &str, text: &str| {
-        let parts = json!([{"type": "text", "text": text}]);
-        json!({"id": id, "role": role, "parts": parts})
-    };
-    let mut messages = Vec::new();
-    if let Some(turn) = find(world, subject, id)?.last_turn {
-        messages.push(message(&format!("{}_in", turn.id), "user", &turn.prompt));
-        messages.push(message(&turn.id, "assistant", &turn.reply));
-    }
-    Ok(json!({"messages": messages}))
-}
-
-fn find(world: &World, subject: &str, id: &str) -> Result<Session, Failure> {
+pub fn find(world: &World, subject: &str, id: &str) -> Result<Session, Failure> {
     let session = world.sessions.lock().peek(id).cloned();
     session.filter(|one| one.owner == subject).ok_or(NO_SESSION)
 }
 
-/// Returns the session's id. No id, or one that nobody has yet, starts a session.
+/// An id that nobody has yet starts a session.
 pub fn update(
     world: &World,
     subject: &str,
-    id: Option<String>,
+    id: &str,
     change: impl FnOnce(&mut Session),
-) -> Result<String, Failure> {
-    let id = id.unwrap_or_else(|| new_id("session"));
+) -> Result<(), Failure> {
     let mut sessions = world.sessions.lock();
-    if sessions.peek(&id).is_some_and(|one| one.owner != subject) {
+    if sessions.peek(id).is_some_and(|one| one.owner != subject) {
         return Err(NO_SESSION);
     }
-    let session = sessions.get_or_insert_mut(id.clone(), Session::default);
-    session.owner = subject.to_owned();
-    session.updated_at = timestamp();
+    let session = sessions.get_or_insert_mut(id.to_owned(), Session::default);
+    (session.owner, session.updated_at) = (subject.to_owned(), timestamp());
     change(session);
-    Ok(id)
+    Ok(())
 }

@@ -7,10 +7,10 @@ use axum::extract::rejection::JsonRejection;
 use axum::http::{HeaderMap, StatusCode};
 use jsonwebtoken::Algorithm;
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::api::bearer;
-use super::idp::{self, Claims};
+use super::idp::with_standard_claims;
 use super::keys::Error;
 use super::world::{Shared, World};
 
@@ -21,7 +21,7 @@ const DEFAULT_LIFETIME: u32 = 3600;
 pub struct Order {
     token_format: Option<String>,
     seconds_until_expiration: Option<NonZeroU32>,
-    claims: Option<Claims>,
+    claims: Option<Map<String, Value>>,
 }
 
 pub async fn machine_token(
@@ -29,18 +29,22 @@ pub async fn machine_token(
     headers: HeaderMap,
     order: Result<Json<Order>, JsonRejection>,
 ) -> (StatusCode, Json<Value>) {
-    let refusal = |code, message: &str| json!({"errors": [{"code": code, "message": message}]});
+    let refusal = |status, code, why| (status, json!({"errors": [{"code": code, "message": why}]}));
     let is_known = bearer(&headers) == Some(&world.settings.clerk_secret);
     let (status, body) = match is_known.then(|| mint(&world, order?.0)) {
         Some(Ok(token)) => (StatusCode::CREATED, token),
-        Some(Err(why)) => {
-            let body = refusal("request_body_invalid", &why.to_string());
-            (StatusCode::BAD_REQUEST, body)
-        }
+        Some(Err(why)) => refusal(
+            StatusCode::BAD_REQUEST,
+            "request_body_invalid",
+            why.to_string(),
+        ),
         None => {
             let why = "The bearer is not the sandbox's machine secret (--clerk-secret)";
-            let body = refusal("authentication_invalid", why);
-            (StatusCode::UNAUTHORIZED, body)
+            refusal(
+                StatusCode::UNAUTHORIZED,
+                "authentication_invalid",
+                why.into(),
+            )
         }
     };
     let subject = is_known.then_some(MACHINE);
@@ -54,8 +58,8 @@ fn mint(world: &World, order: Order) -> Result<Value, Error> {
     }
     let lifetime = (order.seconds_until_expiration).map_or(DEFAULT_LIFETIME, NonZeroU32::get);
     // As at Clerk, the JWT has an audience only if the caller put one among its claims.
-    let mut claims = order.claims.unwrap_or_default();
-    claims.extend(idp::standard_claims(world, MACHINE, lifetime.into()));
+    let claims = order.claims.unwrap_or_default().into();
+    let claims = with_standard_claims(claims, &world.issuer, MACHINE, lifetime.into());
     let jwt = world.keys.sign(Algorithm::RS256, &claims)?;
     Ok(json!({"object": "machine_to_machine_token", "subject": MACHINE, "token": jwt}))
 }

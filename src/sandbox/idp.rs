@@ -5,7 +5,7 @@ use axum::extract::Query;
 use axum::http::StatusCode;
 use jsonwebtoken::Algorithm;
 use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::keys::Error;
 use super::world::{MAX_NAME, Shared, World, new_id};
@@ -13,20 +13,17 @@ use super::world::{MAX_NAME, Shared, World, new_id};
 /// The subject of the JWT in the file, and of one asked for without `sub`.
 pub const WORKLOAD: &str = "workload";
 
-pub type Claims = Map<String, Value>;
-
-/// Everything but `aud`, which providers treat as a custom claim.
-pub fn standard_claims(world: &World, subject: &str, lifetime: i64) -> Claims {
+/// Adds to `claims` all but `aud`, which providers treat as a custom claim.
+pub fn with_standard_claims(mut claims: Value, issuer: &str, sub: &str, lifetime: i64) -> Value {
     let now = jsonwebtoken::get_current_timestamp();
     let expiry = now.saturating_add_signed(lifetime);
-    Claims::from_iter([
-        ("iss".into(), json!(world.issuer)),
-        ("sub".into(), json!(subject)),
-        // A JWT that is born expired must not also claim to be issued after it expired.
-        ("iat".into(), json!(now.min(expiry))),
-        ("exp".into(), json!(expiry)),
-        ("jti".into(), json!(new_id("jwt"))),
-    ])
+    claims["iss"] = issuer.into();
+    claims["sub"] = sub.into();
+    // A JWT that is born expired must not also claim to be issued after it expired.
+    claims["iat"] = now.min(expiry).into();
+    claims["exp"] = expiry.into();
+    claims["jti"] = new_id("jwt").into();
+    claims
 }
 
 /// How a JWT differs from the workload's good one.
@@ -47,11 +44,10 @@ pub fn mint(world: &World, order: &Order) -> Result<String, Error> {
     if !(1..=MAX_NAME).contains(&subject.len()) {
         return Err(format!("sub must have 1 to {MAX_NAME} bytes").into());
     }
-    let usual_lifetime = world.settings.jwt_lifetime.as_secs().cast_signed();
-    let mut claims = standard_claims(world, subject, order.lifetime.unwrap_or(usual_lifetime));
+    let lifetime = (order.lifetime).unwrap_or(world.settings.jwt_lifetime.as_secs().cast_signed());
     let audience = order.aud.as_ref().unwrap_or(&world.settings.audience);
-    claims.insert("aud".into(), json!(audience));
-    claims["iss"] = json!(order.iss.as_ref().unwrap_or(&world.issuer));
+    let issuer = order.iss.as_ref().unwrap_or(&world.issuer);
+    let claims = with_standard_claims(json!({"aud": audience}), issuer, subject, lifetime);
     (world.keys).sign(order.alg.unwrap_or(Algorithm::RS256), &claims)
 }
 
@@ -70,5 +66,5 @@ pub async fn metadata(world: Shared) -> Json<Value> {
 }
 
 pub async fn jwks(world: Shared) -> Json<Value> {
-    Json(json!({"keys": world.keys.published.each_ref().map(|key| &key.public)}))
+    Json(json!(world.keys.public))
 }

@@ -1,12 +1,11 @@
 //! The identity provider's keys, made afresh at each start and never stored.
 
 use aws_lc_rs::encoding::AsDer;
-use aws_lc_rs::error::Unspecified;
 use aws_lc_rs::rsa::KeySize;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, RsaKeyPair};
-use jsonwebtoken::jwk::{Jwk, PublicKeyUse, ThumbprintHash};
+use jsonwebtoken::jwk::{Jwk, JwkSet, PublicKeyUse};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
-use serde::Serialize;
+use serde_json::Value;
 
 /// aws-lc exports PKCS#8 and jsonwebtoken reads PKCS#1, which for a 2048-bit key is the
 /// same bytes after a header of this length.
@@ -16,62 +15,45 @@ const RSA_PKCS8_HEADER: usize = 26;
 pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
 pub struct Keys {
-    /// RS256 and ES256.
-    pub published: [Key; 2],
-    /// For HS256, Supabase's legacy kind, which is issued so that its refusal can be tried.
-    shared_secret: EncodingKey,
-}
-
-pub struct Key {
-    header: Header,
-    private: EncodingKey,
-    pub public: Jwk,
+    /// HS256, Supabase's legacy kind, is issued so that its refusal can be tried.
+    private: [(Algorithm, EncodingKey); 3],
+    pub public: JwkSet,
+    /// In each `kid`, so that a verifier sees that a new start has new keys.
+    generation: u64,
 }
 
 impl Keys {
     pub fn generate() -> Result<Self, Error> {
         let rsa = RsaKeyPair::generate(KeySize::Rsa2048)?.as_der()?;
-        let rsa = rsa.as_ref().get(RSA_PKCS8_HEADER..).ok_or(Unspecified)?;
+        let rsa = &rsa.as_ref()[RSA_PKCS8_HEADER..];
         let ec = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)?.to_pkcs8v1()?;
-        Ok(Self {
-            published: [
-                Key::new(Algorithm::RS256, EncodingKey::from_rsa_der(rsa))?,
-                Key::new(Algorithm::ES256, EncodingKey::from_ec_der(ec.as_ref()))?,
+        let mut keys = Self {
+            private: [
+                (Algorithm::RS256, EncodingKey::from_rsa_der(rsa)),
+                (Algorithm::ES256, EncodingKey::from_ec_der(ec.as_ref())),
+                (Algorithm::HS256, EncodingKey::from_secret(&[0; 32])?),
             ],
-            shared_secret: EncodingKey::from_secret(random_text().as_bytes())?,
-        })
-    }
-
-    pub fn find(&self, algorithm: Algorithm) -> Option<&Key> {
-        (self.published.iter()).find(|key| key.header.alg == algorithm)
-    }
-
-    pub fn sign(&self, algorithm: Algorithm, claims: &impl Serialize) -> Result<String, Error> {
-        let (header, key) = match self.find(algorithm) {
-            Some(key) => (&key.header, &key.private),
-            None if algorithm == Algorithm::HS256 => (&Header::new(algorithm), &self.shared_secret),
-            None => return Err("alg must be RS256, ES256 or HS256".into()),
+            public: JwkSet { keys: Vec::new() },
+            generation: fastrand::u64(..),
         };
-        Ok(jsonwebtoken::encode(header, claims, key)?)
+        for (algorithm, private) in &keys.private[..2] {
+            let mut public = Jwk::from_encoding_key(private, *algorithm)?;
+            public.common.key_id = Some(keys.id(*algorithm));
+            public.common.public_key_use = Some(PublicKeyUse::Signature);
+            keys.public.keys.push(public);
+        }
+        Ok(keys)
     }
-}
 
-impl Key {
-    fn new(algorithm: Algorithm, private: EncodingKey) -> Result<Self, Error> {
-        let mut public = Jwk::from_encoding_key(&private, algorithm)?;
+    pub fn id(&self, algorithm: Algorithm) -> String {
+        format!("{algorithm:?}-{:x}", self.generation)
+    }
+
+    pub fn sign(&self, algorithm: Algorithm, claims: &Value) -> Result<String, Error> {
+        let key = self.private.iter().find(|(own, _)| *own == algorithm);
+        let (_, key) = key.ok_or("alg must be RS256, ES256 or HS256")?;
         let mut header = Header::new(algorithm);
-        header.kid = Some(public.thumbprint(ThumbprintHash::SHA256)?);
-        public.common.key_id.clone_from(&header.kid);
-        public.common.public_key_use = Some(PublicKeyUse::Signature);
-        Ok(Self {
-            header,
-            private,
-            public,
-        })
+        header.kid = Some(self.id(algorithm));
+        Ok(jsonwebtoken::encode(&header, claims, key)?)
     }
-}
-
-/// It need not withstand guessing, since the sandbox signs a JWT of any name for whoever asks.
-pub fn random_text() -> String {
-    (0..43).map(|_| fastrand::alphanumeric()).collect()
 }

@@ -13,7 +13,6 @@ mod oauth;
 mod rpc;
 mod settings;
 mod steering;
-mod turn;
 mod world;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -25,7 +24,6 @@ use axum::routing::{any, get, post};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 
-use api::Failure;
 pub use idp::WORKLOAD;
 pub use keys::Error;
 use keys::Keys;
@@ -63,10 +61,9 @@ impl Sandbox {
         Ok((Self { url, world }, serving))
     }
 
-    /// For whom it has run a workflow, the oldest first.
-    pub fn runs(&self) -> Vec<String> {
-        let runs = self.world.runs.lock();
-        Vec::from_iter(runs.iter().rev().map(|(_, run)| run.subject.clone()))
+    /// Its executions, the oldest first.
+    pub fn runs(&self) -> Vec<serde_json::Value> {
+        Vec::from_iter((self.world.runs.lock().iter().rev()).map(|(_, run)| run.clone()))
     }
 }
 
@@ -93,7 +90,7 @@ fn routes(world: Arc<World>) -> Router {
             get(steering::trail).delete(steering::clear_trail),
         )
         .route("/sandbox/revoke", post(steering::revoke))
-        .fallback(async || Failure::NotFound("The sandbox has no such route"))
+        .fallback(async || api::not_found("The sandbox has no such route"))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .with_state(world)
 }

@@ -7,9 +7,9 @@ use axum::http::HeaderMap;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
-use super::api::{Failure, as_caller, parse_body};
+use super::api::{Failure, as_caller, not_found, parse_body};
 use super::chat;
-use super::world::{Run, Shared, World, clipped, new_id, timestamp};
+use super::world::{Shared, World, clipped, new_id, timestamp};
 
 const ORGANISATION: &str = "org_sandbox";
 const PROJECT: &str = "proj_sandbox";
@@ -29,7 +29,8 @@ pub async fn call(
     let procedure = path.trim_end_matches('/').replace('.', "/");
     as_caller(&world, &headers, &procedure, |subject| {
         let output = run(&world, &procedure, subject, &parse_body(&body)?["json"])?;
-        Ok(Json(envelope(output)).into_response())
+        let meta = dates(&output, &[DATE_TAG.into()]);
+        Ok(Json(json!({"json": output, "meta": meta})).into_response())
     })
 }
 
@@ -50,38 +51,53 @@ fn run(world: &World, procedure: &str, subject: &str, input: &Value) -> Result<V
         "workflows/listWorkflows" => page(WORKFLOWS.map(|name| workflow(name, subject)).into()),
         "workflows/listRunnableWorkflows" => json!({"results": WORKFLOWS.map(runnable)}),
         "projects/listExecutions" => {
-            let (runs, wanted) = (world.runs.lock(), text("workflowId"));
-            let runs = (runs.iter()).filter(|(_, run)| wanted.is_none() || run.workflow == wanted);
-            page(runs.map(|(id, run)| execution(id, run)).collect())
+            let wanted = &input["workflowId"];
+            let mut runs = Vec::from_iter(world.runs.lock().iter().map(|(_, run)| run.clone()));
+            runs.retain(|run| wanted.is_null() || run["workflowId"] == *wanted);
+            page(runs)
         }
         "workflows/executeWorkflow" => {
-            let id = new_id("exec");
-            let run = Run {
-                subject: subject.to_owned(),
-                workflow: text("workflowId"),
-                started_at: timestamp(),
-            };
+            let (id, now) = (new_id("exec"), timestamp());
+            let run = json!({
+                "id": id,
+                "workflowId": text("workflowId"),
+                "orgId": ORGANISATION,
+                "userId": subject,
+                "status": "completed",
+                "error": null,
+                "createdAt": now,
+                "startedAt": now,
+                "completedAt": now,
+                "nodeExecutions": [],
+            });
             world.runs.lock().put(id.clone(), run);
             json!({"executionId": id})
         }
         "workflows/getExecution" => {
             let id = text("id").unwrap_or_default();
-            let found = world.runs.lock().peek(&id).map(|run| execution(&id, run));
-            found.ok_or(Failure::NotFound("No such execution"))?
+            (world.runs.lock().peek(&id).cloned()).ok_or(not_found("No such execution"))?
         }
         "secrets/getSecretValues" => {
             json!([{"key": "EXAMPLE_SECRET", "hasValue": true, "kind": "block_var"}])
         }
         "secrets/listSecrets" => json!([{"name": "EXAMPLE_SECRET"}]),
         "agents/createWebSession" => {
-            let id = chat::update(world, subject, None, |new| new.title = text("title"))?;
+            let id = new_id("session");
+            chat::update(world, subject, &id, |new| new.title = text("title"))?;
             json!({"sessionId": id})
         }
-        "agents/listWebSessions" => chat::sessions(world, subject),
-        "agents/getWebChatMessages" => {
-            chat::messages(world, subject, &text("sessionId").unwrap_or_default())?
+        "agents/listWebSessions" => {
+            let sessions = world.sessions.lock();
+            let own = (sessions.iter().filter(|(_, one)| one.owner == subject)).map(
+                |(id, one)| json!({"sessionId": id, "title": one.title, "updatedAt": one.updated_at}),
+            );
+            json!({"sessions": Vec::from_iter(own)})
         }
-        _ => return Err(Failure::NotFound("The sandbox has no such procedure")),
+        "agents/getWebChatMessages" => {
+            let id = text("sessionId").unwrap_or_default();
+            json!({"messages": chat::find(world, subject, &id)?.messages})
+        }
+        _ => return Err(not_found("The sandbox has no such procedure")),
     })
 }
 
@@ -127,45 +143,19 @@ fn runnable(name: &str) -> Value {
     })
 }
 
-fn execution(id: &str, run: &Run) -> Value {
-    json!({
-        "id": id,
-        "workflowId": run.workflow,
-        "orgId": ORGANISATION,
-        "userId": run.subject,
-        "status": "completed",
-        "error": null,
-        "createdAt": run.started_at,
-        "startedAt": run.started_at,
-        "completedAt": run.started_at,
-        "nodeExecutions": [],
-    })
-}
-
-fn envelope(output: Value) -> Value {
-    let mut dates = Vec::new();
-    find_dates(&output, &mut vec![json!(DATE_TAG)], &mut dates);
-    if dates.is_empty() {
-        json!({"json": output})
-    } else {
-        json!({"json": output, "meta": dates})
-    }
-}
-
-/// Collects the path of each field whose name ends in `At`, which is how Swirls names dates.
-fn find_dates(value: &Value, path: &mut Vec<Value>, found: &mut Vec<Value>) {
-    let children: Vec<(Value, &Value)> = match value {
-        Value::Array(items) => (0..).map(Value::from).zip(items).collect(),
-        Value::Object(fields) => fields.iter().map(|(key, v)| (json!(key), v)).collect(),
-        _ => return,
-    };
-    for (step, child) in children {
-        let is_date = step.as_str().is_some_and(|key| key.ends_with("At"));
-        path.push(step);
-        if is_date {
-            found.push(json!(path));
-        }
-        find_dates(child, path, found);
-        path.pop();
+/// The path of each field whose name ends in `At`, which is how Swirls names dates.
+fn dates(value: &Value, path: &[Value]) -> Vec<Value> {
+    let below = |step: Value, child| dates(child, &[path, &[step]].concat());
+    match (value, path.last().and_then(Value::as_str)) {
+        (Value::Array(items), _) => (0..)
+            .zip(items)
+            .flat_map(|(n, v)| below(n.into(), v))
+            .collect(),
+        (Value::Object(fields), _) => fields
+            .iter()
+            .flat_map(|(k, v)| below(json!(k), v))
+            .collect(),
+        (_, Some(key)) if key.ends_with("At") => vec![path.into()],
+        _ => Vec::new(),
     }
 }

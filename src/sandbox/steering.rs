@@ -9,9 +9,9 @@ use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::world::{Entry, Shared};
+use super::world::Shared;
 
-pub async fn trail(world: Shared) -> Json<VecDeque<Entry>> {
+pub async fn trail(world: Shared) -> Json<VecDeque<Value>> {
     Json(world.trail.lock().clone())
 }
 
@@ -28,13 +28,13 @@ pub struct Whose {
 }
 
 pub async fn revoke(world: Shared, Query(whose): Query<Whose>) -> Json<Value> {
-    let mut revoked = 0;
-    for (_, token) in world.tokens.lock().iter_mut() {
-        let is_meant = whose.sub.as_ref().is_none_or(|sub| *sub == token.subject);
-        if is_meant && !token.is_revoked && Instant::now() < token.ends {
-            token.is_revoked = true;
-            revoked += 1;
-        }
+    let mut tokens = world.tokens.lock();
+    let meant = tokens.iter().filter(|(_, token)| {
+        whose.sub.as_ref().is_none_or(|sub| *sub == token.subject) && Instant::now() < token.ends
+    });
+    let meant = Vec::from_iter(meant.map(|(text, _)| text.clone()));
+    for text in &meant {
+        tokens.pop(text);
     }
-    Json(json!({"revoked": revoked}))
+    Json(json!({"revoked": meant.len()}))
 }

@@ -3,16 +3,16 @@
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::{Instant, SystemTime};
 
 use axum::http::StatusCode;
 use lru::LruCache;
 use parking_lot::Mutex;
-use serde::Serialize;
+use serde_json::{Value, json};
 
 use super::keys::Keys;
 use super::settings::Settings;
-use super::turn::Turn;
 
 /// For every name that a caller chooses and the sandbox keeps.
 pub const MAX_NAME: usize = 256;
@@ -29,9 +29,10 @@ pub struct World {
     pub issuer: String,
     pub keys: Keys,
     pub tokens: Mutex<LruCache<String, Token>>,
-    pub runs: Mutex<LruCache<String, Run>>,
+    pub tokens_issued: AtomicU64,
+    pub runs: Mutex<LruCache<String, Value>>,
     pub sessions: Mutex<LruCache<String, Session>>,
-    pub trail: Mutex<VecDeque<Entry>>,
+    pub trail: Mutex<VecDeque<Value>>,
 }
 
 #[derive(Clone)]
@@ -40,13 +41,6 @@ pub struct Token {
     /// Counts from 1, so that the trail can tell tokens apart without holding one.
     pub number: u64,
     pub ends: Instant,
-    pub is_revoked: bool,
-}
-
-pub struct Run {
-    pub subject: String,
-    pub workflow: Option<String>,
-    pub started_at: String,
 }
 
 #[derive(Clone, Default)]
@@ -54,16 +48,10 @@ pub struct Session {
     pub owner: String,
     pub title: Option<String>,
     pub updated_at: String,
-    pub last_turn: Option<Turn>,
-}
-
-#[derive(Clone, Serialize)]
-pub struct Entry {
-    time: String,
-    subject: Option<String>,
-    action: String,
-    status: u16,
-    token: Option<u64>,
+    /// Of the last turn.
+    pub messages: Vec<Value>,
+    /// Each is due at a fixed time, so a reply goes on and can be resumed with no task behind it.
+    pub events: Vec<(tokio::time::Instant, String)>,
 }
 
 impl World {
@@ -73,6 +61,7 @@ impl World {
             settings,
             keys,
             tokens: LruCache::new(MAX_TOKENS).into(),
+            tokens_issued: AtomicU64::new(0),
             runs: LruCache::new(MAX_RUNS).into(),
             sessions: LruCache::new(MAX_SESSIONS).into(),
             trail: Mutex::default(),
@@ -85,17 +74,14 @@ impl World {
         if trail.len() == MAX_ENTRIES {
             trail.pop_front();
         }
-        trail.push_back(Entry {
-            time: timestamp(),
-            subject: who.map(str::to_owned),
-            action: clipped(action),
-            status: status.as_u16(),
-            token,
-        });
+        let (time, action, status) = (timestamp(), clipped(action), status.as_u16());
+        trail.push_back(
+            json!({"time": time, "subject": who, "action": action, "status": status, "token": token}),
+        );
     }
 }
 
-/// A name to tell things apart by.
+/// It need not withstand guessing, since the sandbox signs a JWT of any name for whoever asks.
 pub fn new_id(prefix: &str) -> String {
     format!("{prefix}_{:016x}", fastrand::u64(..))
 }

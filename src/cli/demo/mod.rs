@@ -1,19 +1,19 @@
 //! `swirls-proxy demo`: starts the real proxy in front of the sandbox, and runs the tour.
 
 mod calls;
-mod receipts;
 mod tour;
 
-use std::process::ExitCode;
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use clap::Parser;
+use tokio::io::BufReader;
+use tokio::net::unix::pipe::Receiver;
 use tokio::time::timeout;
 
-use calls::Calls;
-use receipts::Receipts;
+use calls::{Calls, show_receipt};
 
-use super::{Fatal, print};
+use super::output::{Exit, Fatal, SUCCESS, print};
 use crate::config::Inputs;
 use crate::sandbox::{Error, Sandbox, Settings};
 use crate::server::{Server, Setup, Signals};
@@ -28,11 +28,14 @@ pub struct Args {
     keep: bool,
 }
 
-pub async fn run(args: Args) -> Result<ExitCode, Fatal> {
+pub async fn run(args: Args) -> Exit {
     let settings = Settings::parse_from(["sandbox", "--listen", "127.0.0.1:0"]);
     let (sandbox, serving) = Sandbox::bind(settings).await.map_err(Fatal::runtime)?;
-    let mut receipts = Receipts::open()?;
-    let setup = Setup::load(&proxy_inputs(&sandbox.url, &receipts.path()))?;
+    // The trail comes back through a pipe, so that the demo needs no file.
+    let (reader, writer) = std::io::pipe()?;
+    let mut receipts = BufReader::new(Receiver::from_owned_fd(reader.into())?);
+    let pipe = format!("/dev/fd/{}", writer.as_raw_fd());
+    let setup = Setup::load(&proxy_inputs(&sandbox.url, &pipe))?;
     let http = setup.net.client.clone();
     let server = Server::start(setup)?;
     let calls = Calls {
@@ -45,14 +48,14 @@ pub async fn run(args: Args) -> Result<ExitCode, Fatal> {
         tour.await.map_err(went_wrong)?;
         if !args.keep {
             print("\nNext: `swirls-proxy demo --keep` to try your own calls, or docs/agents.md.");
-            return Ok(ExitCode::SUCCESS);
+            return SUCCESS;
         }
         let mut signals = Signals::listen()?;
         print(invitation(&calls.proxy, &calls.sandbox.url));
         loop {
             tokio::select! {
-                _ = signals.stop() => return Ok(ExitCode::SUCCESS),
-                receipt = receipts.next() => print(receipt.map_err(went_wrong)?),
+                _ = signals.stop() => return SUCCESS,
+                row = show_receipt(&mut receipts) => drop(row.map_err(went_wrong)?),
             }
         }
     };
@@ -100,5 +103,5 @@ Each call's receipt appears here. Press Ctrl-C to stop.
 }
 
 fn went_wrong(cause: Error) -> Fatal {
-    Fatal::runtime(format_args!("The demo went wrong: {cause}."))
+    Fatal::runtime(format!("The demo went wrong: {cause}."))
 }

@@ -13,6 +13,8 @@ use crate::identity::exchange::{SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swi
 
 /// Less than any token endpoint is likely to mind.
 const TOLERATED_SKEW: Duration = Duration::from_secs(5);
+const ALGORITHM_FIX: &str = "Switch the provider to RS256 or ES256. In Supabase, move from the \
+    legacy JWT secret to signing keys; in a Clerk JWT template, turn the custom signing key off";
 
 pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
     let audience = settings.source.audience.as_deref().filter(|_| !is_user);
@@ -22,73 +24,48 @@ pub fn examine(jwt: &Jwt, is_user: bool, settings: &Settings) -> Finding {
     if is_user && let Err(problem) = identity::check_issuer(jwt, &settings.users.issuers) {
         return problem.into();
     }
-    if let Some(ahead) = jwt
-        .starts_at()
-        .and_then(|at| at.duration_since(clock::wall()).ok())
-        && ahead > TOLERATED_SKEW
-    {
+    let ahead = (jwt.starts_at()).map_or(Duration::ZERO, |at| clock::until(Some(at)));
+    if ahead > TOLERATED_SKEW {
+        let ahead = clock::readable(ahead);
         return Finding::failed(
-            format!(
-                "The JWT dates from {} in the future, so there is clock skew",
-                clock::readable(ahead)
-            ),
+            format!("The JWT dates from {ahead} in the future, so there is clock skew"),
             "Set this machine's clock, or the identity provider's, by NTP",
         );
     }
 
-    let Some((cause, fix)) = against_swirls_rules(jwt, is_user, settings) else {
-        return Finding::ok(format!(
-            "{}, subject {}, issuer {}, audience {}, expires {}",
-            printable(&jwt.algorithm()),
+    let (algorithm, aud) = (printable(&jwt.algorithm()), jwt.describe_audience());
+    let (mut causes, mut fixes) = (Vec::new(), Vec::new());
+    if !matches!(&*algorithm, "RS256" | "ES256") {
+        causes.push(format!(
+            "The JWT is signed with {algorithm}, and Swirls takes only RS256 and ES256"
+        ));
+        fixes.push(ALGORITHM_FIX);
+    }
+    let exchange = &settings.exchange;
+    let goes_to_swirls = is_swirls(exchange.token_url.as_ref().unwrap_or(&exchange.issuer));
+    // Whoever set source.audience may know better, and the exchange will tell.
+    let may_be_meant = audience.is_some() && causes.is_empty();
+    if !has_swirls_audience(jwt) && (goes_to_swirls || audience.is_none()) {
+        causes.push(format!(
+            "The JWT has no Swirls audience: its `aud` is {aud}"
+        ));
+        fixes.push(SWIRLS_AUDIENCE_FIX);
+    }
+    let (cause, fix) = (causes.join(". "), fixes.join(". "));
+    match goes_to_swirls {
+        _ if causes.is_empty() => Finding::Ok(format!(
+            "{algorithm}, subject {}, issuer {}, audience {aud}, expires {}",
             jwt.describe_claim(&settings.audit.subject_claim),
             jwt.describe_claim("iss"),
-            jwt.describe_audience(),
             jwt.expires_at().map_or("never".to_owned(), clock::rfc3339),
-        ));
-    };
-    // Whoever set source.audience may know better, and the exchange will tell.
-    let may_be_meant = audience.is_some() && has_swirls_algorithm(jwt);
-    match goes_to_swirls(settings) {
-        true if may_be_meant => Finding::warning(cause, fix),
-        true => Finding::failed(cause, fix),
-        false => Finding::warning(
+        )),
+        true if may_be_meant => Finding::Warning(cause, fix),
+        true => Finding::Failed(cause, fix),
+        false => Finding::Warning(
             format!("Swirls would not take it. {cause}"),
             format!("Nothing, unless it is meant for Swirls or a stand-in for it. {fix}"),
         ),
     }
-}
-
-fn goes_to_swirls(settings: &Settings) -> bool {
-    is_swirls((settings.exchange.token_url.as_ref()).unwrap_or(&settings.exchange.issuer))
-}
-
-fn has_swirls_algorithm(jwt: &Jwt) -> bool {
-    matches!(&*jwt.algorithm(), "RS256" | "ES256")
-}
-
-/// The causes and their fixes.
-fn against_swirls_rules(jwt: &Jwt, is_user: bool, settings: &Settings) -> Option<(String, String)> {
-    let (mut causes, mut fixes) = (Vec::new(), Vec::new());
-    if !has_swirls_algorithm(jwt) {
-        causes.push(format!(
-            "The JWT is signed with {}, and Swirls takes only RS256 and ES256",
-            printable(&jwt.algorithm())
-        ));
-        fixes.push(
-            "Switch the provider to RS256 or ES256. In Supabase, move from the legacy JWT secret \
-             to signing keys; in a Clerk JWT template, turn the custom signing key off",
-        );
-    }
-    let is_for_another =
-        !is_user && settings.source.audience.is_some() && !goes_to_swirls(settings);
-    if !is_for_another && !has_swirls_audience(jwt) {
-        causes.push(format!(
-            "The JWT has no Swirls audience: its `aud` is {}",
-            jwt.describe_audience()
-        ));
-        fixes.push(SWIRLS_AUDIENCE_FIX);
-    }
-    (!causes.is_empty()).then(|| (causes.join(". "), fixes.join(". ")))
 }
 
 #[cfg(test)]
@@ -113,7 +90,12 @@ mod tests {
         ] {
             let changes = [("exchange.issuer", DEFAULT_ISSUER), (key, value)];
             let settings = crate::config::tests::load(&changes).unwrap().settings;
-            assert_eq!(json!(examine(&jwt, true, &settings))["status"], status);
+            let found = match examine(&jwt, true, &settings) {
+                Finding::Failed(..) => "failed",
+                Finding::Warning(..) => "warning",
+                _ => "no fault",
+            };
+            assert_eq!(found, status);
         }
     }
 }

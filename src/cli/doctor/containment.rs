@@ -9,13 +9,13 @@ const HOSTS_JWTS: &str = "runs where it can't read the host's JWTs";
 pub fn assess(setup: &Setup) -> Finding {
     let settings = &setup.settings;
     if setup.policy.policy().is_empty() && *settings.audit.output == AuditOutput::Off {
-        return Finding::skipped(
+        return Finding::Skipped(
             "No policy or audit is set, so a caller can do all that its token and any grant allow",
         );
     }
     let exposure = setup.source.as_ref().and_then(|source| source.exposure());
     match (settings.users.mode, exposure) {
-        (UsersMode::Required, _) => Finding::ok(format!(
+        (UsersMode::Required, _) => Finding::Ok(format!(
             "Policy and audit bind an agent as long as it holds only a grant's handle, and {HOSTS_JWTS}"
         )),
         (_, Some(exposure)) => Finding::warning(
@@ -23,9 +23,10 @@ pub fn assess(setup: &Setup) -> Finding {
             "Keep the source's credential in a file that only the sidecar mounts, or narrow the \
              identity's roles in Swirls",
         ),
-        (UsersMode::Off, None) => Finding::ok(
+        (UsersMode::Off, None) => Finding::Ok(
             "Policy and audit bind an agent as long as only the proxy can read the source's \
-             files, which is not so under `exec`",
+             files, which is not so under `exec`"
+                .into(),
         ),
         (UsersMode::Optional, None) => Finding::warning(
             "A grant's rules can't bind an agent while users.mode is optional, since it can leave \

@@ -5,14 +5,13 @@ mod containment;
 mod report;
 mod signature;
 
-use std::io::{IsTerminal, Write};
-use std::process::ExitCode;
+use std::io::{self, IsTerminal, Write};
 
 use tokio::time::Instant;
 
-use report::{Finding, Report, Status};
+use report::{Finding, Report};
 
-use super::{Fatal, Flags, print};
+use super::output::Exit;
 use crate::audit::Audit;
 use crate::base::jwt::{Jwt, MAX_JWT_BYTES};
 use crate::base::problem::Code;
@@ -33,22 +32,20 @@ pub struct Args {
     /// Check a user's JWT from standard input, in place of the workload's
     #[arg(long)]
     user_jwt: bool,
-    #[command(flatten)]
-    pub flags: Flags,
 }
 
-pub async fn run(mut inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
+pub async fn run(mut inputs: Inputs, args: Args) -> Exit {
     let as_configured = args.user_jwt.then(|| Setup::load(&inputs).ok()).flatten();
     if args.user_jwt {
         // A user's JWT can be checked before any source is set up.
         crate::config::serve_users_only(&mut inputs, "--user-jwt", crate::identity::source::KINDS);
     }
-    let mut report = Report::new();
+    let mut report = Report::default();
     let setup = Setup::load(&inputs)
         .and_then(|setup| Audit::check(&setup.settings.audit).map(|_| setup))
         .map_err(|error| Finding::failed(error.0, "Mend that setting; --help lists them all"));
     let setup = report.take("config", setup, |setup| match &setup.warnings[..] {
-        [] => Finding::ok("The settings are valid"),
+        [] => Finding::Ok("The settings are valid".into()),
         warnings => Finding::warning(warnings.join(" "), "Correct or remove what is named"),
     });
     if let Some(setup) = setup {
@@ -57,10 +54,10 @@ pub async fn run(mut inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
         examine(setup, args.user_jwt, &mut report).await;
     }
     match args.json {
-        true => print(serde_json::to_string_pretty(&report).map_err(Fatal::runtime)?),
-        false => print(&report),
+        true => report.print_json(),
+        false => report.print(),
     }
-    Ok(u8::from(!report.ok).into())
+    Ok(report.first_failure().is_some().into())
 }
 
 /// A step runs whenever it has what it needs, so that one run shows every fault.
@@ -72,18 +69,17 @@ async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
             claims::examine(jwt, is_user, &setup.settings)
         })
     });
-    let may_exchange = report.ok;
+    let may_exchange = report.first_failure().is_none();
     if let Some(jwt) = &jwt {
         let finding = signature::verify(jwt, is_user, &setup, deadline(&setup));
         report.set("signature", finding.await);
     }
 
     let exchanger = Exchanger::new(&setup.settings, &setup.net, Recorders::metrics_only());
-    let endpoint = report.take(
-        "discovery",
-        exchanger.endpoint(deadline(&setup)).await,
-        |url| Finding::ok(format!("The token endpoint is {}", display_url(url))),
-    );
+    let endpoint = exchanger.endpoint(deadline(&setup)).await;
+    let endpoint = report.take("discovery", endpoint, |url| {
+        Finding::Ok(format!("The token endpoint is {}", display_url(url)))
+    });
     let mut token = None;
     if let Some(jwt) = jwt.filter(|_| may_exchange && endpoint.is_some()) {
         let outcome = exchanger
@@ -91,7 +87,7 @@ async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
             .await;
         let outcome = outcome.map_err(|Failure { mut problem, blame }| {
             // A token endpoint seldom says why it refuses, and that warning most likely does.
-            if matches!(blame, Blame::Jwt) && report.has("jwt", Status::Warning) {
+            if matches!(blame, Blame::Jwt) && matches!(report.get("jwt"), Finding::Warning(..)) {
                 problem.fix = format!(
                     "If this server follows Swirls' rules, the step `jwt` has the cause and \
                      the fix. If not: {}",
@@ -101,10 +97,8 @@ async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
             problem
         });
         token = report.take("exchange", outcome, |token| {
-            Finding::ok(format!(
-                "Got an access token that lives {}",
-                clock::readable(token.life)
-            ))
+            let life = clock::readable(token.life);
+            Finding::Ok(format!("Got an access token that lives {life}"))
         });
     }
     report.set("upstream", call_upstream(&setup, token.as_ref()).await);
@@ -118,18 +112,18 @@ async fn obtain(setup: &mut Setup, is_user: bool, report: &mut Report) -> Option
     if is_user {
         let read = "Read standard input. Calls can bring such a JWT if users.mode is optional or \
                     required";
-        return report.take("source", read_stdin(), |_| Finding::ok(read));
+        return report.take("source", read_stdin(), |_| Finding::Ok(read.into()));
     }
     let deadline = deadline(setup);
     let Some(source) = &mut setup.source else {
         let how =
             "users.mode is required, so there is none. Pipe a user's JWT to `doctor --user-jwt`";
-        report.set("source", Finding::skipped(how));
+        report.set("source", Finding::Skipped(how));
         return None;
     };
     let fetched = source.fetch(&setup.net, deadline).await;
     report.take("source", fetched, |_| {
-        Finding::ok(format!("Read {}", source.describe()))
+        Finding::Ok(format!("Read {}", source.describe()))
     })
 }
 
@@ -138,15 +132,12 @@ async fn call_upstream(setup: &Setup, token: Option<&AccessToken>) -> Finding {
     let server = format!("the upstream {}", display_url(origin));
     let unreachable =
         |error: net::NetError| error.problem(Code::UpstreamUnreachable, &server, "upstream.url");
-    if let Err(error) = setup
-        .net
-        .dial(origin, false, setup.settings.upstream.connect_timeout)
-        .await
-    {
+    let patience = setup.settings.upstream.connect_timeout;
+    if let Err(error) = setup.net.dial(origin, false, patience).await {
         return unreachable(error).into();
     }
     let Some(token) = token else {
-        return Finding::ok(format!(
+        return Finding::Ok(format!(
             "Connected to {server}; there is no token to try a call with"
         ));
     };
@@ -157,7 +148,7 @@ async fn call_upstream(setup: &Setup, token: Option<&AccessToken>) -> Finding {
     };
     let answered = format!("POST {TRIAL_PATH} at {server} answered {status}");
     match status.as_u16() {
-        200..300 => Finding::ok(answered),
+        200..300 => Finding::Ok(answered),
         401 => Finding::failed(
             format!("{answered}, so it does not take the token"),
             "Check that upstream.url and exchange.issuer belong to the same service",
@@ -172,21 +163,14 @@ async fn call_upstream(setup: &Setup, token: Option<&AccessToken>) -> Finding {
 }
 
 fn read_stdin() -> Result<Secret, Finding> {
-    if std::io::stdin().is_terminal() {
-        _ = writeln!(
-            std::io::stderr(),
-            "Paste the user's JWT, then press Enter and Ctrl-D."
-        );
+    if io::stdin().is_terminal() {
+        _ = writeln!(io::stderr(), "Paste the JWT, then press Enter and Ctrl-D.");
     }
     let fix = "Pipe one JWT to this command; in a pod, that takes `kubectl exec -i`";
-    match text::read(std::io::stdin(), MAX_JWT_BYTES * 4) {
-        Ok(text) if text.trim().is_empty() => {
-            Err(Finding::failed("Nothing came on standard input", fix))
-        }
-        Ok(text) => Ok(Secret::new(text)),
-        Err(error) => Err(Finding::failed(
-            format!("Cannot read standard input: {error}"),
-            fix,
-        )),
-    }
+    let cause = match text::read(io::stdin(), MAX_JWT_BYTES * 4) {
+        Ok(text) if text.trim().is_empty() => "Nothing came on standard input".to_owned(),
+        Ok(text) => return Ok(Secret::new(text)),
+        Err(error) => format!("Cannot read standard input: {error}"),
+    };
+    Err(Finding::failed(cause, fix))
 }

@@ -1,157 +1,101 @@
 //! What `doctor` found, for people and as JSON.
 
-use std::fmt;
-
-use serde::Serialize;
+use serde_json::json;
 
 use crate::base::problem::Problem;
+use crate::cli::output::print;
 
 /// In the order in which they are tried.
-const STEPS: [&str; 8] = [
-    "config",
-    "source",
-    "jwt",
-    "signature",
-    "discovery",
-    "exchange",
-    "upstream",
-    "containment",
-];
+const STEPS: &str = "config source jwt signature discovery exchange upstream containment";
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Status {
-    Ok,
-    Warning,
-    Failed,
-    Skipped,
-}
-
-#[derive(Serialize)]
-pub struct Finding {
-    status: Status,
-    detail: String,
-    fix: Option<String>,
+/// What was found, and any fix, as sentences without their last full stops.
+pub enum Finding {
+    Ok(String),
+    Skipped(&'static str),
+    Warning(String, String),
+    Failed(String, String),
 }
 
 impl Finding {
-    pub fn ok(detail: impl Into<String>) -> Self {
-        Self {
-            status: Status::Ok,
-            detail: detail.into(),
-            fix: None,
-        }
-    }
-
-    pub fn skipped(detail: impl Into<String>) -> Self {
-        Self {
-            status: Status::Skipped,
-            ..Self::ok(detail)
-        }
-    }
-
     pub fn warning(detail: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self {
-            status: Status::Warning,
-            detail: detail.into(),
-            fix: Some(fix.into()),
-        }
+        Self::Warning(detail.into(), fix.into())
     }
 
     pub fn failed(detail: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self {
-            status: Status::Failed,
-            ..Self::warning(detail, fix)
+        Self::Failed(detail.into(), fix.into())
+    }
+
+    fn parts(&self) -> (&str, &str, Option<&String>) {
+        match self {
+            Self::Ok(detail) => ("ok", detail, None),
+            Self::Skipped(detail) => ("skipped", detail, None),
+            Self::Warning(detail, fix) => ("warning", detail, Some(fix)),
+            Self::Failed(detail, fix) => ("FAILED", detail, Some(fix)),
         }
     }
 }
 
 impl From<Problem> for Finding {
     fn from(problem: Problem) -> Self {
-        Self::failed(problem.cause, problem.fix)
+        Self::Failed(problem.cause, problem.fix)
     }
 }
 
-#[derive(Serialize)]
-struct Step {
-    step: &'static str,
-    #[serde(flatten)]
-    finding: Finding,
-}
-
-#[derive(Serialize)]
-pub struct Report {
-    pub ok: bool,
-    steps: [Step; STEPS.len()],
-}
+#[derive(Default)]
+pub struct Report(std::collections::HashMap<&'static str, Finding>);
 
 impl Report {
-    pub fn new() -> Self {
-        let unreached = |step| Step {
-            step,
-            finding: Finding::skipped("Not tried, since a step above failed or was skipped"),
-        };
-        Self {
-            ok: true,
-            steps: STEPS.map(unreached),
-        }
+    pub fn set(&mut self, step: &'static str, finding: Finding) {
+        self.0.insert(step, finding);
     }
 
-    pub fn set(&mut self, name: &str, finding: impl Into<Finding>) {
-        let finding = finding.into();
-        self.ok &= finding.status != Status::Failed;
-        let step = self.steps.iter_mut().find(|step| step.step == name);
-        step.expect("steps are named by constants").finding = finding;
-    }
-
-    pub fn has(&self, name: &str, status: Status) -> bool {
-        (self.steps.iter()).any(|step| step.step == name && step.finding.status == status)
+    pub fn get(&self, step: &str) -> &Finding {
+        let unreached = &Finding::Skipped("Not tried, since a step above failed or was skipped");
+        self.0.get(step).unwrap_or(unreached)
     }
 
     /// Records `outcome` as the step's finding, and passes its value on.
     pub fn take<T>(
         &mut self,
-        name: &str,
+        step: &'static str,
         outcome: Result<T, impl Into<Finding>>,
         describe: impl FnOnce(&T) -> Finding,
     ) -> Option<T> {
-        let value = outcome.map_err(|failure| self.set(name, failure)).ok()?;
-        self.set(name, describe(&value));
+        let value = outcome.map_err(|fault| self.set(step, fault.into())).ok()?;
+        self.set(step, describe(&value));
         Some(value)
     }
-}
 
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Step { step, finding } in &self.steps {
-            let status = match finding.status {
-                Status::Ok => "ok",
-                Status::Warning => "warning",
-                Status::Failed => "FAILED",
-                Status::Skipped => "skipped",
-            };
-            let stop = if finding.detail.ends_with(['.', '?']) {
+    pub fn first_failure(&self) -> Option<&str> {
+        (STEPS.split(' ')).find(|step| matches!(self.get(step), Finding::Failed(..)))
+    }
+
+    pub fn print_json(&self) {
+        let steps = Vec::from_iter(STEPS.split(' ').map(|step| {
+            let (status, detail, fix) = self.get(step).parts();
+            json!({"step": step, "status": status.to_lowercase(), "detail": detail, "fix": fix})
+        }));
+        let report = json!({"ok": self.first_failure().is_none(), "steps": steps});
+        print(format!("{report:#}"));
+    }
+
+    pub fn print(&self) {
+        for step in STEPS.split(' ') {
+            let (status, detail, fix) = self.get(step).parts();
+            let stop = if detail.ends_with(['.', '?']) {
                 ""
             } else {
                 "."
             };
-            writeln!(f, "{status:<8} {step:<12} {}{stop}", finding.detail)?;
-            if let Some(fix) = &finding.fix {
-                writeln!(f, "{:<21} Fix: {fix}.", "")?;
-            }
+            print(format!("{status:<8} {step:<12} {detail}{stop}"));
+            fix.inspect(|fix| print(format!("{:<21} Fix: {fix}.", "")));
         }
-        let failed = self
-            .steps
-            .iter()
-            .find(|step| step.finding.status == Status::Failed);
-        let start = match failed.map(|step| step.step) {
-            Some("exchange") if self.has("jwt", Status::Warning) => "jwt",
-            Some(step) => step,
-            None if self.has("exchange", Status::Skipped) => {
-                return write!(f, "\nNo step failed, but no exchange was tried.");
-            }
-            None => return write!(f, "\nNo step failed."),
-        };
-        write!(f, "\nStart with the step `{start}`, then run this again.")
+        match (self.first_failure(), self.get("exchange")) {
+            (Some(step), _) => print(format!(
+                "\nStart with the step `{step}`, then run this again."
+            )),
+            (_, Finding::Skipped(_)) => print("\nNo step failed, but no exchange was tried."),
+            _ => print("\nNo step failed."),
+        }
     }
 }

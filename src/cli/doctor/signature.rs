@@ -17,7 +17,7 @@ pub async fn verify(jwt: &Jwt, is_user: bool, setup: &Setup, deadline: Instant) 
     let Setup { settings, net, .. } = setup;
     let algorithm = jwt.algorithm().parse::<Algorithm>().ok();
     let Some(algorithm) = algorithm.filter(|_| !jwt.is_symmetric()) else {
-        return Finding::skipped("No public key can verify this algorithm");
+        return Finding::Skipped("No public key can verify this algorithm");
     };
     let issuer = jwt.issuer().unwrap_or_default();
     let keys = match KeySet::fetch(net, issuer, settings.allow_insecure, deadline).await {
@@ -36,7 +36,7 @@ pub async fn verify(jwt: &Jwt, is_user: bool, setup: &Setup, deadline: Instant) 
         let verified = format!("A key at {address} verifies it");
         return match is_user {
             true => with_effect(&verified, jwt, settings),
-            false => Finding::ok(verified),
+            false => Finding::Ok(verified),
         };
     }
     Finding::failed(
@@ -69,5 +69,5 @@ fn with_effect(verified: &str, jwt: &Jwt, settings: &Settings) -> Finding {
     } else {
         ", so this user's next JWTs need no exchange while only their times and `jti` change"
     };
-    Finding::ok(format!("{verified}{effect}"))
+    Finding::Ok(format!("{verified}{effect}"))
 }

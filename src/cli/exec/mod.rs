@@ -7,7 +7,7 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::os::unix::process::ExitStatusExt;
 use std::pin::pin;
-use std::process::{ExitCode, ExitStatus};
+use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use tracing::level_filters::LevelFilter;
 
 use signals::Forwarder;
 
-use super::{Fatal, Flags};
+use super::output::{Exit, Fatal};
 use crate::base::platform;
 use crate::config::{Inputs, Listen};
 use crate::identity::Workload;
@@ -27,31 +27,19 @@ use crate::telemetry::logs::Logs;
 const FIRST_TOKEN_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
-#[command(
-    mut_arg("listen", |flag| flag.hide(true)),
-    mut_arg("admin_listen", |flag| flag.hide(true)),
-    after_help = "The proxy takes a free port, has no admin port, and stops when CMD ends."
-)]
 pub struct Args {
     /// The command and its arguments. It gets SWIRLS_API_URL and SWIRLS_API_KEY
     #[arg(required = true, trailing_var_arg = true, value_name = "CMD")]
     command: Vec<OsString>,
-    #[command(flatten)]
-    pub flags: Flags,
 }
 
-pub async fn run(inputs: Inputs, args: Args) -> Result<ExitCode, Fatal> {
+pub async fn run(inputs: Inputs, args: Args) -> Exit {
     // Elsewhere the two may be meant for `serve`, but a flag here can only be a mistake.
-    if let Some(flag) = inputs
-        .flags
-        .iter()
-        .find(|flag| flag.key.trim().to_lowercase().ends_with("listen") && flag.value != "off")
+    let is_port = |key: &str| key.trim().to_lowercase().ends_with("listen");
+    if let Some(flag) = (inputs.flags.iter()).find(|flag| is_port(&flag.key) && flag.value != "off")
     {
-        let cause = "exec takes a free port and has no admin port";
-        return Err(Fatal::settings(format!(
-            "{}: {cause}. Leave the flag out.",
-            flag.name
-        )));
+        let why = "exec takes a free port and has no admin port. Leave the flag out";
+        return Err(Fatal::settings(format!("{}: {why}.", flag.name)));
     }
     let mut setup = Setup::load(&inputs)?;
     let settings = &mut setup.settings;
@@ -126,7 +114,7 @@ fn cannot_run(program: &OsString, error: &io::Error) -> Fatal {
         _ => (126, "Check that it is a program that this user may execute"),
     };
     let message = format!("Cannot run {}: {error}. {fix}.", program.display());
-    Fatal { status, message }
+    Fatal(status, message)
 }
 
 #[cfg(test)]

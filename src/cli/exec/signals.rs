@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::unix::process::ExitStatusExt;
-use std::process::{ExitCode, ExitStatus};
+use std::process::ExitStatus;
 
 use futures_util::future::select_all;
 use rustix::process::{Pid, Signal, getpgrp, kill_process};
@@ -36,10 +36,7 @@ impl Forwarder {
 
     pub async fn until_exit(mut self, mut child: Child) -> io::Result<ExitStatus> {
         loop {
-            let arrivals = self
-                .0
-                .iter_mut()
-                .map(|(_, arrivals)| Box::pin(arrivals.recv()));
+            let arrivals = self.0.iter_mut().map(|(_, own)| Box::pin(own.recv()));
             let index = tokio::select! {
                 status = child.wait() => return status,
                 (_, index, _) = select_all(arrivals) => index,
@@ -55,15 +52,13 @@ impl Forwarder {
 }
 
 /// The command's status as a shell reports it.
-pub fn pass_on(status: ExitStatus) -> ExitCode {
+pub fn pass_on(status: ExitStatus) -> u8 {
     // A shell leaves its loop or script only if what it waits for dies of the Ctrl-C.
     if status.signal() == Some(Signal::INT.as_raw()) && terminal_sends(Signal::INT) {
         _ = signal_hook::low_level::emulate_default_handler(Signal::INT.as_raw());
     }
     let code = status.code().or(status.signal().map(|signal| 128 + signal));
-    code.and_then(|code| u8::try_from(code).ok())
-        .unwrap_or(1)
-        .into()
+    code.and_then(|code| u8::try_from(code).ok()).unwrap_or(1)
 }
 
 /// A terminal sends these to its whole foreground group, and a second Ctrl-C often means "force".

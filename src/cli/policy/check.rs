@@ -2,19 +2,15 @@
 
 use std::collections::HashMap;
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::path::Path;
 use std::time::Duration;
 
-use serde_json::Value;
-
-use crate::audit::{MCP_FIELDS, Recorded, Trail};
+use crate::audit::MCP_FIELDS;
 use crate::base::fingerprint::fingerprint;
 use crate::base::key::Key;
 use crate::call::mcp;
-use crate::cli::audit::{Table, warn_of_gaps};
-use crate::cli::output::{counted, word};
-use crate::cli::{Fatal, print, warn};
+use crate::cli::output::{Exit, Fatal, counted, print, warn, word};
+use crate::cli::trail::{Event, Line, Table, Trail};
 use crate::config::{self, AuditSettings, Inputs};
 use crate::identity::source;
 use crate::ledger::{Counts, Debit, Outcome, Wait};
@@ -25,6 +21,10 @@ use crate::rules::{self, Argument, Call, Layer, Role};
 /// A clock may be set back by a little. More than this is an earlier file of the trail.
 const MAX_STEP_BACK: Duration = Duration::from_secs(1);
 const MAX_PROCESSES: usize = 100_000;
+const NOR_THEN: &str = "it did not go through then either";
+
+/// By the hash of a process's id: the name of its current stretch, and its latest time.
+type Stretches = HashMap<u64, (u64, Duration)>;
 
 enum Finding {
     Allowed,
@@ -40,67 +40,49 @@ struct Check {
     stretches: Stretches,
 }
 
-pub fn run(file: &Path, trail: &[PathBuf], inputs: &Inputs) -> Result<ExitCode, Fatal> {
-    let layer = policy::read_file(file)?;
-    layer.warnings.iter().for_each(warn);
-    let valid = format!(
-        "{} is valid, with {}.",
-        layer.name,
-        counted(layer.rules.all().len() as u64, "rule")
-    );
-    if trail.is_empty() && io::stdin().is_terminal() {
+pub fn run(file: &Path, trail: &Trail, inputs: &Inputs) -> Exit {
+    let file = policy::read_file(file)?;
+    file.warnings.iter().for_each(warn);
+    let rules = counted(file.rules.all().len() as u64, "rule");
+    let valid = format!("{} is valid, with {rules}.", file.name);
+    if trail.files == [Path::new("-")] && io::stdin().is_terminal() {
         print(valid);
-        return Ok(ExitCode::SUCCESS);
+        return Ok(0);
     }
+    let audit = config::load_table::<AuditSettings, _>("audit", inputs, source::KINDS)?;
     let mut check = Check {
-        file: layer,
-        recorded_fields: config::load_table::<AuditSettings, _>("audit", inputs, source::KINDS)?
-            .arguments,
+        file,
+        recorded_fields: audit.arguments,
         counts: Counts::default(),
-        stretches: Stretches::default(),
+        stretches: HashMap::new(),
     };
-    let (mut trail, mut table) = (Trail::new(trail), Table::new());
-    let (mut calls, mut denied, mut unknown) = (0u64, 0u64, 0u64);
-    while let Some(line) = trail.next(|| table.flush()).map_err(Fatal::settings)? {
-        let Some((method, path)) = line.call() else {
-            continue;
-        };
+    let (mut table, mut calls, mut denied, mut unknown) = (Table::default(), 0, 0u64, 0u64);
+    let tally = trail.calls(|line, method, path| {
         calls += 1;
-        match check.judge(&line, method, path) {
-            Finding::Allowed => {}
-            Finding::Denied(mut why) => {
-                denied += 1;
-                if !line.was("allowed") {
-                    why += "; it did not go through then either";
-                }
-                table.add(&line, &format!("denied: {why}"));
-            }
-            Finding::Unknown(why) => {
-                unknown += 1;
-                table.add(&line, &format!("can't judge: {why}"));
-            }
-        }
-    }
-    table.flush();
-    drop(table);
-    if trail.damaged > 0 {
-        warn_of_gaps(&trail);
-    }
-    if calls == 0 && !trail.is_blank {
+        let (count, outcome) = match check.judge(line, method, path) {
+            Finding::Allowed => return,
+            Finding::Denied(why) if line.was("allowed") => (&mut denied, format!("denied: {why}")),
+            Finding::Denied(why) => (&mut denied, format!("denied: {why}; {NOR_THEN}")),
+            Finding::Unknown(why) => (&mut unknown, format!("can't judge: {why}")),
+        };
+        *count += 1;
+        table.add(line, &outcome);
+    })?;
+    if calls == 0 && tally.not_blank > 0 {
         return Err(Fatal::settings(format!(
             "{valid} But the input has no recorded call, so nothing was checked against it. Pass \
              what the proxy writes to audit.output, or `</dev/null` to check only the file."
         )));
     }
-    print(format_args!(
-        "{valid} Of {} it would deny {denied}, and can't judge {unknown}.",
-        counted(calls, "recorded call")
+    let calls = counted(calls, "recorded call");
+    print(format!(
+        "{valid} Of {calls} it would deny {denied}, and can't judge {unknown}."
     ));
-    Ok(u8::from(denied > 0).into())
+    Ok(u8::from(denied > 0))
 }
 
 impl Check {
-    fn judge(&mut self, line: &Recorded, method: &str, path: &str) -> Finding {
+    fn judge(&mut self, line: &Line, method: &str, path: &str) -> Finding {
         let call = Call {
             method,
             path,
@@ -127,10 +109,7 @@ impl Check {
             None if verdict.limits.is_empty() || line.was("refused") => return Finding::Allowed,
             None => {}
         }
-        let Some(at) = line.at() else {
-            return Finding::Unknown("its time can't be read".to_owned());
-        };
-        let (owner, at) = self.stretches.place(line, at);
+        let (owner, at) = place(&mut self.stretches, line);
         let debits = Vec::from_iter(verdict.limits.iter().map(|limit| Debit::of(limit, owner)));
         match self.counts.charge(&debits, at) {
             Outcome::Charged(..) => Finding::Allowed,
@@ -144,19 +123,14 @@ impl Check {
         }
     }
 
-    fn arguments(&self, line: &Recorded, path: &str) -> Vec<Argument> {
+    fn arguments(&self, line: &Line, path: &str) -> Vec<Argument> {
         let Some(recorded) = &line.arguments else {
             return Vec::new();
         };
-        let told = recorded.iter().filter_map(|(field, value)| {
-            let found = match value {
-                Value::String(text) => Found::Text(text.clone()),
-                Value::Number(number) => Found::Number(number.to_string()),
-                Value::Bool(flag) => Found::Boolean(*flag),
-                _ => return None,
-            };
-            Some(Argument::new(field, found))
-        });
+        let told = (recorded
+            .iter()
+            .filter(|(_, found)| **found != Found::Opaque))
+        .map(|(field, found)| Argument::new(field, found.clone()));
         let is_mcp = mcp::is_at(path);
         let fields = if is_mcp {
             &MCP_FIELDS
@@ -180,30 +154,21 @@ impl Check {
     }
 }
 
-/// Limits are counted apart for each process, and for each stretch of its lines that is in order,
-/// since rotated files often come newest first.
-#[derive(Default)]
-struct Stretches {
-    /// By the hash of a process's id: its current stretch, and its latest time.
-    by_process: HashMap<u64, (u64, Duration)>,
-    started: u64,
-}
-
-impl Stretches {
-    /// Whose call it counts as, and when.
-    fn place(&mut self, line: &Recorded, at: Duration) -> (Key, Duration) {
-        if self.by_process.len() > MAX_PROCESSES {
-            self.by_process.clear();
-        }
-        let process = (line.request_id.as_deref()).and_then(|id| id.split('-').next());
-        let (stretch, latest) =
-            (self.by_process.entry(fingerprint(process))).or_insert((0, Duration::MAX));
-        if at.saturating_add(MAX_STEP_BACK) < *latest {
-            self.started += 1;
-            (*stretch, *latest) = (self.started, at);
-        }
-        *latest = at.max(*latest);
-        let owner = u128::from(*stretch) << 64 | u128::from(fingerprint(&line.subject));
-        (Key(owner.to_le_bytes()), *latest)
+/// Whose call it counts as, and when. Limits are counted apart for each process, and for each
+/// stretch of its lines that is in order, since rotated files often come newest first.
+fn place(stretches: &mut Stretches, line: &Line) -> (Key, Duration) {
+    if stretches.len() > MAX_PROCESSES {
+        stretches.clear();
     }
+    let at = Duration::from_millis(line.time.timestamp_millis().try_into().unwrap_or(0));
+    let process = (line.request_id.as_deref()).and_then(|id| id.split('-').next());
+    let process = fingerprint(process);
+    let (stretch, latest) = stretches.entry(process).or_insert((process, at));
+    // A `start` with no `request` always comes late.
+    if at + MAX_STEP_BACK < *latest && line.event != Event::Start {
+        (*stretch, *latest) = (fingerprint(*stretch), at);
+    }
+    *latest = at.max(*latest);
+    let owner = u128::from(*stretch) << 64 | u128::from(fingerprint(&line.subject));
+    (Key(owner.to_le_bytes()), *latest)
 }

@@ -2,23 +2,18 @@
 
 mod check;
 mod observed;
-mod peaks;
 mod suggest;
 
 use std::path::PathBuf;
-use std::process::ExitCode;
 
-use super::{Fatal, Flags, print};
-use crate::config::schema;
+use super::output::{Exit, SUCCESS, print};
+use super::trail::Trail;
+use crate::config::{Inputs, schema};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Print a policy file that allows what a trail shows succeeded, and little else
-    Suggest {
-        /// Files that hold the trail. With none, or `-`, it is standard input
-        #[arg(value_name = "AUDIT")]
-        trail: Vec<PathBuf>,
-    },
+    Suggest(Trail),
     /// Check a policy file, and list the recorded calls that it would deny
     ///
     /// The exit status is 0, 1 if it would deny any, or 2 for a bad file or for input that has
@@ -27,25 +22,20 @@ pub enum Command {
     Check {
         /// The policy file, in TOML or YAML
         file: PathBuf,
-        /// Files that hold the trail. With none, or `-`, it is standard input
-        #[arg(value_name = "AUDIT")]
-        trail: Vec<PathBuf>,
         #[command(flatten)]
-        flags: Box<Flags>,
+        trail: Trail,
     },
     /// Print the JSON Schema of a policy file, for an editor
     Schema,
 }
 
-pub fn run(command: Command, before: &Flags) -> Result<ExitCode, Fatal> {
+pub fn run(command: Command, inputs: &Inputs) -> Exit {
     match command {
         Command::Schema => {
-            print(format_args!("{:#}", schema::of_policy_file()));
-            Ok(ExitCode::SUCCESS)
+            print(format!("{:#}", schema::of_policy_file()));
+            SUCCESS
         }
-        Command::Suggest { trail } => suggest::run(&trail),
-        Command::Check { file, trail, flags } => {
-            check::run(&file, &trail, &Flags::inputs(&[before, &flags])?)
-        }
+        Command::Suggest(trail) => suggest::run(&trail),
+        Command::Check { file, trail } => check::run(&file, &trail, inputs),
     }
 }

@@ -4,11 +4,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde_json::Value;
-
-use crate::audit::Recorded;
 use crate::base::text::check_field;
 use crate::call::mcp;
+use crate::cli::trail::Line;
+use crate::rules::body::Found;
 use crate::rules::{self, List, Path, Procedure, Procedures, SUBJECT, is_mcp_protocol, quote_text};
 
 /// These say what runs, so no flood of values frees a rule of them.
@@ -20,19 +19,15 @@ const MAX_BYTES: usize = 512 * 1024;
 const MAX_PATH_BYTES: usize = 500;
 /// Once quoted. It keeps a rule within its own limit.
 const MAX_VALUE_BYTES: usize = 1500;
-const MAX_FIELDS: usize = 16;
 
 /// The fields that a call had, and their values as a rule writes them.
-pub type Values = Vec<(String, String)>;
+pub type Values = BTreeMap<String, String>;
 
 #[derive(Default)]
 pub struct Observed {
     /// By the procedure, or the method and path.
     pub targets: BTreeMap<String, Target>,
     bytes: usize,
-    pub calls: u64,
-    /// Calls whose path or arguments no rule could name exactly.
-    pub left_out: u64,
 }
 
 #[derive(Default)]
@@ -44,54 +39,33 @@ pub struct Target {
 }
 
 impl Observed {
-    /// The call's target, unless it is left out.
-    pub fn add(&mut self, line: &Recorded, method: &str, path: &str) -> Option<String> {
-        self.calls += 1;
-        let added = self.try_add(line, method, path);
-        self.left_out += u64::from(added.is_none());
-        added
-    }
-
-    fn try_add(&mut self, line: &Recorded, method: &str, path: &str) -> Option<String> {
+    /// `None` if no rule could name the call exactly, or there is no room for it.
+    pub fn add(&mut self, line: &Line, method: &str, path: &str) -> Option<()> {
         let (name, mut values) = describe(line, method, path)?;
-        let is_known = self.targets.contains_key(&name);
-        if !is_known && (self.targets.len() == MAX_KINDS || self.bytes > MAX_BYTES) {
-            return None;
+        let (is_full, rule) = (self.bytes > MAX_BYTES, name.clone() + &conditions(&values));
+        match self.targets.get(&name) {
+            None if is_full || self.targets.len() == MAX_KINDS => return None,
+            Some(target) if target.value_sets.contains(&values) => {}
+            _ => _ = rules::check(&rule, List::Allow, &Procedures::default()).ok()?,
         }
-        let has = |target: &Target| target.value_sets.contains(&values);
-        if !self.targets.get(&name).is_some_and(has) && !loads(&name, &values) {
-            return None;
-        }
-        let target = self.targets.entry(name.clone()).or_default();
-        loop {
-            values.retain(|(field, _)| !target.unbound.contains(field));
-            if target.value_sets.contains(&values) {
-                target.calls += 1;
-                return Some(name);
+        let target = self.targets.entry(name).or_default();
+        values.retain(|field, _| !target.unbound.contains(field));
+        while !target.value_sets.contains(&values) {
+            if is_full || target.value_sets.len() == MAX_VALUE_SETS {
+                values.remove(&target.unbind_one()?);
+            } else {
+                self.bytes += rule.len();
+                target.value_sets.insert(values.clone());
             }
-            let has_room = target.value_sets.len() < MAX_VALUE_SETS && self.bytes <= MAX_BYTES;
-            let before = target.bytes(&name);
-            match has_room {
-                true => _ = target.value_sets.insert(values.clone()),
-                false => target.unbind_one()?,
-            }
-            self.bytes = self.bytes - before + target.bytes(&name);
         }
+        target.calls += 1;
+        Some(())
     }
 }
 
 impl Target {
-    /// As rules, at most.
-    fn bytes(&self, name: &str) -> usize {
-        let pairs = self.value_sets.iter().flatten();
-        let values: usize = pairs
-            .map(|(field, value)| field.len() + value.len() + 2)
-            .sum();
-        values + self.value_sets.len() * name.len()
-    }
-
-    /// `None` if no field may be let go.
-    fn unbind_one(&mut self) -> Option<()> {
+    /// Lets go of the field that varies most, unless none may be.
+    fn unbind_one(&mut self) -> Option<String> {
         let mut values = BTreeMap::<&String, BTreeSet<&String>>::new();
         for (field, value) in self.value_sets.iter().flatten() {
             values.entry(field).or_default().insert(value);
@@ -99,29 +73,21 @@ impl Target {
         values.retain(|field, values| values.len() > 1 && !ALWAYS_BOUND.contains(&field.as_str()));
         let (field, _) = values.into_iter().max_by_key(|(_, values)| values.len())?;
         let field = field.clone();
-        let without = |mut set: Values| {
-            set.retain(|(other, _)| *other != field);
-            set
-        };
-        self.value_sets = std::mem::take(&mut self.value_sets)
-            .into_iter()
-            .map(without)
-            .collect();
-        self.unbound.insert(field);
-        Some(())
+        for mut set in std::mem::take(&mut self.value_sets) {
+            set.remove(&field);
+            self.value_sets.insert(set);
+        }
+        self.unbound.insert(field.clone());
+        Some(field)
     }
 }
 
-fn loads(name: &str, values: &Values) -> bool {
-    let conditions = values
-        .iter()
-        .map(|(field, value)| format!(" {field}={value}"));
-    let rule = name.to_owned() + &String::from_iter(conditions);
-    rules::check(&rule, List::Allow, &Procedures::default()).is_ok()
+pub fn conditions(values: &Values) -> String {
+    String::from_iter((values.iter()).map(|(field, value)| format!(" {field}={value}")))
 }
 
 /// The start of a rule for the call, and its conditions.
-fn describe(line: &Recorded, method: &str, path: &str) -> Option<(String, Values)> {
+fn describe(line: &Line, method: &str, path: &str) -> Option<(String, Values)> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "/-_.~@".contains(c);
     let canonical = Path::parse(path).ok()?;
     if let Some(known) = Procedure::at(&canonical).filter(|_| !line.websocket) {
@@ -152,32 +118,31 @@ fn describe(line: &Recorded, method: &str, path: &str) -> Option<(String, Values
 
 /// `None` if the line does not tell what was called, since a rule for it would allow any tool or
 /// resource.
-fn is_mcps_own(line: &Recorded, http_method: &str) -> Option<bool> {
+fn is_mcps_own(line: &Line, http_method: &str) -> Option<bool> {
     if matches!(http_method, "GET" | "DELETE") {
         return Some(true);
     }
     let arguments = line.arguments.as_ref()?;
-    let Some(method) = arguments.get("method") else {
+    match arguments.get("method") {
         // An answer to the server.
-        return (http_method == "POST").then_some(true);
-    };
-    match method.as_str()? {
-        method if is_mcp_protocol(method) => Some(http_method == "POST"),
-        _ => arguments.contains_key("params.name").then_some(false),
+        None => (http_method == "POST").then_some(true),
+        Some(Found::Text(method)) if is_mcp_protocol(method) => Some(http_method == "POST"),
+        Some(_) => arguments.contains_key("params.name").then_some(false),
     }
 }
 
 /// Of the fields whose first key `is_taken`: an agent can add any other. `None` if one could not be
 /// told, since a rule without it would allow any value.
-fn values(line: &Recorded, is_taken: impl Fn(&str) -> bool) -> Option<Values> {
+fn values(line: &Line, is_taken: impl Fn(&str) -> bool) -> Option<Values> {
     let arguments = (line.arguments.iter().flatten())
         .filter(|(field, _)| field.split('.').next().is_some_and(&is_taken));
-    let values = arguments.take(MAX_FIELDS).map(|(field, value)| {
+    let values = arguments.map(|(field, value)| {
         check_field(field).ok()?;
         let value = match value {
-            Value::String(text) if line.subject.as_ref() == Some(text) => SUBJECT.to_owned(),
-            Value::String(text) => quote_text(text),
-            Value::Number(_) | Value::Bool(_) => value.to_string(),
+            Found::Text(text) if line.subject.as_ref() == Some(text) => SUBJECT.to_owned(),
+            Found::Text(text) => quote_text(text),
+            Found::Number(written) => written.clone(),
+            Found::Boolean(flag) => flag.to_string(),
             _ => return None,
         };
         (value.len() <= MAX_VALUE_BYTES).then(|| (field.clone(), value))

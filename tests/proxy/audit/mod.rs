@@ -1,6 +1,7 @@
 //! The audit trail.
 
 mod check;
+mod gaps;
 mod lines;
 mod receipts;
 mod sinks;

@@ -11,14 +11,14 @@ use crate::support::check::assert_mentions;
 use crate::support::process::Output;
 use crate::support::{Launch, Proxy, World, jwt, reply};
 
-async fn suggest(trail: impl AsRef<[u8]>) -> Output {
+pub async fn suggest(trail: impl AsRef<[u8]>) -> Output {
     let output = piped(trail, &["policy", "suggest"]).await;
     assert_eq!(output.code, Some(0), "{output:?}");
     output
 }
 
 /// The file's `allow` and `limits`, which must be all that it has.
-fn lists(file: &str) -> [Vec<String>; 2] {
+pub fn lists(file: &str) -> [Vec<String>; 2] {
     let document: toml_edit::DocumentMut = file.parse().unwrap();
     assert_eq!(document.len(), 2, "{file}");
     ["allow", "limits"].map(|list| {

@@ -13,7 +13,7 @@ use crate::support::token_endpoint::json_reply;
 use crate::support::{Launch, World, jwt, within};
 
 /// Each row after the heading, without its time and with single spaces.
-async fn rows(trail: &str, flags: &[&str]) -> Vec<String> {
+pub async fn rows(trail: &str, flags: &[&str]) -> Vec<String> {
     let output = piped(trail, &[&["audit"], flags].concat()).await;
     assert_eq!((output.code, &*output.stderr), (Some(0), ""));
     let row = |line: &str| {
@@ -75,7 +75,7 @@ async fn text_from_an_agent_stays_text_here_and_in_check() {
     let line = |text: &&str| {
         let values = json!({ *text: text, "workflowId": text });
         call_line(
-            json!({ "time": text, "subject": text, "label": text, "method": text, "rule": text, "arguments": values, "results": values }),
+            json!({ "subject": text, "label": text, "method": text, "rule": text, "arguments": values, "results": values }),
         ) + &call_line(json!({ "path": format!("/{text}") }))
     };
     let launch = Launch::default().stdin(HOSTILE.iter().map(line).collect::<String>());
@@ -143,7 +143,7 @@ async fn a_pods_log_can_be_piped_in() {
     let line = call_line(json!({}));
     let log = [
         "\u{feff}plain text\n{\"level\":\"INFO\",\"message\":\"listening\"}\n",
-        "{\"event\":\"request\",\"time\":\"another program's\"}\n",
+        "{\"event\":\"login\",\"time\":\"another program's\"}\n",
         &format!("[pod/agent/swirls-proxy] 2026-03-01T10:00:00Z {line}"),
         &format!("{}\n", "x".repeat(1 << 20)),
         &line.replace('\n', "\r\n"),
