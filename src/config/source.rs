@@ -112,11 +112,8 @@ pub fn open<S>(
         layers,
         settings,
         inputs,
-        warnings: Default::default(),
     };
-    let source = (kind.open)(&setup)?;
-    warnings.extend(setup.warnings.take());
-    Ok(source)
+    (kind.open)(&setup)
 }
 
 fn implied_kind(layers: &Layers, settings: &Settings) -> Result<&'static str, ConfigError> {
@@ -139,7 +136,6 @@ pub struct SourceSetup<'a> {
     layers: &'a Layers,
     settings: &'a Settings,
     inputs: &'a Inputs,
-    warnings: std::cell::RefCell<Vec<String>>,
 }
 
 impl SourceSetup<'_> {
@@ -149,10 +145,6 @@ impl SourceSetup<'_> {
 
     pub fn variable(&self, name: &str) -> Option<&str> {
         self.inputs.variable(&[name])
-    }
-
-    pub fn warn(&self, warning: String) {
-        self.warnings.borrow_mut().push(warning);
     }
 
     pub fn has_url(&self) -> bool {

@@ -37,18 +37,12 @@ impl<'a> Brought<'a> {
 
     /// A call that was meant to act for a user must not go as the workload.
     fn with_users_off(headers: &'a HeaderMap) -> Result<Self, Problem> {
-        let (own, subjects) = (
-            headers.get_all(AUTHORIZATION),
-            headers.get_all(SUBJECT_TOKEN),
-        );
+        let own = headers.get_all(AUTHORIZATION);
+        let mut all = own.iter().chain(headers.get_all(SUBJECT_TOKEN));
         let mut words = own.iter().flat_map(real_words).peekable();
-        if let Some(handle) = own
-            .iter()
-            .chain(subjects.iter())
-            .find(|value| is_handle(value))
-        {
+        if let Some(handle) = all.find(|value| is_handle(value)) {
             Ok(Self::Handle(jwt_in(handle)))
-        } else if subjects.iter().next().is_some() {
+        } else if headers.contains_key(SUBJECT_TOKEN) {
             Err(Code::RequestRefused.because(
                 "The call has a Swirls-Subject-Token, but users.mode is off",
                 "Set users.mode to optional or required, or leave the header out",
@@ -84,13 +78,9 @@ fn real_words(credential: &HeaderValue) -> impl Iterator<Item = &str> {
 
 /// Any word that starts as one does, so that a damaged handle never goes as the workload.
 fn is_handle(credential: &HeaderValue) -> bool {
-    let (text, prefix) = (credential.as_bytes(), HANDLE_PREFIX.as_bytes());
-    let starts_word = |at: usize| at == 0 || b" \t\"':=,<".contains(&text[at - 1]);
-    memchr::memchr_iter(b'_', text).any(|end| {
-        (end + 1)
-            .checked_sub(prefix.len())
-            .is_some_and(|at| text[at..].starts_with(prefix) && starts_word(at))
-    })
+    let text = credential.as_bytes();
+    memchr::memmem::find_iter(text, HANDLE_PREFIX)
+        .any(|at| at == 0 || b" \t\"':=,<".contains(&text[at - 1]))
 }
 
 /// Anything but the placeholder counts, so that an app's bug never acts as the workload.
@@ -105,24 +95,15 @@ fn users_credential(headers: &HeaderMap) -> Result<Option<&HeaderValue>, Problem
             )),
         }
     };
-    let is_placeholder = |value: &HeaderValue| {
-        str::from_utf8(value.as_bytes())
-            .ok()
-            .and_then(jwt::strip_bearer)
-            == Some(PLACEHOLDER)
+    let Some(subject) = only(SUBJECT_TOKEN)? else {
+        let is_placeholder = |own: &str| jwt::strip_bearer(own) == Some(PLACEHOLDER);
+        return Ok(only(AUTHORIZATION)?.filter(|own| !own.to_str().is_ok_and(is_placeholder)));
     };
-    match only(SUBJECT_TOKEN)? {
-        Some(credential) => {
-            let is_other = |own: &HeaderValue| is_handle(own) && jwt_in(own) != jwt_in(credential);
-            match headers.get_all(AUTHORIZATION).iter().any(is_other) {
-                // The grant's rules would be lost without a word.
-                true => Err(Code::RequestRefused.because(
-                    "The call has a handle in Authorization, and another Swirls-Subject-Token",
-                    "Send only the handle",
-                )),
-                false => Ok(Some(credential)),
-            }
-        }
-        None => Ok(only(AUTHORIZATION)?.filter(|value| !is_placeholder(value))),
+    let is_other = |own: &HeaderValue| is_handle(own) && jwt_in(own) != jwt_in(subject);
+    if headers.get_all(AUTHORIZATION).iter().any(is_other) {
+        // The grant's rules would be lost without a word.
+        let cause = "The call has a handle in Authorization, and another Swirls-Subject-Token";
+        return Err(Code::RequestRefused.because(cause, "Send only the handle"));
     }
+    Ok(Some(subject))
 }

@@ -11,7 +11,7 @@ use crate::base::rate_limit::RateLimit;
 const BURST: u32 = 3;
 const INTERVAL: Duration = Duration::from_secs(20);
 const MUTED_FOR: Duration = Duration::from_secs(60);
-const MAX_MUTED: usize = 256;
+const MAX_MUTED: usize = 16;
 
 /// Where a call got its 401.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,26 +33,20 @@ impl Route {
 pub struct Rejections {
     budget: RateLimit,
     muted: VecDeque<(u64, Instant)>,
-    max_muted: usize,
     last_renewed_by: Option<Route>,
 }
 
 impl Default for Rejections {
     fn default() -> Self {
-        Self::muting(MAX_MUTED)
+        Self {
+            budget: RateLimit::new(BURST, INTERVAL),
+            muted: VecDeque::new(),
+            last_renewed_by: None,
+        }
     }
 }
 
 impl Rejections {
-    pub fn muting(max_muted: usize) -> Self {
-        Self {
-            budget: RateLimit::new(BURST, INTERVAL),
-            muted: VecDeque::new(),
-            max_muted,
-            last_renewed_by: None,
-        }
-    }
-
     pub fn is_muted(&self, route: Route) -> bool {
         self.muted
             .iter()
@@ -72,13 +66,9 @@ impl Rejections {
 
     /// A newer token did not help on `route`, so the token was not its trouble.
     pub fn mute(&mut self, route: Route) {
-        self.muted.retain(|(muted, since)| {
-            *muted != route.method_and_path && since.elapsed() < MUTED_FOR
-        });
-        if self.muted.len() == self.max_muted {
-            self.muted.pop_front();
-        }
-        self.muted
-            .push_back((route.method_and_path, Instant::now()));
+        let muted = &mut self.muted;
+        muted.retain(|(muted, _)| *muted != route.method_and_path);
+        muted.truncate(MAX_MUTED - 1);
+        muted.push_front((route.method_and_path, Instant::now()));
     }
 }

@@ -41,11 +41,9 @@ pub fn retry_delay_for_calls(retry_delay: Duration, jitter: f64) -> Duration {
 }
 
 pub fn timed_out(timeout: Duration) -> Problem {
+    let timeout = clock::readable(timeout);
     Code::ExchangeUnavailable.because(
-        format!(
-            "No token arrived within exchange.timeout, {}",
-            clock::readable(timeout)
-        ),
+        format!("No token arrived within exchange.timeout, {timeout}"),
         "Try again; if it lasts, run `swirls-proxy doctor`",
     )
 }

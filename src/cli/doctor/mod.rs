@@ -18,7 +18,7 @@ use crate::base::problem::Code;
 use crate::base::secret::Secret;
 use crate::base::{clock, text};
 use crate::config::Inputs;
-use crate::identity::exchange::{AccessToken, Blame, Exchanger, Failure, Identity};
+use crate::identity::exchange::{AccessToken, Exchanger, Failure, Identity};
 use crate::server::Setup;
 use crate::telemetry::Recorders;
 use crate::wire::net::{self, display_url};
@@ -85,17 +85,22 @@ async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
         let outcome = exchanger
             .attempt(&jwt, Identity::Workload, deadline(&setup))
             .await;
-        let outcome = outcome.map_err(|Failure { mut problem, blame }| {
-            // A token endpoint seldom says why it refuses, and that warning most likely does.
-            if matches!(blame, Blame::Jwt) && matches!(report.get("jwt"), Finding::Warning(..)) {
-                problem.fix = format!(
-                    "If this server follows Swirls' rules, the step `jwt` has the cause and \
+        let outcome = outcome.map_err(
+            |Failure {
+                 mut problem,
+                 blames_jwt,
+             }| {
+                // A token endpoint seldom says why it refuses, and that warning most likely does.
+                if blames_jwt && matches!(report.get("jwt"), Finding::Warning(..)) {
+                    problem.fix = format!(
+                        "If this server follows Swirls' rules, the step `jwt` has the cause and \
                      the fix. If not: {}",
-                    problem.fix
-                );
-            }
-            problem
-        });
+                        problem.fix
+                    );
+                }
+                problem
+            },
+        );
         token = report.take("exchange", outcome, |token| {
             let life = clock::readable(token.life);
             Finding::Ok(format!("Got an access token that lives {life}"))

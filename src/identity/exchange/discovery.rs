@@ -1,6 +1,5 @@
 //! Finds the token endpoint (RFC 8414), and keeps it through later failures.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,8 +9,8 @@ use url::Url;
 use crate::base::json::Json;
 use crate::base::problem::{Code, Problem};
 use crate::base::text;
-use crate::config::{DEFAULT_ISSUER, ExchangeSettings, forms};
-use crate::wire::net::{self, display_url};
+use crate::config::{DEFAULT_ISSUER, forms};
+use crate::wire::net::{self, Reply, display_url};
 
 /// Swirls documents this endpoint, but not what its metadata holds.
 const DOCUMENTED_PATH: &str = "/oauth2/token";
@@ -22,95 +21,102 @@ const FIX: &str = "Check exchange.issuer, or skip discovery by setting exchange.
 
 pub struct Discovery {
     client: reqwest::Client,
-    settings: ExchangeSettings,
+    issuer: Url,
     allow_insecure: bool,
-    /// What serves the others while one caller looks again.
-    known: Mutex<Option<Url>>,
-    is_doubted: AtomicBool,
-    /// Held by the one caller that is looking.
-    last_look: tokio::sync::Mutex<Option<(Instant, Result<Url, Problem>)>>,
+    /// The endpoint, when it was last looked for, and for how long that counts.
+    known: Mutex<Option<(Url, Instant, Duration)>>,
 }
 
 impl Discovery {
-    pub fn new(client: reqwest::Client, settings: ExchangeSettings, allow_insecure: bool) -> Self {
+    pub fn new(client: reqwest::Client, issuer: Url, allow_insecure: bool) -> Self {
         Self {
             client,
-            settings,
+            issuer,
             allow_insecure,
             known: Mutex::default(),
-            is_doubted: AtomicBool::default(),
-            last_look: Default::default(),
         }
     }
 
-    pub async fn endpoint(&self, deadline: Instant) -> Result<Url, Problem> {
-        if let Some(endpoint) = &self.settings.token_url {
-            return Ok(endpoint.value.clone());
-        }
-        let (asked_at, known) = (Instant::now(), self.known.lock().clone());
-        let mut last_look = match (self.last_look.try_lock(), &known) {
-            (Ok(last_look), _) => last_look,
-            (Err(_), Some(endpoint)) => return Ok(endpoint.clone()),
-            (Err(_), None) => self.last_look.lock().await,
-        };
-        if let Some((ended, outcome)) = &*last_look {
-            let holds_for = match outcome {
-                Ok(_) if self.is_doubted.load(Relaxed) => DOUBTED_AFTER,
-                Ok(_) => TRUSTED_FOR,
-                // Only for the callers that waited for it.
-                Err(_) => Duration::ZERO,
-            };
-            if asked_at < *ended + holds_for {
-                return outcome.clone();
+    pub async fn token_endpoint(&self, mut deadline: Instant) -> Result<Url, Problem> {
+        let now = Instant::now();
+        let fallback = match &mut *self.known.lock() {
+            Some((known, looked, trusted)) if now < *looked + *trusted => return Ok(known.clone()),
+            Some((known, looked, trusted)) => {
+                // So it serves the others while this caller looks again.
+                (*looked, *trusted) = (now, TRUSTED_FOR);
+                Some(known.clone())
             }
-        }
-        let outcome = match (self.look(known.is_some(), deadline).await, known) {
-            (Err(problem), Some(endpoint)) => {
-                tracing::warn!(%problem, "discovery failed; keeping the known token endpoint");
-                Ok(endpoint)
-            }
-            (outcome, _) => outcome,
+            None => (self.issuer.join(DOCUMENTED_PATH).ok())
+                .filter(|_| same_issuer(self.issuer.as_str(), DEFAULT_ISSUER)),
         };
-        self.is_doubted.store(false, Relaxed);
-        *self.known.lock() = outcome.clone().ok();
-        *last_look = Some((Instant::now(), outcome.clone()));
-        outcome
+        if fallback.is_some() {
+            // Leave time to use it.
+            deadline = now + (deadline - now) / 5;
+        }
+        let endpoint = match (self.find("token_endpoint", deadline).await, fallback) {
+            (Err(problem), Some(fallback)) => {
+                tracing::info!(%problem, "discovery failed; using the known token endpoint");
+                fallback
+            }
+            (found, _) => found?,
+        };
+        *self.known.lock() = Some((endpoint.clone(), Instant::now(), TRUSTED_FOR));
+        Ok(endpoint)
     }
 
     /// The endpoint failed in a way that suggests it has moved.
     pub fn doubt(&self) {
-        self.is_doubted.store(true, Relaxed);
-    }
-
-    async fn look(&self, has_endpoint: bool, mut deadline: Instant) -> Result<Url, Problem> {
-        let issuer = &self.settings.issuer;
-        let is_swirls = same_issuer(issuer.as_str(), DEFAULT_ISSUER);
-        if has_endpoint || is_swirls {
-            // There is something to fall back on, so leave time to use it.
-            deadline = deadline.min(Instant::now() + self.settings.timeout / 5);
-        }
-        let read = |metadata: Json<'_>| self.read_endpoint(metadata);
-        match fetch_metadata(&self.client, issuer, deadline, read).await {
-            Ok(endpoint) => Ok(endpoint),
-            Err(problem) if is_swirls && !has_endpoint => {
-                tracing::info!(%problem, "using Swirls' documented token endpoint");
-                issuer.join(DOCUMENTED_PATH).map_err(|_| problem)
-            }
-            Err(problem) => Err(problem),
+        if let Some((_, _, trusted)) = &mut *self.known.lock() {
+            *trusted = DOUBTED_AFTER;
         }
     }
 
-    fn read_endpoint(&self, metadata: Json<'_>) -> Result<Url, String> {
-        let issuer = &self.settings.issuer[..url::Position::AfterPath];
-        let field = |name| metadata.get(name).and_then(Json::text).unwrap_or_default();
-        let named = field("issuer");
-        if !Url::parse(&named).is_ok_and(|named| same_issuer(named.as_str(), issuer)) {
+    /// The address in `field` of RFC 8414's metadata, or if that is of no use, of OpenID's.
+    pub async fn find(&self, field: &str, deadline: Instant) -> Result<Url, Problem> {
+        let path = self.issuer.path().trim_end_matches('/');
+        let oauth = format!("/.well-known/oauth-authorization-server{path}");
+        let openid = format!("{path}/.well-known/openid-configuration");
+        // A firewall may drop what it does not know, so the first must leave time for the second.
+        let first = match self.find_at(&oauth, field, halfway_to(deadline)).await {
+            Err(problem) if problem.retry_after.is_none() => problem,
+            outcome => return outcome,
+        };
+        let second = self.find_at(&openid, field, deadline).await;
+        second.map_err(|second| Problem {
+            cause: format!("{}. {}", first.cause, second.cause),
+            ..second
+        })
+    }
+
+    async fn find_at(&self, path: &str, field: &str, deadline: Instant) -> Result<Url, Problem> {
+        let (mut url, code) = (self.issuer.clone(), Code::ExchangeUnavailable);
+        url.set_path(path);
+        let server = format!("discovery at {}", display_url(&url));
+        let request = self.client.get(url).header("accept", "application/json");
+        let reply = net::fetch(request, deadline).await;
+        let reply = reply.map_err(|error| error.problem(code, &server, "exchange.issuer"))?;
+        self.read(&reply, field).map_err(|why| {
+            let problem = code.because(format!("The document for {server} {why}"), FIX);
+            problem.with_retry_after(reply.retry_after)
+        })
+    }
+
+    fn read(&self, reply: &Reply, field: &str) -> Result<Url, String> {
+        if !reply.status.is_success() {
+            return Err(format!("answered {}", reply.status));
+        } else if !reply.json().is_some_and(Json::is_object) {
+            return Err(format!("is {}", reply.describe_body()));
+        }
+        // A host with many tenants may answer any path with one tenant's document.
+        let named = reply.text("issuer").unwrap_or_default();
+        let own = &self.issuer[..url::Position::AfterPath];
+        if !Url::parse(&named).is_ok_and(|named| same_issuer(named.as_str(), own)) {
             return Err(format!("names another issuer, {}", text::quote(&named)));
         }
-        let endpoint = forms::url(&field("token_endpoint"))
-            .map_err(|_| "has no HTTP address in `token_endpoint`")?;
-        forms::protected(endpoint, self.allow_insecure)
-            .map_err(|why| format!("has no usable `token_endpoint`: {why}"))
+        let address = forms::url(&reply.text(field).unwrap_or_default())
+            .map_err(|_| format!("has no HTTP address in `{field}`"))?;
+        forms::protected(address, self.allow_insecure)
+            .map_err(|why| format!("has no usable `{field}`: {why}"))
     }
 }
 
@@ -118,69 +124,6 @@ pub fn same_issuer(one: &str, other: &str) -> bool {
     one.trim_end_matches('/') == other.trim_end_matches('/')
 }
 
-/// What `read` makes of an issuer's metadata: RFC 8414's, or if that is of no use, OpenID's.
-/// Its error reads as the end of "The discovery document …".
-pub async fn fetch_metadata<T>(
-    client: &reqwest::Client,
-    issuer: &Url,
-    deadline: Instant,
-    read: impl Fn(Json<'_>) -> Result<T, String>,
-) -> Result<T, Problem> {
-    let path = issuer.path().trim_end_matches('/');
-    let oauth = format!("/.well-known/oauth-authorization-server{path}");
-    let openid = format!("{path}/.well-known/openid-configuration");
-    // A firewall may drop what it does not know, so the first must leave time for the second.
-    let halfway = deadline - deadline.saturating_duration_since(Instant::now()) / 2;
-    let first = match fetch_document(client, issuer, oauth, halfway, &read).await {
-        Ok(found) => return Ok(found),
-        Err(miss) if miss.holds_for_host => return Err(miss.problem),
-        Err(miss) => miss,
-    };
-    let second = fetch_document(client, issuer, openid, deadline, &read).await;
-    second.map_err(|second| Problem {
-        cause: format!("{}. {}", first.problem.cause, second.problem.cause),
-        ..second.problem
-    })
-}
-
-struct Miss {
-    problem: Problem,
-    /// Whether the other address would fare no better, or must not be asked yet.
-    holds_for_host: bool,
-}
-
-async fn fetch_document<T>(
-    client: &reqwest::Client,
-    issuer: &Url,
-    path: String,
-    deadline: Instant,
-    read: impl Fn(Json<'_>) -> Result<T, String>,
-) -> Result<T, Miss> {
-    let mut url = issuer.clone();
-    url.set_path(&path);
-    let address = display_url(&url);
-    let request = client
-        .get(url)
-        .header(http::header::ACCEPT, "application/json");
-    let reply = net::fetch(request, deadline).await.map_err(|error| {
-        let server = format!("discovery at {address}");
-        Miss {
-            problem: error.problem(Code::ExchangeUnavailable, &server, "exchange.issuer"),
-            holds_for_host: !error.was_sent(),
-        }
-    })?;
-    let found = match reply.json().filter(|json| json.is_object()) {
-        _ if !reply.status.is_success() => Err(format!("answered {}", reply.status)),
-        Some(metadata) => read(metadata),
-        None => Err(format!("is {}", reply.describe_body())),
-    };
-    found.map_err(|why| {
-        let cause = format!("The discovery document at {address} {why}");
-        let problem = Code::ExchangeUnavailable.because(cause, FIX);
-        Miss {
-            problem: problem.with_retry_after(reply.retry_after),
-            holds_for_host: reply.retry_after.is_some()
-                && matches!(reply.status.as_u16(), 429 | 503),
-        }
-    })
+pub fn halfway_to(deadline: Instant) -> Instant {
+    deadline - (deadline - Instant::now()) / 2
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use url::Url;
 
+use crate::audit::Id;
 use crate::base::clock::{self, Moment};
 use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};
@@ -13,31 +14,36 @@ use crate::wire::net::Reply;
 pub const SWIRLS_AUDIENCE_FIX: &str = "Put the Audience that the Swirls Portal shows under Auth \
     (swirls:aud:…) in `aud`: with a JWT template in Clerk, or a custom access token hook in Supabase";
 
+/// Parts of the errors in which servers and gateways say that they are down or busy.
+const OUTAGE_WORDS: &[&str] = &[
+    "unavailable",
+    "server_error",
+    "internal",
+    "too_many",
+    "rate_limit",
+    "quota",
+];
 /// A JWT that starts no later than this is worth waiting for, since a newer one starts later still.
 const SHORT_WAIT: Duration = Duration::from_secs(60);
 
-/// What a failed exchange says about its JWT.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Blame {
-    Jwt,
-    /// An outage, the proxy's settings or the clocks, which no other JWT can make up for.
-    Elsewhere,
-}
-
 pub struct Failure {
     pub problem: Problem,
-    pub blame: Blame,
+    /// Otherwise it is an outage, the settings or the clocks, which no other JWT can make up for.
+    pub blames_jwt: bool,
 }
 
 impl From<Problem> for Failure {
     fn from(problem: Problem) -> Self {
-        let blame = Blame::Elsewhere;
-        Self { problem, blame }
+        Self {
+            problem,
+            blames_jwt: false,
+        }
     }
 }
 
-/// The exchange that was refused.
+/// One exchange.
 pub struct Asked<'a> {
+    pub exchange_id: Id,
     pub endpoint: &'a Url,
     pub jwt: &'a Jwt,
     pub subject_claim: &'a str,
@@ -56,32 +62,15 @@ pub fn has_swirls_audience(jwt: &Jwt) -> bool {
 /// `error` is OAuth's code for the refusal, and `summary` is all that the reply said.
 pub fn judge(error: &str, summary: &str, reply: &Reply, asked: &Asked<'_>) -> Failure {
     let code = error.trim().to_ascii_lowercase().replace([' ', '-'], "_");
-    let settings_fix = match code.as_str() {
-        // The first two are a gateway's words, and no token endpoint's.
-        ""
-        | "forbidden"
-        | "temporarily_unavailable"
-        | "server_error"
-        | "slow_down"
-        | "service_unavailable"
-        | "internal_error"
-        | "internal_server_error"
-        | "too_many_requests"
-        | "rate_limited"
-        | "rate_limit_exceeded"
-        | "quota_exceeded" => {
+    let is_outage = matches!(&*code, "" | "forbidden" | "slow_down")
+        || OUTAGE_WORDS.iter().any(|word| code.contains(word));
+    let settings_fix = match &*code {
+        _ if is_outage => {
             let cause = format!("The token endpoint is out of service: it answered {summary}");
-            return Code::ExchangeUnavailable
-                .because(cause, "Try again later")
-                .into();
+            return Failure::from(Code::ExchangeUnavailable.because(cause, "Try again later"));
         }
-        "invalid_client" | "invalid_client_id" | "invalid_client_secret" => {
-            match is_swirls(asked.endpoint) {
-                true => {
-                    "Unset exchange.client_id and exchange.client_secret_file, which Swirls does not need"
-                }
-                false => "Check exchange.client_id and exchange.client_secret_file",
-            }
+        client if client.starts_with("invalid_client") => {
+            "Check exchange.client_id and exchange.client_secret_file. Swirls needs neither"
         }
         "unauthorized_client" => {
             "Allow token exchange for the client in exchange.client_id, at that server"
@@ -107,37 +96,29 @@ pub fn judge(error: &str, summary: &str, reply: &Reply, asked: &Asked<'_>) -> Fa
 
 fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Failure {
     let jwt = asked.jwt;
-    let refused = |blame, why: String, fix: &str| Failure {
-        problem: Code::ExchangeRejected.because(
-            format!("The token endpoint refused the JWT with {summary}{why}"),
-            fix,
-        ),
-        blame,
+    let refused = |blames_jwt, why: &str, fix: &str| {
+        let cause = format!("The token endpoint refused the JWT with {summary}{why}");
+        Failure {
+            problem: Code::ExchangeRejected.because(cause, fix),
+            blames_jwt,
+        }
     };
     let skew_fix =
         "Set the clocks of the identity provider, the token endpoint and this machine by NTP";
     let now = servers_time(reply, asked.at);
     let ahead = jwt.starts_at().and_then(|at| at.duration_since(now).ok());
     if let Some(ahead) = ahead.filter(|ahead| ahead.as_secs() > 0) {
-        let blame = if ahead <= SHORT_WAIT {
-            Blame::Elsewhere
-        } else {
-            Blame::Jwt
-        };
-        let ahead = clock::readable(ahead);
-        let why = format!(". Its `nbf` or `iat` was {ahead} in the future, so there is clock skew");
-        return refused(blame, why, skew_fix);
+        let skew = clock::readable(ahead);
+        let why = format!(". Its `nbf` or `iat` was {skew} in the future, so there is clock skew");
+        return refused(ahead > SHORT_WAIT, &why, skew_fix);
     } else if jwt.expires_at().is_some_and(|expiry| expiry <= now) {
         let why = ". It had expired by that server's clock, though not by this machine's";
-        return refused(Blame::Jwt, why.to_owned(), skew_fix);
+        return refused(true, why, skew_fix);
     }
 
-    let claims = format!(
-        "issuer {}, subject {} and audience {}",
-        jwt.describe_claim("iss"),
-        jwt.describe_claim(asked.subject_claim),
-        jwt.describe_audience()
-    );
+    let [issuer, subject] = ["iss", asked.subject_claim].map(|name| jwt.describe_claim(name));
+    let audience = jwt.describe_audience();
+    let claims = format!("issuer {issuer}, subject {subject} and audience {audience}");
     let fix = match (is_swirls(asked.endpoint), jwt.is_symmetric()) {
         (_, true) => {
             "The likely cause is that it is signed with a shared secret, as in HS256. \
@@ -152,11 +133,7 @@ fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Failure {
                        exchange.subject_token_type, exchange.audience and exchange.form"
         }
     };
-    refused(
-        Blame::Jwt,
-        String::new(),
-        &format!("The JWT has the {claims}. {fix}"),
-    )
+    refused(true, "", &format!("The JWT has the {claims}. {fix}"))
 }
 
 /// When the exchange was sent, by the server's clock. `Date` is too coarse to show a small skew.

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use super::access_token::AccessToken;
 use super::refusal::{self, Asked, Failure};
 use crate::base::jwt::MAX_JWT_BYTES;
-use crate::base::problem::{Code, Problem};
+use crate::base::problem::Code;
 use crate::base::secret::{Bearer, Secret};
 use crate::wire::net::Reply;
 
@@ -13,30 +14,24 @@ const MAX_LIFE: Duration = Duration::from_secs(24 * 3600);
 /// Anything shorter would keep the renewal in a tight loop.
 const MIN_LIFE: Duration = Duration::from_secs(1);
 
-/// The token and its life. `secrets` are what the request held.
-pub fn read(
-    reply: &Reply,
-    asked: &Asked<'_>,
-    secrets: &[&Secret],
-) -> Result<(Bearer, Duration), Failure> {
-    let token = Secret::new(
-        reply
-            .text("access_token")
-            .unwrap_or_default()
-            .trim_matches(' '),
-    );
-    let summary = || reply.summary(&[secrets, &[&token]].concat());
+/// `secrets` are what the request held.
+pub fn read(reply: &Reply, asked: &Asked<'_>, secrets: &[Secret]) -> Result<AccessToken, Failure> {
+    let token = reply.text("access_token").unwrap_or_default();
+    let token = Secret::new(token.trim_matches(' '));
+    let summary = || reply.summary(&Vec::from_iter(secrets.iter().chain([&token])));
     let unavailable = |cause: String, fix| Code::ExchangeUnavailable.because(cause, fix).into();
     let mut failure: Failure = match (reply.status.as_u16(), reply.text("error")) {
         (400 | 401 | 403, Some(error)) => refusal::judge(&error, &summary(), reply, asked),
         (200..300, error) if error.as_deref().is_none_or(str::is_empty) => {
-            return grant(reply, &token).map_err(|why| unusable(&why).into());
+            return accept(reply, &token, asked).map_err(|why| {
+                let cause = format!("The token endpoint gave no usable token: {why}");
+                let fix =
+                    "Check that exchange.issuer or exchange.token_url names an RFC 8693 server";
+                unavailable(cause, fix)
+            });
         }
-        (300..400, _) => unavailable(
-            format!(
-                "The token endpoint answered {}, and a JWT follows no redirect",
-                reply.status
-            ),
+        (status @ 300..400, _) => unavailable(
+            format!("The token endpoint answered {status}, and a JWT follows no redirect"),
             "Set exchange.token_url to the endpoint's final address",
         ),
         _ => unavailable(
@@ -48,11 +43,17 @@ pub fn read(
     Err(failure)
 }
 
-pub fn unusable(why: &str) -> Problem {
-    Code::ExchangeUnavailable.because(
-        format!("The token endpoint gave no usable token: {why}"),
-        "Check that exchange.issuer or exchange.token_url names an RFC 8693 server",
-    )
+fn accept(reply: &Reply, token: &Secret, asked: &Asked<'_>) -> Result<AccessToken, String> {
+    let (bearer, life) = grant(reply, token)?;
+    let token = AccessToken {
+        bearer,
+        born: asked.at,
+        life,
+        exchange_id: asked.exchange_id,
+        subject: asked.jwt.bounded_claim(asked.subject_claim),
+    };
+    let token = Some(token).filter(AccessToken::is_usable);
+    token.ok_or_else(|| "it had all but expired when it arrived".into())
 }
 
 fn grant(reply: &Reply, token: &Secret) -> Result<(Bearer, Duration), String> {
@@ -70,12 +71,9 @@ fn grant(reply: &Reply, token: &Secret) -> Result<(Bearer, Duration), String> {
 }
 
 fn life(seconds: Option<f64>) -> Duration {
-    match seconds {
-        Some(seconds) if seconds > 0.0 => {
-            Duration::from_secs_f64(seconds.min(MAX_LIFE.as_secs_f64()))
-        }
-        _ => DEFAULT_LIFE,
-    }
+    let seconds = seconds.filter(|seconds| *seconds > 0.0);
+    let capped = |seconds: f64| Duration::from_secs_f64(seconds.min(MAX_LIFE.as_secs_f64()));
+    seconds.map_or(DEFAULT_LIFE, capped)
 }
 
 #[cfg(test)]

@@ -1,11 +1,12 @@
 //! Decides when the JWT at hand will do and when to fetch another.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::kind::{Cost, Source};
+use super::kind::{Cost, Source, WASTE_INTERVAL};
 use crate::base::clock::{self, Moment};
 use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};
@@ -17,56 +18,29 @@ use crate::wire::net::Net;
 const MARGIN: Duration = Duration::from_secs(60);
 /// How long a JWT with no `exp` is taken to live.
 const ASSUMED_LIFE: Duration = Duration::from_secs(3600);
-/// A wrong set-up retries for ever, and must not run up a bill: it gets three JWTs to throw
-/// away, then two an hour.
+/// A wrong set-up retries for ever, and gets this many billed JWTs to throw away at once.
 const WASTE_BURST: u32 = 3;
-const WASTE_INTERVAL: Duration = Duration::from_secs(1800);
-/// After each lost reply in a row, and then `WASTE_INTERVAL`. A short outage must stay short.
-const PAUSES_AFTER_LOSS: [Duration; 4] = [
-    Duration::from_secs(2),
-    Duration::from_secs(15),
-    Duration::from_secs(60),
-    Duration::from_secs(300),
-];
+const CAPPED: &str = "Those before it were refused, so new ones are minted only twice an hour. \
+    Mend the cause, and restart the proxy";
 
 pub struct JwtCache {
     source: Box<dyn Source>,
     net: Net,
     audience: Option<String>,
-    held: Option<Held>,
-    waste: RateLimit,
-    lost: Option<Lost>,
-    metrics: Arc<Metrics>,
-}
-
-/// The last fetch gave nothing, and may have been billed all the same.
-struct Lost {
-    cause: String,
-    in_a_row: usize,
-    retry_at: Instant,
-}
-
-struct Held {
-    jwt: Result<Arc<Jwt>, Problem>,
-    fetched: Moment,
-    reuse_for: Duration,
+    /// An error is the flaw of the last JWT.
+    held: Option<Result<Arc<Jwt>, Problem>>,
     standing: Standing,
+    fetched: Moment,
+    waste: RateLimit,
+    metrics: Arc<Metrics>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Standing {
     Untried,
     Accepted,
-    /// To be replaced, and no sign of a wrong set-up: a server may take each JWT only once.
-    Spent,
-    /// Refused, or flawed, without ever having been accepted.
+    /// Refused, or flawed.
     Wasted,
-}
-
-pub struct CachedJwt {
-    pub jwt: Arc<Jwt>,
-    /// Whether the source may have a different one by now.
-    pub may_be_stale: bool,
 }
 
 impl JwtCache {
@@ -76,87 +50,54 @@ impl JwtCache {
         audience: Option<String>,
         metrics: Arc<Metrics>,
     ) -> Self {
-        let waste = RateLimit::new(WASTE_BURST, WASTE_INTERVAL);
         Self {
             source,
             net,
             audience,
             held: None,
-            waste,
-            lost: None,
+            standing: Standing::Untried,
+            fetched: Moment::now(),
+            waste: RateLimit::new(WASTE_BURST, WASTE_INTERVAL),
             metrics,
         }
     }
 
-    pub async fn jwt(&mut self, deadline: Instant) -> Result<CachedJwt, Problem> {
-        let cost = self.source.cost();
-        if let Some(held) = self.held.as_mut().filter(|_| cost != Cost::Nothing) {
-            if held.standing == Standing::Wasted && (cost != Cost::Money || self.waste.try_spend())
-            {
-                held.standing = Standing::Spent;
+    pub async fn jwt(&mut self, deadline: Instant) -> Result<Arc<Jwt>, Problem> {
+        let is_wasted = self.standing == Standing::Wasted;
+        match (self.held.take(), self.source.cost()) {
+            (Some(Ok(jwt)), Cost::Request | Cost::Money) if !is_wasted && self.is_fresh(&jwt) => {
+                self.held.insert(Ok(jwt)).clone()
             }
-            let keep = match held.standing {
-                Standing::Untried | Standing::Accepted => held.fetched.age() < held.reuse_for,
-                Standing::Spent => false,
-                Standing::Wasted => true,
-            };
-            if keep {
-                let jwt = held.jwt.clone()?;
-                jwt.check(None).map_err(|flaw| Problem {
-                    fix:
-                        "Those before it were refused, so new ones are minted only twice an hour. \
-                          Mend the cause, and restart the proxy"
-                            .to_owned(),
+            (Some(held), Cost::Money) if is_wasted && !self.waste.try_spend() => {
+                let jwt = self.held.insert(held).clone()?;
+                jwt.check(None).map(|()| jwt).map_err(|flaw| Problem {
+                    fix: CAPPED.to_owned(),
                     ..flaw.problem(Code::SourceUnavailable, "The workload's JWT")
-                })?;
-                return Ok(CachedJwt {
-                    jwt,
-                    may_be_stale: true,
-                });
+                })
+            }
+            _ => {
+                let fetched = self.source.fetch(&self.net, deadline).await;
+                let jwt = fetched.and_then(|text| self.hold(text.expose()));
+                let result = if jwt.is_ok() { "ok" } else { "error" };
+                let fetches = &self.metrics.source_fetches;
+                fetches.with_label_values(&[result]).inc();
+                jwt
             }
         }
-
-        // The last minute of the old one is better than nothing, so leave time to use it.
-        let old = self
-            .held
-            .as_ref()
-            .filter(|held| cost != Cost::Nothing && held.standing != Standing::Spent);
-        let is_valid = |jwt: &Arc<Jwt>| jwt.check(None).is_ok();
-        let old = old.and_then(|held| held.jwt.clone().ok()).filter(is_valid);
-        let spared = match old {
-            Some(_) => deadline.saturating_duration_since(Instant::now()) / 2,
-            None => Duration::ZERO,
-        };
-        let (jwt, may_be_stale) = match self.fetch(deadline - spared).await {
-            Ok(jwt) => (jwt, cost == Cost::Nothing),
-            // A `Retry-After` must reach the schedule, and a flawed new JWT has replaced the old.
-            Err(problem) if problem.retry_after.is_some() || self.holds_flawed() => {
-                return Err(problem);
-            }
-            Err(problem) => (old.filter(is_valid).ok_or(problem)?, false),
-        };
-        Ok(CachedJwt { jwt, may_be_stale })
-    }
-
-    fn holds_flawed(&self) -> bool {
-        self.held.as_ref().is_some_and(|held| held.jwt.is_err())
     }
 
     /// The token endpoint took the JWT that was last supplied.
     pub fn accepted(&mut self) {
-        if let Some(held) = &mut self.held {
-            held.standing = Standing::Accepted;
-        }
+        self.standing = Standing::Accepted;
     }
 
-    /// The token endpoint refused the JWT that was last supplied.
-    pub fn refused(&mut self) {
-        if let Some(held) = &mut self.held {
-            held.standing = match held.standing {
-                Standing::Accepted | Standing::Spent => Standing::Spent,
-                Standing::Untried | Standing::Wasted => Standing::Wasted,
-            };
-        }
+    /// The token endpoint refused it. Returns whether it had taken it before, which is no sign of
+    /// a wrong set-up: a server may take each JWT only once.
+    pub fn refused(&mut self) -> bool {
+        let is_spent = self.standing == Standing::Accepted;
+        self.held.take_if(|_| is_spent);
+        self.standing = Standing::Wasted;
+        is_spent
     }
 
     /// Returns when the source has a JWT that should not wait for the schedule: after a success,
@@ -166,90 +107,41 @@ impl JwtCache {
             let Ok(new) = Jwt::parse(self.source.changed().await.expose()) else {
                 continue;
             };
-            let is_known =
-                self.held
-                    .as_ref()
-                    .is_some_and(|held| match (&held.jwt, held.standing) {
-                        (Ok(old), Standing::Accepted) => is_same_identity(old, &new),
-                        (Ok(old), _) => old.secret() == new.secret(),
-                        (Err(_), _) => new.check(self.audience.as_deref()).is_err(),
-                    });
+            let is_known = match (&self.held, self.standing) {
+                (Some(Ok(old)), Standing::Accepted) => identity(old).eq(identity(&new)),
+                (Some(Ok(old)), _) => old.secret() == new.secret(),
+                _ => new.check(self.audience.as_deref()).is_err(),
+            };
             if !is_known {
                 return;
             }
         }
     }
 
-    async fn fetch(&mut self, deadline: Instant) -> Result<Arc<Jwt>, Problem> {
-        if let Some(lost) = (self.lost.as_ref()).filter(|lost| Instant::now() < lost.retry_at) {
-            let fix = format!(
-                "Such a request may have been billed, so the next waits for {}. Once the cause \
-                 is mended, restart the proxy to skip the wait",
-                clock::readable(lost.retry_at - Instant::now())
-            );
-            return Err(Code::SourceUnavailable.because(&lost.cause, fix));
-        }
-        let fetched = self.source.fetch(&self.net, deadline).await;
-        match &fetched {
-            Ok(_) => self.lost = None,
-            Err(problem) if self.source.may_have_billed() => {
-                let before = self.lost.as_ref().map_or(0, |lost| lost.in_a_row);
-                let pause = *PAUSES_AFTER_LOSS.get(before).unwrap_or(&WASTE_INTERVAL);
-                self.lost = Some(Lost {
-                    cause: problem.cause.clone(),
-                    in_a_row: before + 1,
-                    retry_at: Instant::now() + pause,
-                });
-            }
-            Err(_) => {}
-        }
-        if fetched.is_err() && self.source.cost() == Cost::Nothing {
-            self.held = None;
-        }
-        let jwt = fetched.and_then(|text| self.hold(text.expose()));
-        let result = if jwt.is_ok() { "ok" } else { "error" };
-        self.metrics
-            .source_fetches
-            .with_label_values(&[result])
-            .inc();
-        jwt
+    fn is_fresh(&self, jwt: &Jwt) -> bool {
+        let expiry = jwt.expires_at().unwrap_or(self.fetched.wall + ASSUMED_LIFE);
+        let life = expiry.duration_since(self.fetched.wall).unwrap_or_default();
+        self.fetched.age() < life - MARGIN.min(life / 10)
     }
 
     fn hold(&mut self, text: &str) -> Result<Arc<Jwt>, Problem> {
-        let parsed = Jwt::parse(text);
-        let expiry = parsed.as_ref().ok().and_then(Jwt::expires_at);
-        if parsed.is_ok() {
-            let expiry = expiry.map_or(0, clock::to_unix);
+        let jwt = Jwt::parse(text).and_then(|jwt| {
+            let expiry = jwt.expires_at().map_or(0, clock::to_unix);
             self.metrics.subject_token_expiry.set(expiry.cast_signed());
-        }
-        let jwt = parsed
-            .and_then(|jwt| jwt.check(self.audience.as_deref()).map(|()| Arc::new(jwt)))
-            .map_err(|flaw| flaw.problem(Code::SourceUnavailable, "The workload's JWT"));
-        let fetched = Moment::now();
-        let life = expiry.map_or(ASSUMED_LIFE, |at| {
-            at.duration_since(fetched.wall).unwrap_or_default()
+            jwt.check(self.audience.as_deref()).map(|()| Arc::new(jwt))
         });
-        let reuse_for = life - MARGIN.min(life / 10);
-        self.held = Some(Held {
-            jwt: jwt.clone(),
-            fetched,
-            reuse_for,
-            standing: if jwt.is_ok() {
-                Standing::Untried
-            } else {
-                Standing::Wasted
-            },
-        });
-        jwt
+        let jwt = jwt.map_err(|flaw| flaw.problem(Code::SourceUnavailable, "The workload's JWT"));
+        self.fetched = Moment::now();
+        self.standing = match jwt {
+            Ok(_) => Standing::Untried,
+            Err(_) => Standing::Wasted,
+        };
+        self.held.insert(jwt).clone()
     }
 }
 
-fn is_same_identity(one: &Jwt, other: &Jwt) -> bool {
-    let [one, other] = [one, other].map(|jwt| {
-        jwt.lasting_claims()
-            .map(|(name, value)| (name, value.raw()))
-    });
-    one.eq(other)
+fn identity(jwt: &Jwt) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
+    (jwt.lasting_claims()).map(|(name, value)| (name, value.raw()))
 }
 
 #[cfg(test)]
@@ -289,11 +181,11 @@ mod tests {
         );
         for _ in 0..86_400 / seconds_between_uses {
             if let Ok(supplied) = jwts.jwt(Instant::now()).await {
-                assert_eq!(supplied.jwt.check(None), Ok(()));
+                assert_eq!(supplied.check(None), Ok(()));
                 if refused {
-                    jwts.refused()
+                    jwts.refused();
                 } else {
-                    jwts.accepted()
+                    jwts.accepted();
                 }
             }
             tokio::time::advance(Duration::from_secs(seconds_between_uses)).await;
@@ -319,41 +211,13 @@ mod tests {
             Arc::new(Metrics::new()),
         );
         for _ in 0..20 {
-            assert!(!jwts.jwt(Instant::now()).await.unwrap().may_be_stale);
+            let first = jwts.jwt(Instant::now()).await.unwrap();
             jwts.accepted();
-            assert!(jwts.jwt(Instant::now()).await.unwrap().may_be_stale);
-            jwts.refused();
+            let second = jwts.jwt(Instant::now()).await.unwrap();
+            assert!(Arc::ptr_eq(&first, &second) && jwts.refused());
         }
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_hanging_source_leaves_time_to_use_the_old_jwt() {
-        struct Hanging;
-
-        #[async_trait]
-        impl Source for Hanging {
-            async fn fetch(&mut self, _: &Net, deadline: Instant) -> Result<Secret, Problem> {
-                tokio::time::sleep_until(deadline).await;
-                Err(Code::SourceUnavailable.because("It hangs", "Wait"))
-            }
-
-            fn describe(&self) -> String {
-                "a hang".into()
-            }
-        }
-
-        let mut jwts = JwtCache::new(
-            Box::new(Billed(3600)),
-            Net::for_tests(),
-            None,
-            Arc::new(Metrics::new()),
-        );
-        jwts.jwt(Instant::now()).await.unwrap();
-        jwts.source = Box::new(Hanging);
-        tokio::time::advance(Duration::from_secs(3550)).await;
-        let deadline = Instant::now() + Duration::from_secs(10);
-        assert!(jwts.jwt(deadline).await.is_ok());
-        assert_eq!(deadline - Instant::now(), Duration::from_secs(5));
+        let minted = jwts.metrics.source_fetches.with_label_values(&["ok"]);
+        assert_eq!(minted.get(), 20);
     }
 
     #[tokio::test(start_paused = true)]
@@ -371,57 +235,6 @@ mod tests {
         tokio::time::advance(Duration::from_secs(60)).await;
         let problem = jwts.jwt(Instant::now()).await.err().unwrap();
         assert!(problem.cause.contains("expired at"), "{problem}");
-    }
-
-    #[tokio::test(start_paused = true)]
-    async fn a_day_of_lost_replies_runs_up_no_bill_and_an_outage_is_not_capped() {
-        struct Failing(bool);
-
-        #[async_trait]
-        impl Source for Failing {
-            async fn fetch(&mut self, _: &Net, _: Instant) -> Result<Secret, Problem> {
-                Err(Code::SourceUnavailable.because("No reply", "Wait"))
-            }
-
-            fn describe(&self) -> String {
-                "a mint".into()
-            }
-
-            fn may_have_billed(&self) -> bool {
-                self.0
-            }
-        }
-
-        for (is_billed, fetches) in [(true, 52), (false, 2880)] {
-            let (source, metrics) = (Box::new(Failing(is_billed)), Arc::new(Metrics::new()));
-            let mut jwts = JwtCache::new(source, Net::for_tests(), None, metrics.clone());
-            for _ in 0..2880 {
-                assert_eq!(
-                    jwts.jwt(Instant::now()).await.err().unwrap().cause,
-                    "No reply"
-                );
-                tokio::time::advance(Duration::from_secs(30)).await;
-            }
-            assert_eq!(
-                metrics.source_fetches.with_label_values(&["error"]).get(),
-                fetches
-            );
-        }
-
-        let mut jwts = JwtCache::new(
-            Box::new(Failing(true)),
-            Net::for_tests(),
-            None,
-            Arc::new(Metrics::new()),
-        );
-        for second in 0..=17 {
-            if second == 15 {
-                jwts.source = Box::new(Billed(3600));
-            }
-            let is_served = jwts.jwt(Instant::now()).await.is_ok();
-            assert_eq!(is_served, second == 17, "an outage of 15 s, at {second} s");
-            tokio::time::advance(Duration::from_secs(1)).await;
-        }
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,6 +1,6 @@
 //! The OpenID Connect token of a GitHub Actions job.
 
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, HeaderMap};
 
 use super::endpoint::Endpoint;
 use super::kind::Opened;
@@ -21,17 +21,12 @@ pub fn open(setup: &SourceSetup<'_>) -> Opened {
     if let Some(audience) = setup.audience() {
         url.query_pairs_mut().append_pair("audience", audience);
     }
+    let fix = "Check that the job has `permissions: id-token: write`";
+    let bearer = Secret::new(secret).header("Bearer ");
     Ok(Box::new(Endpoint {
-        name: "GitHub's token service",
-        headers: Secret::new(secret)
-            .header("Bearer ")
-            .map(|value| (AUTHORIZATION, value))
-            .into_iter()
-            .collect(),
-        json_field: Some("value".to_owned()),
+        headers: HeaderMap::from_iter(bearer.map(|value| (AUTHORIZATION, value))),
         is_transient: |status| matches!(status, 502..=504),
-        fix: "Check that the job has `permissions: id-token: write`",
         exposure: Some("every step of a GitHub job can ask for a JWT"),
-        ..Endpoint::get(url)
+        ..Endpoint::new("GitHub's token service", url, Some("value"), fix)
     }))
 }

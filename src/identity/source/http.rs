@@ -1,7 +1,8 @@
 //! Any endpoint that answers with a JWT.
 
 use http::{HeaderMap, Method};
-use url::{Host, Url};
+use serde_json::{Map, Value};
+use url::{Host, Url, form_urlencoded};
 
 use super::endpoint::Endpoint;
 use super::kind::Opened;
@@ -45,14 +46,17 @@ enum Verb {
 
 pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let keys: Keys = setup.keys()?;
-    let url =
-        setup.required_url(
-            |url| match carries_secret(&url, &keys) && !is_link_local(&url) {
-                true => setup.protected(url),
-                false => Ok(url),
-            },
-        )?;
+    let url = setup.required_url(|url| {
+        // A cloud's metadata endpoint has no TLS, and no network lies before it.
+        let is_near = matches!(url.host(), Some(Host::Ipv4(address)) if address.is_link_local());
+        match carries_secret(&url, &keys) && !is_near {
+            true => setup.protected(url),
+            false => Ok(url),
+        }
+    })?;
+    let fix = "Check source.url, source.method and source.headers";
     Ok(Box::new(Endpoint {
+        secrets: values_sent(&url, keys.body.as_deref().unwrap_or_default()),
         method: match keys.method {
             Verb::Get => Method::GET,
             Verb::Post => Method::POST,
@@ -60,8 +64,7 @@ pub fn open(setup: &SourceSetup<'_>) -> Opened {
         },
         headers: keys.headers,
         body: keys.body.map(Secret::new),
-        json_field: keys.json_field,
-        ..Endpoint::metadata(url)
+        ..Endpoint::new("the JWT source", url, keys.json_field.as_deref(), fix).metadata()
     }))
 }
 
@@ -76,7 +79,11 @@ fn carries_secret(url: &Url, keys: &Keys) -> bool {
     })
 }
 
-/// As a cloud's metadata endpoint is, which has no TLS and which no network lies before.
-fn is_link_local(url: &Url) -> bool {
-    matches!(url.host(), Some(Host::Ipv4(address)) if address.is_link_local())
+fn values_sent(url: &Url, body: &str) -> Vec<Secret> {
+    let json: Map<String, Value> = serde_json::from_str(body).unwrap_or_default();
+    let query = url.query_pairs().filter(|(_, value)| value.len() >= 16);
+    let pairs = query.chain(form_urlencoded::parse(body.as_bytes()));
+    let texts = json.values().filter_map(Value::as_str).chain([body]);
+    let pairs = pairs.map(|(_, value)| Secret::new(value));
+    texts.map(Secret::new).chain(pairs).collect()
 }

@@ -1,5 +1,7 @@
 //! What every kind of source does.
 
+use std::time::Duration;
+
 use async_trait::async_trait;
 use tokio::time::Instant;
 
@@ -7,6 +9,9 @@ use crate::base::problem::{Code, Problem};
 use crate::base::secret::Secret;
 use crate::config::ConfigError;
 use crate::wire::net::Net;
+
+/// How often a fault may have a JWT billed for nothing, in the long run.
+pub const WASTE_INTERVAL: Duration = Duration::from_secs(1800);
 
 pub type Opened = Result<Box<dyn Source>, ConfigError>;
 
@@ -25,11 +30,6 @@ pub trait Source: Send + Sync {
     /// Why the app could get the same JWT for itself, if it could.
     fn exposure(&self) -> Option<&'static str> {
         None
-    }
-
-    /// Whether the last fetch, though it failed, may have been charged for.
-    fn may_have_billed(&self) -> bool {
-        false
     }
 
     /// Returns with what a fetch would give, whenever that may have changed, if the source can tell.

@@ -14,6 +14,7 @@ mod supabase;
 
 pub use cache::JwtCache;
 pub use kind::Source;
+pub(super) use secrets::read_secret;
 
 use crate::config::{Catalog, SourceKind, SourceSetup};
 
@@ -62,11 +63,6 @@ mod tests {
                 "at https://b.test/compute",
             ),
             (
-                "gcp",
-                "GCE_METADATA_HOST=a:b",
-                "nothing: GCE_METADATA_HOST names no host",
-            ),
-            (
                 "azure",
                 aks,
                 "at https://login.microsoftonline.com/t/oauth2/v2.0/token",
@@ -75,11 +71,6 @@ mod tests {
                 "azure",
                 &format!("{aks} AZURE_AUTHORITY_HOST=a.test/"),
                 "at https://a.test/t/oauth2",
-            ),
-            (
-                "azure",
-                &format!("{aks} AZURE_AUTHORITY_HOST=http://a.test"),
-                "nothing: The token",
             ),
             (
                 "azure",
@@ -94,12 +85,12 @@ mod tests {
             (
                 "azure",
                 "IDENTITY_ENDPOINT=e IMDS_ENDPOINT=e",
-                "nothing: IMDS_ENDPOINT says that this is Azure Arc",
+                "nothing: IMDS_ENDPOINT is set",
             ),
             (
                 "azure",
                 "MSI_ENDPOINT=e MSI_SECRET=s",
-                "nothing: MSI_SECRET says that this is Azure ML",
+                "nothing: MSI_ENDPOINT is set",
             ),
             ("azure", "MSI_ENDPOINT=e", "Cloud Shell"),
             (

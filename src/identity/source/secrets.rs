@@ -12,18 +12,12 @@ use crate::base::{files, text};
 
 pub async fn read_secret(path: &Path, setting: &str, deadline: Instant) -> Result<Secret, Problem> {
     files::read_secret(path, deadline).await.map_err(|error| {
-        Code::SourceUnavailable.because(
-            format!(
-                "Cannot read {}: {error}",
-                text::printable(&path.to_string_lossy())
-            ),
-            match error.kind() {
-                ErrorKind::TimedOut => format!("Check the volume that {setting} is on"),
-                _ => format!(
-                    "Check {setting}, and that the file is there and readable by the proxy's user"
-                ),
-            },
-        )
+        let path = text::printable(&path.to_string_lossy());
+        let fix = match error.kind() {
+            ErrorKind::TimedOut => format!("Check the volume that {setting} is on"),
+            _ => format!("Check {setting}, and that the proxy's user can read the file"),
+        };
+        Code::SourceUnavailable.because(format!("Cannot read {path}: {error}"), fix)
     })
 }
 
@@ -35,12 +29,9 @@ pub async fn read_key(
     deadline: Instant,
 ) -> Result<HeaderValue, Problem> {
     let saved = read_secret(path, setting, deadline).await?;
-    Secret::new(text::unquote(saved.expose()))
-        .header(prefix)
-        .ok_or_else(|| {
-            Code::SourceUnavailable.because(
-                format!("The file in {setting} holds more than one line"),
-                "Leave only the key in it",
-            )
-        })
+    let header = Secret::new(text::unquote(saved.expose())).header(prefix);
+    header.ok_or_else(|| {
+        let cause = format!("The file in {setting} holds more than one line");
+        Code::SourceUnavailable.because(cause, "Leave only the key in it")
+    })
 }

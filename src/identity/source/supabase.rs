@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use async_trait::async_trait;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
@@ -12,7 +12,7 @@ use super::secrets::{read_key, read_secret};
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
 use crate::config::{SourceSetup, forms};
-use crate::wire::net::{Net, Reply};
+use crate::wire::net::Net;
 
 #[derive(serde::Deserialize, schemars::JsonSchema)]
 pub struct Keys {
@@ -25,78 +25,61 @@ pub struct Keys {
 }
 
 /// After this many errors in a row, the session itself may be what is broken.
-const MAX_FAILED_REFRESHES: u8 = 3;
+const MAX_FAILURES: u64 = 3;
 
 struct Supabase {
     endpoint: Endpoint,
     keys: Keys,
     /// Kept if a refresh gets no answer: Supabase forgives reuse of the one before the current.
     refresh_token: Option<Secret>,
-    failed_refreshes: u8,
+    failures: u64,
 }
 
 pub fn open(setup: &SourceSetup<'_>) -> Opened {
     let mut url = setup.required_url(|url| setup.protected(forms::origin(url, "/auth/v1")?))?;
     url.set_path("/auth/v1/token");
-    let endpoint = Endpoint {
-        name: "Supabase",
-        json_field: Some("access_token".to_owned()),
-        fix: "Check source.email, the password in source.secret_file and the key in \
-                  source.api_key_file, and that the project has CAPTCHA off",
-        ..Endpoint::get(url)
-    };
+    let fix = "Check source.email, the password in source.secret_file and the key in \
+               source.api_key_file, and that the project has CAPTCHA off";
     Ok(Box::new(Supabase {
-        endpoint,
+        endpoint: Endpoint::new("Supabase", url, Some("access_token"), fix),
         keys: setup.keys()?,
         refresh_token: None,
-        failed_refreshes: 0,
+        failures: 0,
     }))
-}
-
-impl Supabase {
-    fn grant(&self, grant_type: &str, body: &Value) -> Endpoint {
-        let mut endpoint = self.endpoint.clone().posting(body);
-        endpoint
-            .url
-            .query_pairs_mut()
-            .append_pair("grant_type", grant_type);
-        endpoint
-    }
-
-    fn accept(&mut self, grant: &Endpoint, reply: &Reply) -> Result<Secret, Problem> {
-        let jwt = grant.read_jwt(reply)?;
-        self.refresh_token = reply.text("refresh_token").map(Secret::new);
-        self.failed_refreshes = 0;
-        Ok(jwt)
-    }
 }
 
 #[async_trait]
 impl Source for Supabase {
     async fn fetch(&mut self, net: &Net, deadline: Instant) -> Result<Secret, Problem> {
-        let api_key =
-            read_key(&self.keys.api_key_file, "source.api_key_file", "", deadline).await?;
+        let keys = &self.keys;
+        let api_key = read_key(&keys.api_key_file, "source.api_key_file", "", deadline).await?;
         self.endpoint.headers.insert("apikey", api_key);
-
-        if let Some(token) = &self.refresh_token {
-            let refresh = self.grant("refresh_token", &json!({ "refresh_token": token.expose() }));
-            let reply = refresh.call(net, deadline).await?;
-            self.failed_refreshes += match reply.status.as_u16() {
-                200..300 | 429 => 0,
-                400 | 401 | 403 => MAX_FAILED_REFRESHES,
-                _ => 1,
-            };
-            if self.failed_refreshes < MAX_FAILED_REFRESHES {
-                return self.accept(&refresh, &reply);
+        let (grant, mut body, secret) = match &self.refresh_token {
+            Some(token) => ("refresh_token", json!({}), token.clone()),
+            None => {
+                let password = read_secret(&keys.secret_file, "source.secret_file", deadline);
+                ("password", json!({ "email": keys.email }), password.await?)
             }
-            self.refresh_token = None;
-        }
+        };
+        body[grant] = secret.expose().into();
+        let mut request = self.endpoint.clone().posting(body);
+        request.url.set_query(Some(&format!("grant_type={grant}")));
+        request.secrets.push(secret);
 
-        let password = read_secret(&self.keys.secret_file, "source.secret_file", deadline).await?;
-        let account = json!({ "email": self.keys.email, "password": password.expose() });
-        let sign_in = self.grant("password", &account);
-        let reply = sign_in.call(net, deadline).await?;
-        self.accept(&sign_in, &reply)
+        let outcome = request.send(net, deadline).await;
+        match outcome.as_ref().map(|reply| (reply.status.as_u16(), reply)) {
+            Ok((200..300, reply)) => {
+                self.refresh_token = reply.text("refresh_token").map(Secret::new);
+                self.failures = 0;
+            }
+            Err(_) | Ok((429, _)) => {}
+            Ok((400 | 401 | 403, _)) => self.failures = MAX_FAILURES,
+            Ok(_) => self.failures += 1,
+        }
+        if self.failures >= MAX_FAILURES && self.refresh_token.take().is_some() {
+            return self.fetch(net, deadline).await;
+        }
+        request.read_jwt(&outcome)
     }
 
     fn describe(&self) -> String {

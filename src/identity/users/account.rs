@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant as Now, SystemTime};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -12,6 +12,11 @@ use crate::base::jwt::Jwt;
 use crate::base::key::{Digest, Key, hash};
 use crate::identity::exchange::AccessToken;
 use crate::identity::rejections::Rejections;
+
+/// What the cache may take for each of `users.max_cached`.
+pub const BYTES_PER_USER: usize = 1024;
+/// An account and its entry in the cache, less its token and its subject.
+const OWN_BYTES: usize = 880;
 
 /// Whose an account is.
 #[derive(Clone)]
@@ -27,22 +32,6 @@ pub struct Person {
     pub jwt_expiry: Option<SystemTime>,
 }
 
-impl Person {
-    pub fn of(
-        account: Digest,
-        jwt: &Jwt,
-        subject_claim: &str,
-        jwt_expiry: Option<SystemTime>,
-    ) -> Self {
-        Self {
-            account,
-            key: key_of(jwt, subject_claim),
-            subject: jwt.bounded_claim(subject_claim).map(Into::into),
-            jwt_expiry,
-        }
-    }
-}
-
 pub struct Account {
     pub person: Person,
     pub state: Mutex<State>,
@@ -55,9 +44,8 @@ pub struct Account {
 pub struct State {
     pub token: Option<Arc<AccessToken>>,
     /// Each user has their own, so that one's 401s cost nobody else a renewal.
-    pub rejections: Option<Box<Rejections>>,
-    /// Failed exchanges in a row, and when the next may start in the background.
-    pub backoff: Option<(u32, Instant)>,
+    pub rejections: Rejections,
+    pub last_exchange_ended: Option<Instant>,
 }
 
 /// Every account that the cache or a call holds, so that there is one for each key.
@@ -65,11 +53,12 @@ pub struct State {
 pub struct Directory(Mutex<HashMap<Digest, Weak<Account>>>);
 
 impl Directory {
-    pub fn open(self: &Arc<Self>, key: Digest, person: impl FnOnce() -> Person) -> Arc<Account> {
+    pub fn open(self: &Arc<Self>, person: &Person) -> Arc<Account> {
+        let key = person.account;
         let known = self.0.lock().get(&key).and_then(Weak::upgrade);
         known.unwrap_or_else(|| {
             let account = Arc::new(Account {
-                person: person(),
+                person: person.clone(),
                 state: Mutex::default(),
                 turn: Arc::default(),
                 directory: self.clone(),
@@ -82,31 +71,45 @@ impl Directory {
 
 impl Drop for Account {
     fn drop(&mut self) {
-        let mut accounts = self.directory.0.lock();
-        if accounts
-            .get(&self.person.account)
-            .is_some_and(|known| known.strong_count() == 0)
-        {
-            accounts.remove(&self.person.account);
+        let (mut accounts, key) = (self.directory.0.lock(), &self.person.account);
+        if accounts.get(key).is_some_and(|own| own.strong_count() == 0) {
+            accounts.remove(key);
         }
     }
 }
 
 impl Account {
     pub fn token(&self) -> Option<Arc<AccessToken>> {
-        self.state
-            .lock()
-            .token
-            .clone()
-            .filter(|token| token.is_usable())
+        let token = self.state.lock().token.clone();
+        token.filter(|token| token.is_usable())
     }
 
-    /// How long a call with a JWT could still be served from it.
-    pub fn worth_keeping_for(&self) -> Duration {
-        let token_left = self.token().map(|token| token.usable_for());
-        token_left
-            .unwrap_or_default()
-            .min(clock::until(self.person.jwt_expiry))
+    /// In the cache, where a large one counts as several.
+    pub fn bytes(&self) -> u32 {
+        let token = self.token().map_or(0, |token| token.bearer.header().len());
+        let subject = self.person.subject.as_deref().map_or(0, str::len);
+        (OWN_BYTES + token + 2 * subject).max(BYTES_PER_USER) as u32
+    }
+}
+
+/// Keeps an account in the cache for as long as a call with a JWT could be served from it.
+pub struct WhileOfUse;
+
+impl moka::Expiry<Digest, Arc<Account>> for WhileOfUse {
+    fn expire_after_create(&self, _: &Digest, account: &Arc<Account>, _: Now) -> Option<Duration> {
+        let token_left = account.token().map(|token| token.usable_for());
+        let jwt_left = clock::until(account.person.jwt_expiry);
+        Some(token_left.unwrap_or_default().min(jwt_left))
+    }
+
+    fn expire_after_update(
+        &self,
+        key: &Digest,
+        account: &Arc<Account>,
+        now: Now,
+        _: Option<Duration>,
+    ) -> Option<Duration> {
+        self.expire_after_create(key, account, now)
     }
 }
 
@@ -118,14 +121,11 @@ pub fn claims_key(jwt: &Jwt, subject_claim: &str) -> Digest {
     let parts = claims
         .iter()
         .flat_map(|(name, value)| [name.as_bytes(), value.raw().as_bytes()]);
-    hash(
-        [&b"claims"[..], &key_of(jwt, subject_claim).0]
-            .into_iter()
-            .chain(parts),
-    )
+    let user = key_of(jwt, subject_claim);
+    hash([&b"claims"[..], &user.0].into_iter().chain(parts))
 }
 
-fn key_of(jwt: &Jwt, subject_claim: &str) -> Key {
+pub fn key_of(jwt: &Jwt, subject_claim: &str) -> Key {
     let issuer = jwt.issuer().unwrap_or_default().trim_end_matches('/');
     let subject = jwt.claim(subject_claim);
     let parts = [issuer].into_iter().chain(subject.as_deref());

@@ -19,14 +19,10 @@ pub fn check_issuer(jwt: &Jwt, issuers: &[String]) -> Result<(), Problem> {
     if named(issuers).next().is_none() || is_listed(issuer, issuers) {
         return Ok(());
     }
+    let listed = Vec::from_iter(named(issuers).cloned()).join(", ");
+    let [issuer, listed] = [issuer, &listed].map(text::quote);
     Err(Code::UserTokenRejected.because(
-        format!(
-            "The user's JWT has the issuer {}, which is not in users.issuers",
-            text::quote(issuer)
-        ),
-        format!(
-            "Send a JWT from {}, or add its issuer exactly as it is shown here",
-            text::quote(&Vec::from_iter(named(issuers).cloned()).join(", "))
-        ),
+        format!("The user's JWT has the issuer {issuer}, which is not in users.issuers"),
+        format!("Send a JWT from {listed}, or add its issuer exactly as it is shown here"),
     ))
 }

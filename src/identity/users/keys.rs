@@ -10,7 +10,7 @@ use url::Url;
 use crate::base::json::Json;
 use crate::base::jwt::{BASE64URL, Jwt};
 use crate::config::forms;
-use crate::identity::exchange::{fetch_metadata, same_issuer};
+use crate::identity::exchange::{Discovery, halfway_to};
 use crate::wire::net::{self, Net, display_url};
 
 /// A key is read as a tree, so these bound what a key set can take.
@@ -38,80 +38,49 @@ impl KeySet {
         deadline: Instant,
     ) -> Result<Self, String> {
         // Whoever can change the keys on their way can pass for any user.
-        let protected = |address: &str| {
-            let url = forms::url(address).map_err(|_| "the issuer is not a URL".to_owned())?;
-            let plain = format!(
-                "{} is plain HTTP, which needs allow_insecure",
-                display_url(&url)
-            );
-            forms::protected(url, allow_insecure).or(Err(plain))
-        };
-        let usual = protected(&format!(
-            "{}/.well-known/jwks.json",
-            issuer.trim_end_matches('/')
-        ))?;
+        let issuer = forms::url(issuer).map_err(|_| "the issuer is not a URL")?;
+        let issuer = forms::protected(issuer, allow_insecure)
+            .map_err(|_| "the issuer is plain HTTP, which needs allow_insecure")?;
+        let (mut usual, path) = (issuer.clone(), issuer.path().trim_end_matches('/'));
+        usual.set_path(&format!("{path}/.well-known/jwks.json"));
         // A server that hangs there must leave time for discovery.
-        let halfway = deadline - deadline.saturating_duration_since(Instant::now()) / 2;
-        let why = match Self::fetch_at(net, usual.clone(), halfway).await {
+        let why = match Self::fetch_at(net, usual.clone(), halfway_to(deadline)).await {
             Ok(keys) => return Ok(keys),
             Err(why) => why,
         };
-        let read = |metadata: Json<'_>| {
-            let field = |name| metadata.get(name).and_then(Json::text);
-            // A host with many tenants may answer any path with one tenant's document.
-            let is_own = field("issuer").is_some_and(|named| same_issuer(&named, issuer));
-            let address = field("jwks_uri").filter(|_| is_own);
-            address.map(String::from).ok_or_else(String::new)
-        };
-        match fetch_metadata(&net.client, &protected(issuer)?, deadline, read).await {
-            Ok(named) if named != usual.as_str() => {
-                Self::fetch_at(net, protected(&named)?, deadline).await
-            }
+        let discovery = Discovery::new(net.client.clone(), issuer, allow_insecure);
+        match discovery.find("jwks_uri", deadline).await {
+            Ok(named) if named != usual => Self::fetch_at(net, named, deadline).await,
             _ => Err(why),
         }
     }
 
     async fn fetch_at(net: &Net, address: Url, deadline: Instant) -> Result<Self, String> {
-        let failed = |why: &dyn std::fmt::Display| format!("{}: {why}", display_url(&address));
+        let shown = display_url(&address);
         let reply = net::fetch(net.client.get(address.clone()), deadline).await;
-        let reply = reply.map_err(|error| failed(&error))?;
+        let reply = reply.map_err(|error| format!("{shown}: {error}"))?;
         let json = reply.json().filter(|_| reply.status.is_success());
-        match json.and_then(|json| Self::read(address.clone(), json)) {
-            Some(keys) => Ok(keys),
-            None => Err(failed(&format_args!(
-                "it answered {} with no keys",
-                reply.status
-            ))),
-        }
+        json.and_then(|json| Self::read(address, json))
+            .ok_or_else(|| format!("{shown}: it answered {} with no keys", reply.status))
     }
 
     /// A key of a kind that is not known is left out.
     pub fn read(address: Url, json: Json<'_>) -> Option<Self> {
-        let listed = json
-            .get("keys")
-            .filter(|keys| keys.raw().starts_with('['))?;
-        let keys = listed
-            .items()
-            .filter(|key| key.raw().len() <= MAX_KEY_BYTES);
-        let keys = keys.filter_map(|key| {
-            let published = canonical(serde_json::from_str(key.raw()).ok()?)?;
-            let is_for_signing = matches!(
-                published.common.public_key_use,
-                None | Some(PublicKeyUse::Signature)
-            );
-            let decoded = DecodingKey::from_jwk(&published)
-                .ok()
-                .filter(|_| is_for_signing)?;
-            Some(Key { published, decoded })
-        });
-        let keys = keys.take(MAX_KEYS).collect();
-        Some(Self { address, keys })
+        let read = |key: Json<'_>| {
+            let text = Some(key.raw()).filter(|text| text.len() <= MAX_KEY_BYTES)?;
+            let published = canonical(serde_json::from_str(text).ok()?)?;
+            let purpose = &published.common.public_key_use;
+            let is_for_signing = matches!(purpose, None | Some(PublicKeyUse::Signature));
+            let decoded = DecodingKey::from_jwk(&published).ok()?;
+            is_for_signing.then_some(Key { published, decoded })
+        };
+        let listed = json.get("keys")?;
+        let keys = listed.items().filter_map(read).take(MAX_KEYS).collect();
+        (listed.raw().starts_with('[')).then_some(Self { address, keys })
     }
 
-    /// Whether it has every key that `older` had.
-    pub fn covers(&self, older: &Self) -> bool {
-        let has = |old: &Key| self.keys.iter().any(|key| key.published == old.published);
-        older.keys.iter().all(has)
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty()
     }
 
     pub fn has_key(&self, id: &str) -> bool {

@@ -1,7 +1,6 @@
 //! Users' tokens: exchanged on demand, renewed in the background, and kept in a bounded cache.
 
 mod account;
-mod cache;
 mod issuers;
 mod keys;
 mod queue;
@@ -12,20 +11,22 @@ use std::time::{Duration, SystemTime};
 
 use http::HeaderValue;
 use moka::future::Cache;
+use moka::policy::EvictionPolicy;
 use opentelemetry::trace::SpanContext;
 use tokio::sync::OwnedMutexGuard;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout_at};
 
-use account::{Account, Directory, Person};
+use account::{Account, BYTES_PER_USER, Directory, Person, WhileOfUse};
 pub use issuers::{check_issuer, is_listed};
 pub use keys::KeySet;
 pub use queue::UserExchange;
 use queue::{Queue, Slot};
+use verifier::Verdict;
 pub use verifier::{Verifier, is_verifiable};
 
 use super::credential::jwt_in;
-use super::rejections::{Rejections, Route};
+use super::rejections::Route;
 use super::schedule::{self, GRACE, timed_out};
 use crate::base::clock;
 use crate::base::jwt::{Flaw, Jwt};
@@ -35,16 +36,14 @@ use crate::base::secret::looks_like_token;
 use crate::config::Settings;
 use crate::identity::exchange::AccessToken;
 
-/// What the cache may take for each of `users.max_cached`. A larger entry counts as several.
-const BYTES_PER_USER: usize = 1024;
-/// An account and its entry in the cache, less its token and its subject.
-const ACCOUNT_BYTES: usize = 800;
-const MUTED_ROUTES: usize = 4;
+/// How often a renewal that nobody waits for is tried again: every 30 s for Swirls' tokens.
+const TRIES_IN_A_LIFE: u32 = 30;
 
 /// A JWT that a call or a voucher has brought, and the account that it leads to.
 pub struct User {
     account: Arc<Account>,
     credential: Credential,
+    is_suspect: bool,
     span: Option<SpanContext>,
 }
 
@@ -117,25 +116,20 @@ pub struct Users {
 impl Users {
     pub fn new(settings: &Settings, endpoint: Arc<dyn UserExchange>) -> Self {
         let users = &settings.users;
-        let weight = |account: &Arc<Account>| {
-            let token = account
-                .token()
-                .map_or(0, |token| token.bearer.header().len());
-            let subject = account.person.subject.as_deref().map_or(0, str::len);
-            (ACCOUNT_BYTES + token + 2 * subject).max(BYTES_PER_USER)
-        };
-        let bytes = users.max_cached * BYTES_PER_USER;
+        let at_once = users.max_concurrent_exchanges;
         Self {
             issuers: users.issuers.clone(),
             subject_claim: settings.audit.subject_claim.clone(),
             verifier: Verifier::new(settings),
-            queue: Queue::new(
-                endpoint,
-                settings.exchange.timeout,
-                users.max_concurrent_exchanges,
-            ),
+            queue: Queue::new(endpoint, settings.exchange.timeout, at_once),
             directory: Arc::default(),
-            recent: cache::bounded(bytes, weight, |account| account.worth_keeping_for()),
+            // Least recently used, since moka's default would turn a new user away when it is full.
+            recent: Cache::builder()
+                .max_capacity((users.max_cached * BYTES_PER_USER) as u64)
+                .weigher(|_, account: &Arc<Account>| account.bytes())
+                .eviction_policy(EvictionPolicy::lru())
+                .expire_after(WhileOfUse)
+                .build(),
         }
     }
 
@@ -147,27 +141,27 @@ impl Users {
     ) -> Result<User, Problem> {
         let key = hash([jwt_in(text).as_bytes()]);
         let verified = self.verifier.recall(&key).await;
-        let known = self
-            .recent
-            .get(verified.as_ref().map_or(&key, |known| &known.claims))
-            .await;
-        let (account, expiry, is_verified) = match (known, verified) {
-            (Some(account), Some(known)) => (account, Some(known.expiry), true),
-            (Some(account), None) if !clock::until(account.person.jwt_expiry).is_zero() => {
-                let expiry = account.person.jwt_expiry;
-                (account, expiry, false)
-            }
+        let account = verified.map_or(key, |known| known.claims);
+        let (account, verdict) = match self.recent.get(&account).await {
+            Some(account) if !clock::until(account.person.jwt_expiry).is_zero() => (
+                account,
+                verified.map_or(Verdict::Unknown, Verdict::Verified),
+            ),
             _ => Box::pin(self.meet(key, text)).await?,
         };
-        let text = text.clone();
+        let credential = Credential {
+            key,
+            text: text.clone(),
+            expiry: match verdict {
+                Verdict::Verified(known) => Some(known.expiry),
+                _ => account.person.jwt_expiry,
+            },
+            is_verified: matches!(verdict, Verdict::Verified(_)),
+        };
         Ok(User {
             account,
-            credential: Credential {
-                key,
-                text,
-                expiry,
-                is_verified,
-            },
+            credential,
+            is_suspect: verdict == Verdict::Suspect,
             span: span.cloned(),
         })
     }
@@ -176,26 +170,28 @@ impl Users {
         &self,
         key: Digest,
         text: &HeaderValue,
-    ) -> Result<(Arc<Account>, Option<SystemTime>, bool), Problem> {
+    ) -> Result<(Arc<Account>, Verdict), Problem> {
         let jwt = self.inspect(text)?;
-        let (claim, expiry) = (&self.subject_claim, jwt.expires_at());
-        let claims = || account::claims_key(&jwt, claim);
-        let Some(claims) = self.verifier.verify(key, &jwt, claims).await else {
-            let person = || Person::of(key, &jwt, claim, expiry);
-            return Ok((self.directory.open(key, person), expiry, false));
+        let verdict = self.verifier.verify(key, &jwt).await;
+        let (account, jwt_expiry) = match verdict {
+            Verdict::Verified(known) => (known.claims, None),
+            _ => (key, jwt.expires_at()),
         };
-        let account = (self.directory).open(claims, || Person::of(claims, &jwt, claim, None));
-        // The look-up marks it as used. Only a call may have kept it, and that may end.
-        if self.recent.get(&claims).await.is_none() && account.token().is_some() {
-            self.recent.insert(claims, account.clone()).await;
-        }
-        Ok((account, expiry, true))
+        // So that a user whose JWTs are all new counts as recently used.
+        self.recent.get(&account).await;
+        let person = Person {
+            account,
+            key: account::key_of(&jwt, &self.subject_claim),
+            subject: jwt.bounded_claim(&self.subject_claim).map(Into::into),
+            jwt_expiry,
+        };
+        Ok((self.directory.open(&person), verdict))
     }
 
     /// The cache may have let the user go, and then takes the voucher's token back.
     pub async fn resume(&self, voucher: &Voucher, span: Option<&SpanContext>) -> User {
         let Voucher { person, token, .. } = voucher;
-        let account = self.directory.open(person.account, || person.clone());
+        let account = self.directory.open(person);
         if account.token().is_none() && token.is_usable() {
             account.state.lock().token = Some(token.clone());
             self.recent.insert(person.account, account.clone()).await;
@@ -203,15 +199,15 @@ impl Users {
         User {
             account,
             credential: voucher.credential.clone(),
+            is_suspect: false,
             span: span.cloned(),
         }
     }
 
     /// What a JWT says of itself, even if it is of no use.
     pub fn claimed_subject(&self, text: &HeaderValue) -> Option<String> {
-        Jwt::parse(jwt_in(text))
-            .ok()?
-            .bounded_claim(&self.subject_claim)
+        let jwt = Jwt::parse(jwt_in(text)).ok()?;
+        jwt.bounded_claim(&self.subject_claim)
     }
 
     pub async fn token(self: &Arc<Self>, user: &User) -> Result<Arc<AccessToken>, Problem> {
@@ -237,16 +233,14 @@ impl Users {
         // A grant whose JWT has expired must leave the budget to the JWT that extends it.
         let may_renew = || {
             !clock::until(user.credential.expiry).is_zero()
-                && with_rejections(&user.account, |rejections| rejections.try_renew(route))
+                && user.account.state.lock().rejections.try_renew(route)
         };
-        let renewed = self
-            .renew(user, |token| !is_newer(token) && may_renew())
-            .await;
-        renewed.ok().filter(|token| is_newer(token))
+        let renewed = self.renew(user, |token| !is_newer(token) && may_renew());
+        renewed.await.ok().filter(|token| is_newer(token))
     }
 
     pub fn mute(&self, user: &User, route: Route) {
-        with_rejections(&user.account, |rejections| rejections.mute(route));
+        user.account.state.lock().rejections.mute(route);
     }
 
     pub async fn cached(&self) -> u64 {
@@ -272,7 +266,7 @@ impl Users {
                 _ => {}
             }
             // Read only now, since many calls may be waiting and each JWT may be large.
-            let slot = self.queue.slot(deadline).await?;
+            let slot = self.queue.slot(user.is_suspect, deadline).await?;
             let exchange = self.spawn_exchange(user, turn, slot, deadline)?;
             (exchange.await).unwrap_or_else(|_| Err(timed_out(self.queue.timeout)))
         };
@@ -281,18 +275,14 @@ impl Users {
     }
 
     fn renew_in_background(self: &Arc<Self>, user: &User, token: &AccessToken) {
-        let User {
-            account,
-            credential,
-            ..
-        } = user;
+        let (account, credential) = (&user.account, &user.credential);
         let jwt_left = clock::until(credential.expiry);
         // A token that outlasts its one JWT has nobody to be renewed for.
         let is_of_use =
             jwt_left > token.usable_for() || (credential.is_verified && !jwt_left.is_zero());
-        let backoff = account.state.lock().backoff;
+        let last_try = account.state.lock().last_exchange_ended;
         if is_of_use
-            && backoff.is_none_or(|(_, until)| until <= Instant::now())
+            && last_try.is_none_or(|ended| ended.elapsed() > token.life / TRIES_IN_A_LIFE)
             && let Ok(turn) = account.turn.clone().try_lock_owned()
             && let Some(slot) = self.queue.spare_slot()
         {
@@ -314,14 +304,13 @@ impl Users {
             let outcome = users
                 .queue
                 .exchange(slot, (key, &jwt), span, deadline)
-                .await
-                .map(Arc::new);
-            note(&account, &outcome);
-            if outcome.is_ok() {
-                users.recent.insert(account.person.account, account).await;
-            }
+                .await;
+            account.state.lock().last_exchange_ended = Some(Instant::now());
+            let token = Arc::new(outcome?);
+            account.state.lock().token = Some(token.clone());
+            users.recent.insert(account.person.account, account).await;
             drop(turn);
-            outcome
+            Ok(token)
         }))
     }
 
@@ -343,25 +332,4 @@ impl Users {
         check_issuer(&jwt, &self.issuers)?;
         Ok(jwt)
     }
-}
-
-fn note(account: &Account, outcome: &Result<Arc<AccessToken>, Problem>) {
-    let usable_for = account.token().map(|token| token.usable_for());
-    let mut state = account.state.lock();
-    match outcome {
-        Ok(token) => (state.token, state.backoff) = (Some(token.clone()), None),
-        Err(problem) => {
-            let failures = state
-                .backoff
-                .map_or(1, |(failures, _)| failures.saturating_add(1));
-            let delay = schedule::retry_delay(failures, usable_for, fastrand::f64());
-            let delay: Duration = delay.max(problem.retry_after.unwrap_or_default());
-            state.backoff = Some((failures, Instant::now() + delay));
-        }
-    }
-}
-
-fn with_rejections<T>(account: &Account, work: impl FnOnce(&mut Rejections) -> T) -> T {
-    let rejections = &mut account.state.lock().rejections;
-    work(rejections.get_or_insert_with(|| Rejections::muting(MUTED_ROUTES).into()))
 }

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use crate::base::jwt::Jwt;
 use crate::base::problem::Problem;
-use crate::identity::exchange::{AccessToken, Blame, Exchanger, Failure, Identity};
+use crate::identity::exchange::{AccessToken, Exchanger, Identity};
 use crate::identity::source::JwtCache;
 
 pub struct Fetched {
@@ -28,42 +28,24 @@ pub struct ExchangeFetcher {
     pub exchanger: Arc<Exchanger>,
 }
 
-impl ExchangeFetcher {
-    async fn exchange(&mut self, jwt: Arc<Jwt>, deadline: Instant) -> Result<Fetched, Failure> {
-        let outcome = self
-            .exchanger
-            .attempt(&jwt, Identity::Workload, deadline)
-            .await;
-        match &outcome {
-            Ok(_) => self.jwts.accepted(),
-            Err(failure) if failure.blame == Blame::Jwt => self.jwts.refused(),
-            Err(_) => {}
-        }
-        Ok(Fetched {
-            token: outcome?,
-            jwt,
-        })
-    }
-}
-
 impl TokenFetcher for ExchangeFetcher {
     async fn fetch(&mut self, deadline: Instant) -> Result<Fetched, Problem> {
-        let first = self.jwts.jwt(deadline).await?;
-        let refusal = match self.exchange(first.jwt.clone(), deadline).await {
-            Err(failure) if failure.blame == Blame::Jwt => failure.problem,
-            outcome => return outcome.map_err(|failure| failure.problem),
-        };
-        if !first.may_be_stale || refusal.retry_after.is_some() {
-            return Err(refusal);
+        loop {
+            let jwt = self.jwts.jwt(deadline).await?;
+            let attempt = self.exchanger.attempt(&jwt, Identity::Workload, deadline);
+            let failure = match attempt.await {
+                Ok(token) => {
+                    self.jwts.accepted();
+                    return Ok(Fetched { token, jwt });
+                }
+                Err(failure) => failure,
+            };
+            // A JWT that was only used up makes way for a new one at once.
+            let is_spent = failure.blames_jwt && self.jwts.refused();
+            if !is_spent || failure.problem.retry_after.is_some() {
+                return Err(failure.problem);
+            }
         }
-        // The server may take each JWT only once, or the file was caught half written.
-        let second = self.jwts.jwt(deadline).await?;
-        if second.jwt.secret() == first.jwt.secret() {
-            self.jwts.refused();
-            return Err(refusal);
-        }
-        let outcome = self.exchange(second.jwt, deadline).await;
-        outcome.map_err(|failure| failure.problem)
     }
 
     async fn changed(&self) {

@@ -7,10 +7,9 @@ mod simulation;
 mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
@@ -23,22 +22,20 @@ use crate::base::problem::{Code, Problem};
 use crate::base::{clock, text};
 use crate::identity::exchange::AccessToken;
 
+const MAX_ASKING: usize = 256;
+
 pub struct Workload {
-    token: ArcSwapOption<AccessToken>,
     state: watch::Sender<State>,
     timeout: Duration,
     idle_after: Option<Duration>,
-    started: Instant,
-    /// Milliseconds from `started`.
-    last_call: AtomicU64,
+    last_call: Mutex<Instant>,
 }
 
 #[derive(Default)]
 struct State {
     phase: Phase,
     attempts_finished: u64,
-    last_error: Option<Problem>,
-    jwt: Option<Arc<Jwt>>,
+    status: WorkloadStatus,
     rejections: Rejections,
     /// Routes whose 401 has already asked for the renewal that is still to succeed.
     asked_by: Vec<Route>,
@@ -59,6 +56,7 @@ enum Phase {
     },
 }
 
+#[derive(Clone, Default)]
 pub struct WorkloadStatus {
     pub token: Option<Arc<AccessToken>>,
     /// The JWT that `token` was given for.
@@ -67,35 +65,53 @@ pub struct WorkloadStatus {
     pub idle: bool,
 }
 
-impl Workload {
-    pub fn new(timeout: Duration, idle_after: Option<Duration>) -> Self {
-        Self {
-            token: ArcSwapOption::empty(),
-            state: watch::Sender::default(),
-            timeout,
-            idle_after,
-            started: Instant::now(),
-            last_call: AtomicU64::new(0),
+impl State {
+    fn may_renew_for(&mut self, route: Route) -> bool {
+        match self.phase {
+            Phase::Fetching => !self.rejections.is_muted(route),
+            Phase::Backoff { firm_until, .. } if Instant::now() < firm_until => false,
+            // One try for each route, so that a route that always says 401 can't spend the budget
+            // during an outage and leave none for a real revocation.
+            _ if self.asked_by.contains(&route) || !self.rejections.try_renew(route) => false,
+            _ => {
+                self.asked_by.truncate(MAX_ASKING - 1);
+                self.asked_by.insert(0, route);
+                true
+            }
         }
     }
 
-    /// A usable token, without a lock or a wait whenever there is one.
+    fn backoff_left(&self) -> Duration {
+        match self.phase {
+            Phase::Backoff { until, .. } => until - Instant::now(),
+            _ => Duration::ZERO,
+        }
+    }
+}
+
+impl Workload {
+    pub fn new(timeout: Duration, idle_after: Option<Duration>) -> Self {
+        Self {
+            state: watch::Sender::default(),
+            timeout,
+            idle_after,
+            last_call: Mutex::new(Instant::now()),
+        }
+    }
+
+    /// A usable token, without a wait whenever there is one.
     pub async fn token(&self) -> Result<Arc<AccessToken>, Problem> {
-        if self.idle_after.is_some() {
-            self.last_call
-                .store(self.started.elapsed().as_millis() as u64, Ordering::Relaxed);
-        }
-        if let Some(token) = self.token.load_full() {
-            let age = token.born.age();
-            if age < token.usable_life() {
-                // Past 3/8 of its life, to spare younger tokens the lock.
-                if age > token.life / 8 * 3 {
-                    self.renew_if_overdue(age > schedule::renewal_age(token.life, 1.0));
-                }
-                return Ok(token);
-            }
-        }
-        Box::pin(self.wait_for_token()).await
+        *self.last_call.lock() = Instant::now();
+        let Some(token) = self.usable() else {
+            return Box::pin(self.wait_for_token()).await;
+        };
+        self.ask(|state| match state.phase {
+            Phase::Idle => true,
+            // A timer stands still while the machine is suspended.
+            Phase::Resting => token.born.age() > schedule::renewal_age(token.life, 1.0),
+            _ => false,
+        });
+        Ok(token)
     }
 
     /// A token to replay with, after the upstream said 401 to `rejected`.
@@ -104,40 +120,17 @@ impl Workload {
         rejected: &AccessToken,
         route: Route,
     ) -> Option<Arc<AccessToken>> {
-        let newer = || {
-            self.usable()
-                .filter(|token| token.exchange_id != rejected.exchange_id)
-        };
-        if let Some(token) = newer() {
-            return Some(token);
+        let newer = || (self.usable()).filter(|token| token.exchange_id != rejected.exchange_id);
+        if newer().is_none() {
+            let attempt = self.ask(|state| state.may_renew_for(route))?;
+            self.finished(attempt, Instant::now() + self.timeout).await;
         }
-        let attempt = self.ask(|state| {
-            let granted = match state.phase {
-                Phase::Fetching => return !state.rejections.is_muted(route),
-                Phase::Resting | Phase::Idle => state.rejections.try_renew(route),
-                // One try for each route, so that a route that always says 401 can't spend the
-                // budget during an outage and leave none for a real revocation.
-                Phase::Backoff { firm_until, .. } => {
-                    firm_until <= Instant::now()
-                        && !state.asked_by.contains(&route)
-                        && state.rejections.try_renew(route)
-                }
-            };
-            if granted && state.asked_by.len() < usize::from(u8::MAX) {
-                state.asked_by.push(route);
-            }
-            granted
-        })?;
-        self.finished(attempt, Instant::now() + self.timeout).await;
         newer()
     }
 
     pub async fn first_attempt_ended(&self) {
-        _ = (self
-            .state
-            .subscribe()
-            .wait_for(|state| state.attempts_finished > 0))
-        .await;
+        let mut state = self.state.subscribe();
+        _ = state.wait_for(|state| state.attempts_finished > 0).await;
     }
 
     pub fn mute(&self, route: Route) {
@@ -147,49 +140,34 @@ impl Workload {
     pub fn status(&self) -> WorkloadStatus {
         let state = self.state.borrow();
         WorkloadStatus {
-            token: self.token.load_full(),
-            jwt: state.jwt.clone(),
-            last_error: state.last_error.clone(),
             idle: state.phase == Phase::Idle,
+            ..state.status.clone()
         }
     }
 
     fn usable(&self) -> Option<Arc<AccessToken>> {
-        self.token.load_full().filter(|token| token.is_usable())
-    }
-
-    /// Ends an idle pause, or a rest whose timer stood still while the machine was suspended.
-    fn renew_if_overdue(&self, timer_is_late: bool) {
-        self.ask(|state| {
-            state.phase == Phase::Idle || (state.phase == Phase::Resting && timer_is_late)
-        });
+        let token = self.state.borrow().status.token.clone();
+        token.filter(|token| token.is_usable())
     }
 
     async fn wait_for_token(&self) -> Result<Arc<AccessToken>, Problem> {
         let deadline = Instant::now() + self.timeout;
         loop {
-            let backoff_left = |state: &State| match state.phase {
-                Phase::Backoff { until, .. } => until.saturating_duration_since(Instant::now()),
-                _ => Duration::ZERO,
-            };
-            let in_time = match self.ask(|state| backoff_left(state).is_zero()) {
-                Some(attempt) => self.finished(attempt, deadline).await,
-                None => true,
-            };
+            if let Some(attempt) = self.ask(|state| state.backoff_left().is_zero()) {
+                self.finished(attempt, deadline).await;
+            }
             if let Some(token) = self.usable() {
                 return Ok(token);
             }
+            // With no backoff, the attempt outlasted the old token and gets a last try, or it
+            // worked and a freeze has used its token up.
             let state = self.state.borrow();
-            // The attempt outlasted the old token and gets a last try, or it worked and a freeze
-            // has used its token up.
-            if in_time && backoff_left(&state).is_zero() && Instant::now() < deadline {
-                continue;
+            if !state.backoff_left().is_zero() || deadline <= Instant::now() {
+                let problem = state.status.last_error.clone();
+                let problem = problem.unwrap_or_else(|| timed_out(self.timeout));
+                let wait = (problem.code != Code::ExchangeRejected).then(|| state.backoff_left());
+                return Err(problem.with_retry_after(wait));
             }
-            let problem = state.last_error.clone();
-            let problem = problem.unwrap_or_else(|| timed_out(self.timeout));
-            let wait =
-                Some(backoff_left(&state)).filter(|_| problem.code != Code::ExchangeRejected);
-            return Err(problem.with_retry_after(wait));
         }
     }
 
@@ -203,32 +181,32 @@ impl Workload {
         attempt
     }
 
-    async fn finished(&self, attempt: u64, deadline: Instant) -> bool {
+    async fn finished(&self, attempt: u64, deadline: Instant) {
         let mut state = self.state.subscribe();
         let finished = state.wait_for(|state| state.attempts_finished >= attempt);
-        timeout_at(deadline + GRACE, finished).await.is_ok()
+        _ = timeout_at(deadline + GRACE, finished).await;
     }
 
     /// The background task. It never returns.
     pub async fn keep_fresh(&self, mut fetcher: impl TokenFetcher, mut random: fastrand::Rng) {
         let mut failures = 0u32;
         loop {
-            let held = self.usable();
-            match fetcher.fetch(Instant::now() + self.timeout).await {
+            let (held, jitter) = (self.usable(), random.f64());
+            let (due, earliest) = match fetcher.fetch(Instant::now() + self.timeout).await {
                 Ok(fetched) => {
-                    let due = self.accept(fetched, std::mem::take(&mut failures), random.f64());
-                    self.rest(due, fetcher.changed()).await;
+                    let due = self.accept(fetched, std::mem::take(&mut failures), jitter);
+                    (due, Instant::now())
                 }
                 Err(problem) => {
                     failures = failures.saturating_add(1);
-                    let (due, firm_until) = self.back_off(problem, held, failures, random.f64());
-                    let changed = async {
-                        sleep_until(firm_until).await;
-                        fetcher.changed().await;
-                    };
-                    self.rest(due, changed).await;
+                    self.back_off(problem, held, failures, jitter)
                 }
-            }
+            };
+            let changed = async {
+                sleep_until(earliest).await;
+                fetcher.changed().await;
+            };
+            self.rest(due, changed).await;
         }
     }
 
@@ -237,17 +215,17 @@ impl Workload {
         let due = token.born.monotonic + schedule::renewal_age(token.life, jitter);
         let subject = text::printable(token.subject.as_deref().unwrap_or_default());
         let life = clock::readable(token.life);
-        if failures > 0 || self.token.load().is_none() {
+        if failures > 0 || self.status().token.is_none() {
             tracing::info!(subject, life, "got a token for the workload");
         } else {
             tracing::debug!(subject, life, "renewed the workload's token");
         }
-        self.token.store(Some(Arc::new(token)));
         self.state.send_modify(|state| {
             state.phase = Phase::Resting;
             state.attempts_finished += 1;
-            state.last_error = None;
-            state.jwt = Some(jwt);
+            state.status.token = Some(Arc::new(token));
+            state.status.jwt = Some(jwt);
+            state.status.last_error = None;
             state.asked_by.clear();
         });
         due
@@ -273,12 +251,12 @@ impl Workload {
             token_usable_for = clock::readable(usable_for.unwrap_or_default()),
             "{problem}"
         );
-        let until = now + schedule::retry_delay_for_calls(delay, jitter).max(firm);
         let firm_until = now + firm;
+        let until = now + schedule::retry_delay_for_calls(delay, jitter).max(firm);
         self.state.send_modify(|state| {
             state.phase = Phase::Backoff { until, firm_until };
             state.attempts_finished += 1;
-            state.last_error = Some(problem);
+            state.status.last_error = Some(problem);
         });
         (now + delay, firm_until)
     }
@@ -310,11 +288,7 @@ impl Workload {
 
     /// Never before the first token, since a pause counts as ready and would hide a wrong set-up.
     fn is_idle(&self) -> bool {
-        let last_call =
-            self.started + Duration::from_millis(self.last_call.load(Ordering::Relaxed));
-        self.token.load().is_some()
-            && self
-                .idle_after
-                .is_some_and(|after| last_call.elapsed() >= after)
+        let quiet_for = self.last_call.lock().elapsed();
+        self.idle_after.is_some_and(|after| quiet_for >= after) && self.status().token.is_some()
     }
 }

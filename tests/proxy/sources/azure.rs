@@ -175,20 +175,3 @@ async fn on_aks_a_fault_is_named_and_the_nodes_identity_is_never_asked_for() {
     }
     assert!(server.fetches().iter().all(|fetch| fetch.method == "POST"));
 }
-
-#[tokio::test]
-async fn a_host_with_a_protocol_of_its_own_is_named() {
-    let (world, server) = (World::start(), virtual_machine());
-    for (variables, host) in [
-        (["IDENTITY_ENDPOINT", "IMDS_ENDPOINT"], "Azure Arc"),
-        (["MSI_ENDPOINT", "MSI_SECRET"], "Azure ML"),
-    ] {
-        let launch = (variables.iter()).fold(azure(&world, &server), |all, name| {
-            all.env(name, server.url())
-        });
-        assert_mentions(
-            &launch.start().await.process.stderr(),
-            &[host, "not supported"],
-        );
-    }
-}

@@ -57,11 +57,7 @@ async fn the_host_that_googles_libraries_would_ask_is_asked() {
     let (world, server, other) = (World::start(), metadata_server(), metadata_server());
     let launch = gcp(&world, &other).env("GCE_METADATA_HOST", server.url().replace("http://", ""));
     // This goes first to prove where the next one turns, so that it stays on loopback.
-    let overridden = launch.ready().await;
-    assert_mentions(
-        &overridden.process.stderr(),
-        &[&format!("in place of {}/", server.url())],
-    );
+    launch.ready().await;
     assert!(server.fetches().is_empty());
 
     assert_eq!(

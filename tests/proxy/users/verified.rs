@@ -254,3 +254,36 @@ async fn a_grant_is_renewed_with_the_newest_jwt_even_if_an_older_one_lasts_longe
         .map(|exchange| exchange.jwt);
     assert!(Vec::from_iter(sent) == [older, newer]);
 }
+
+#[tokio::test]
+async fn forged_jwts_get_few_exchanges_and_hold_up_no_real_user() {
+    let issuer = Issuer::start();
+    let proxy = issuer.proxy().await;
+    let secret = EncodingKey::from_secret(&[7; 32]).unwrap();
+    let keys = [
+        Key::es256("first"),
+        Key::es256("unknown"),
+        Key::new("first", Algorithm::HS256, secret),
+    ];
+    // JWTs that the token endpoint takes spend none of the allowance.
+    let good = Vec::from_iter((0..40).map(|_| issuer.mint(&keys[1], json!({}))));
+    for reply in join_all(good.iter().map(|jwt| call_as(&proxy, jwt))).await {
+        assert_eq!(reply.subject(), "alice");
+    }
+
+    let forged = keys.iter().cycle().take(110);
+    let forged = Vec::from_iter(forged.map(|key| issuer.forge(key, json!({}))));
+    let replies = join_all(forged.iter().map(|jwt| call_as(&proxy, jwt))).await;
+    let exchanged = issuer.world.auth.exchange_count() - good.len();
+    assert!((1..=20).contains(&exchanged), "{exchanged}");
+    let held_back = Vec::from_iter(replies.iter().filter(|reply| reply.status != 401));
+    assert_eq!(held_back.len(), 110 - exchanged);
+    for reply in held_back {
+        let message = reply.assert_error(503, "EXCHANGE_UNAVAILABLE");
+        assert!(message.contains("issuer's keys"), "{message}");
+    }
+
+    let bob = issuer.mint(&issuer.key, json!({ "sub": "bob" }));
+    assert_eq!(call_as(&proxy, &bob).await.subject(), "bob");
+    assert_eq!(call_as(&proxy, &good[0]).await.subject(), "alice");
+}

@@ -1,4 +1,4 @@
-//! Verifies users' JWTs with keys that it keeps fresh. That only ever saves an exchange.
+//! Verifies users' JWTs with keys that it keeps fresh. It refuses none: the exchange does.
 
 #[cfg(test)]
 mod tests;
@@ -10,10 +10,11 @@ use arc_swap::ArcSwapOption;
 use futures_util::future::join_all;
 use jsonwebtoken::Algorithm;
 use moka::future::Cache;
+use moka::policy::EvictionPolicy;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::cache;
+use super::account::claims_key;
 use super::issuers::named;
 use super::keys::KeySet;
 use crate::base::clock;
@@ -27,12 +28,13 @@ const FIRST_RETRY: Duration = Duration::from_secs(1);
 const FETCH_AT_MOST_EVERY: Duration = Duration::from_secs(30);
 /// Through an outage of the key set. A key that was withdrawn meanwhile counts no longer than this.
 const TRUSTED_FOR: Duration = Duration::from_secs(3600);
-const BYTES_FOR_VERIFIED: usize = 2 * 1024 * 1024;
-const ENTRY_BYTES: usize = 400;
+/// About 2 MiB of them.
+const MAX_VERIFIED: u64 = 5000;
 
 pub struct Verifier {
     issuers: Vec<Issuer>,
-    /// By the hash of a JWT, so that it is verified once.
+    subject_claim: String,
+    /// By the hash of a JWT, so that it is verified once for each fetch of keys.
     verified: Cache<Digest, Verified>,
 }
 
@@ -42,7 +44,15 @@ struct Issuer {
     met_unknown_key: Notify,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Copy, PartialEq)]
+pub enum Verdict {
+    Verified(Verified),
+    /// Its issuer has keys, and none of them signed it.
+    Suspect,
+    Unknown,
+}
+
+#[derive(Clone, Copy, PartialEq)]
 pub struct Verified {
     pub claims: Digest,
     pub expiry: SystemTime,
@@ -58,47 +68,42 @@ impl Verifier {
         });
         Self {
             issuers: issuers.collect(),
-            verified: cache::bounded(
-                BYTES_FOR_VERIFIED,
-                |_| ENTRY_BYTES,
-                |known: &Verified| clock::until(Some(known.expiry)).min(TRUSTED_FOR),
-            ),
+            subject_claim: settings.audit.subject_claim.clone(),
+            verified: Cache::builder()
+                .max_capacity(MAX_VERIFIED)
+                .eviction_policy(EvictionPolicy::lru())
+                .build(),
         }
     }
 
     pub async fn recall(&self, jwt: &Digest) -> Option<Verified> {
-        if self.issuers.is_empty() {
-            return None;
-        }
-        self.verified
-            .get(jwt)
-            .await
-            .filter(|known| known.expiry > clock::wall())
+        let known = self.verified.get(jwt).await;
+        known.filter(|known| known.expiry > clock::wall())
     }
 
-    /// The key of its `claims`, if its issuer signed it and it is valid now.
-    pub async fn verify(
-        &self,
-        key: Digest,
-        jwt: &Jwt,
-        claims: impl FnOnce() -> Digest,
-    ) -> Option<Digest> {
-        let named = jwt.issuer()?;
-        let issuer = self
-            .issuers
-            .iter()
-            .find(|issuer| same_issuer(&issuer.name, named))?;
-        let (algorithm, expiry) = (algorithm(jwt)?, valid_until(jwt)?);
-        let keys = issuer.keys.load_full()?;
-        if !keys.verifies(jwt, algorithm) {
-            if jwt.key_id().is_none_or(|id| !keys.has_key(&id)) {
+    pub async fn verify(&self, key: Digest, jwt: &Jwt) -> Verdict {
+        let is_its = |issuer: &&Issuer| same_issuer(&issuer.name, jwt.issuer().unwrap_or_default());
+        let issuer = self.issuers.iter().find(is_its);
+        let keys = issuer.and_then(|issuer| issuer.keys.load_full());
+        let Some((issuer, keys)) = issuer.zip(keys) else {
+            return Verdict::Unknown;
+        };
+        let algorithm = algorithm(jwt);
+        if !algorithm.is_some_and(|algorithm| keys.verifies(jwt, algorithm)) {
+            if algorithm.is_some() && jwt.key_id().is_none_or(|id| !keys.has_key(&id)) {
                 issuer.met_unknown_key.notify_one();
             }
-            return None;
+            return match keys.is_empty() {
+                true => Verdict::Unknown,
+                false => Verdict::Suspect,
+            };
         }
-        let claims = claims();
+        let Some(expiry) = valid_until(jwt) else {
+            return Verdict::Unknown;
+        };
+        let claims = claims_key(jwt, &self.subject_claim);
         self.verified.insert(key, Verified { claims, expiry }).await;
-        Some(claims)
+        Verdict::Verified(Verified { claims, expiry })
     }
 
     /// The background task. `fetch` gets an issuer's keys, or says why not. It never returns.
@@ -106,12 +111,8 @@ impl Verifier {
     where
         F: Future<Output = Result<KeySet, String>>,
     {
-        join_all(
-            self.issuers
-                .iter()
-                .map(|issuer| self.follow(issuer, &fetch)),
-        )
-        .await;
+        let following = self.issuers.iter().map(|one| self.follow(one, &fetch));
+        join_all(following).await;
         std::future::pending().await
     }
 
@@ -147,17 +148,14 @@ impl Verifier {
                 sleep(pause).await;
                 pause = (2 * pause).min(FETCH_AT_MOST_EVERY);
             }
-            was_asked = !is_failing
-                && timeout(REFRESH_EVERY, issuer.met_unknown_key.notified())
-                    .await
-                    .is_ok();
+            let asked = timeout(REFRESH_EVERY, issuer.met_unknown_key.notified());
+            was_asked = !is_failing && asked.await.is_ok();
         }
     }
 
     fn replace(&self, issuer: &Issuer, keys: Option<KeySet>) {
-        let keys = keys.map(Arc::new);
-        let old = issuer.keys.swap(keys.clone());
-        if old.is_some_and(|old| keys.is_none_or(|keys| !keys.covers(&old))) {
+        // A key may have been withdrawn.
+        if issuer.keys.swap(keys.map(Arc::new)).is_some() {
             self.verified.invalidate_all();
         }
     }

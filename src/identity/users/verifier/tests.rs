@@ -54,7 +54,7 @@ impl Following {
     async fn takes(&self, text: &str) -> bool {
         let (key, jwt) = (hash([text.as_bytes()]), Jwt::parse(text).unwrap());
         self.verifier.recall(&key).await.is_some()
-            || self.verifier.verify(key, &jwt, || key).await.is_some()
+            || matches!(self.verifier.verify(key, &jwt).await, Verdict::Verified(_))
     }
 }
 
