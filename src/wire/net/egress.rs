@@ -6,7 +6,7 @@ use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use reqwest::ClientBuilder;
 use url::Url;
 
-use super::no_proxy::NoProxy;
+use super::no_proxy::{covers, entries};
 use crate::base::host::with_scheme;
 use crate::base::secret::Secret;
 use crate::config::{ConfigError, Environment};
@@ -14,16 +14,14 @@ use crate::config::{ConfigError, Environment};
 /// Forwarding and reqwest both ask this which way to go.
 pub struct Egress {
     proxy: Option<Secret>,
-    no_proxy: NoProxy,
+    no_proxy: String,
 }
 
 impl Egress {
     pub fn new(environment: &Environment) -> Result<Self, ConfigError> {
-        let no_proxy = NoProxy::parse(&environment.no_proxy);
-        let proxy = environment
-            .https_proxy
-            .as_ref()
-            .filter(|_| !no_proxy.is_all());
+        let no_proxy = environment.no_proxy.clone();
+        let is_off = entries(&no_proxy).any(|entry| entry == "*");
+        let proxy = environment.https_proxy.as_ref().filter(|_| !is_off);
         let proxy = proxy.map(normalise).transpose()?;
         Ok(Self { proxy, no_proxy })
     }
@@ -36,7 +34,8 @@ impl Egress {
 
     fn proxy_for(&self, url: &Url) -> Option<&str> {
         let proxy = self.proxy.as_ref()?.expose();
-        (url.scheme() == "https" && !self.no_proxy.covers(url)).then_some(proxy)
+        let is_exempt = entries(&self.no_proxy).any(|entry| covers(entry, url));
+        (url.scheme() == "https" && !is_exempt).then_some(proxy)
     }
 
     pub fn route(&self, origin: &Url) -> Option<Intercept> {

@@ -12,6 +12,15 @@ use crate::base::text;
 
 const TOO_SLOW: &str = "it did not answer in time";
 
+// The fixes. SETTING stands for where the server's address comes from.
+const CHECK_UP: &str = "Check that it is up, and that SETTING and any HTTPS_PROXY are right";
+const CHECK_EGRESS: &str = "Check HTTPS_PROXY, its credentials and NO_PROXY";
+const CHECK_CERTIFICATE: &str = "Check its TLS certificate, tls.ca_file and SETTING";
+const TRUST: &str = "If it has a private CA, or a proxy inspects TLS, set tls.ca_file to that CA. \
+                     If it is self-signed, put that very certificate in tls.ca_file";
+const REISSUE: &str = "Issue it again as X.509 v3, with the server's name in subjectAltName, \
+                       as by `openssl req -x509 -addext subjectAltName=DNS:NAME`";
+
 /// A failure on the way to the egress proxy, or its refusal. hyper-util exports no name for it.
 type TunnelError = <Tunnel<HttpConnector> as tower_service::Service<http::Uri>>::Error;
 
@@ -19,23 +28,8 @@ type TunnelError = <Tunnel<HttpConnector> as tower_service::Service<http::Uri>>:
 #[error("{cause}")]
 pub struct NetError {
     cause: String,
-    fault: Fault,
+    fix: &'static str,
     was_sent: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fault {
-    Untrusted,
-    SelfSigned,
-    Nameless,
-    WrongName,
-    OutOfDate,
-    BadCertificate,
-    NotTls,
-    OnlyHttp2,
-    Egress,
-    TooLarge,
-    Other,
 }
 
 impl NetError {
@@ -51,42 +45,35 @@ impl NetError {
             })
         };
         let innermost = chain().last().unwrap_or(error);
-        let (fault, cause) = match (innermost.downcast_ref(), innermost.downcast_ref()) {
+        let (cause, fix) = match (innermost.downcast_ref(), innermost.downcast_ref()) {
             (Some(error), _) => judge_tls(error),
             (_, Some(TunnelError::TunnelUnsuccessful)) => {
-                (Fault::Egress, "it refused to connect there".to_owned())
+                ("it refused to connect there".into(), CHECK_EGRESS)
             }
-            _ if innermost.is::<Elapsed>() => (Fault::Other, TOO_SLOW.to_owned()),
-            _ => (Fault::Other, innermost.to_string()),
+            _ if innermost.is::<Elapsed>() => (TOO_SLOW.into(), CHECK_UP),
+            _ => (innermost.to_string(), CHECK_UP),
         };
-        let by_egress = chain().any(|error| error.is::<TunnelError>());
-        let (fault, cause) = match (by_egress, fault) {
-            (false, _) => (fault, cause),
-            (true, Fault::Untrusted | Fault::SelfSigned) => {
-                (fault, format!("egress proxy: {cause}"))
-            }
-            (true, _) => (Fault::Egress, format!("egress proxy: {cause}")),
-        };
-        Self {
-            cause: text::printable(&cause),
-            fault,
-            was_sent,
+        if !chain().any(|error| error.is::<TunnelError>()) {
+            return Self::new(&cause, fix, was_sent);
         }
+        let fix = if fix == TRUST { TRUST } else { CHECK_EGRESS };
+        Self::new(&format!("egress proxy: {cause}"), fix, was_sent)
     }
 
     pub(super) fn timed_out(was_sent: bool) -> Self {
-        Self {
-            cause: TOO_SLOW.to_owned(),
-            fault: Fault::Other,
-            was_sent,
-        }
+        Self::new(TOO_SLOW, CHECK_UP, was_sent)
     }
 
     pub(super) fn too_large(limit: usize) -> Self {
+        let cause = format!("its reply is larger than the limit of {} KiB", limit / 1024);
+        Self::new(&cause, "Check that SETTING is right", true)
+    }
+
+    fn new(cause: &str, fix: &'static str, was_sent: bool) -> Self {
         Self {
-            cause: format!("its reply is larger than the limit of {} KiB", limit / 1024),
-            fault: Fault::TooLarge,
-            was_sent: true,
+            cause: text::printable(cause),
+            fix,
+            was_sent,
         }
     }
 
@@ -95,39 +82,10 @@ impl NetError {
         self.was_sent
     }
 
-    pub fn lacks_http1(&self) -> bool {
-        self.fault == Fault::OnlyHttp2
-    }
-
     /// `server` names who was called, and `setting` is where its address comes from.
     pub fn problem(&self, code: Code, server: &str, setting: &str) -> Problem {
-        const REISSUE: &str = "Issue it again as X.509 v3, with the server's name in subjectAltName, \
-                               as by `openssl req -x509 -addext subjectAltName=DNS:NAME`";
-        let fix = match self.fault {
-            Fault::Untrusted => {
-                "If it has a private CA, or a proxy inspects TLS, set tls.ca_file to that CA".into()
-            }
-            Fault::SelfSigned => "Put that very certificate in tls.ca_file, or give the server \
-                                  one with CA:FALSE that a trusted CA has signed"
-                .into(),
-            Fault::Nameless => REISSUE.into(),
-            Fault::WrongName => format!("Check the name in {setting}, and its TLS certificate"),
-            Fault::OutOfDate => "Renew its certificate, or correct this machine's clock".into(),
-            Fault::BadCertificate => {
-                format!("Check its TLS certificate, tls.ca_file and {setting}")
-            }
-            Fault::NotTls => format!("Check the scheme and port in {setting}"),
-            Fault::OnlyHttp2 => format!("Let it speak HTTP/1.1 too, or check {setting}"),
-            Fault::Egress => "Check HTTPS_PROXY, its credentials and NO_PROXY".into(),
-            Fault::TooLarge => format!("Check that {setting} is right"),
-            Fault::Other => {
-                format!("Check that it is up, and that {setting} and any HTTPS_PROXY are right")
-            }
-        };
-        code.because(
-            format!("Could not get an answer from {server}: {self}"),
-            fix,
-        )
+        let cause = format!("Could not get an answer from {server}: {self}");
+        code.because(cause, self.fix.replace("SETTING", setting))
     }
 }
 
@@ -146,46 +104,36 @@ pub(super) fn checkers_verdict(error: &rustls::Error) -> Option<&webpki::Error> 
     }
 }
 
-fn judge_tls(error: &rustls::Error) -> (Fault, String) {
+/// The cause and the fix.
+fn judge_tls(error: &rustls::Error) -> (String, &'static str) {
     use CertificateError::*;
-    let its = |fault, what: &str| (fault, format!("its TLS certificate {what}"));
+    use rustls::Error::{AlertReceived, InvalidCertificate, InvalidMessage};
+    let its = |what: &str, fix| (format!("its TLS certificate {what}"), fix);
+    let as_said = |fix| (error.to_string(), fix);
     match (error, checkers_verdict(error)) {
-        (rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol), _) => {
-            (Fault::OnlyHttp2, "it does not speak HTTP/1.1".to_owned())
-        }
-        (_, Some(webpki::Error::CaUsedAsEndEntity)) => its(
-            Fault::SelfSigned,
-            "is untrusted: it is a CA's own (CA:TRUE), as a self-signed one often is",
-        ),
-        (_, Some(webpki::Error::UnsupportedCertVersion)) => {
-            its(Fault::Nameless, "is X.509 v1, which has no subjectAltName")
-        }
-        (_, Some(verdict)) => its(Fault::BadCertificate, &format!("is unusable ({verdict:?})")),
-        (rustls::Error::InvalidCertificate(flaw), None) => match flaw {
-            UnknownIssuer => its(
-                Fault::Untrusted,
-                "is untrusted, since its issuer is unknown",
-            ),
-            BadSignature => its(
-                Fault::Untrusted,
-                "is untrusted, since the trusted CA of that name did not sign it",
-            ),
-            NotValidForNameContext { presented, .. } if presented.is_empty() => its(
-                Fault::Nameless,
-                "has no subjectAltName, and a name in its CN does not count",
-            ),
-            NotValidForName | NotValidForNameContext { .. } => {
-                (Fault::WrongName, error.to_string())
+        (_, Some(webpki::Error::CaUsedAsEndEntity)) => its("is untrusted, and a CA's own", TRUST),
+        (_, Some(webpki::Error::UnsupportedCertVersion)) => its("is X.509 v1", REISSUE),
+        (_, Some(verdict)) => its(&format!("is unusable ({verdict:?})"), CHECK_CERTIFICATE),
+        (InvalidCertificate(flaw), _) => match flaw {
+            UnknownIssuer | BadSignature => its("is untrusted: no known CA signed it", TRUST),
+            NotValidForNameContext { presented, .. } if presented.is_empty() => {
+                its("has no subjectAltName, and its CN does not count", REISSUE)
             }
-            Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. } => {
-                (Fault::OutOfDate, error.to_string())
+            NotValidForNameContext { .. } => as_said("Check the name in SETTING"),
+            ExpiredContext { .. } | NotValidYetContext { .. } => {
+                as_said("Renew its certificate, or correct this machine's clock")
             }
-            _ => (Fault::BadCertificate, error.to_string()),
+            _ => as_said(CHECK_CERTIFICATE),
         },
-        (rustls::Error::InvalidMessage(_), None) => {
-            (Fault::NotTls, "it does not speak TLS".to_owned())
-        }
-        _ => (Fault::Other, error.to_string()),
+        (InvalidMessage(_), _) => (
+            "it does not speak TLS".into(),
+            "Check the scheme and port in SETTING",
+        ),
+        (AlertReceived(AlertDescription::NoApplicationProtocol), _) => (
+            "it does not speak HTTP/1.1".into(),
+            "Let it speak that too, or check SETTING",
+        ),
+        _ => as_said(CHECK_UP),
     }
 }
 

@@ -47,7 +47,7 @@ impl Net {
     pub fn new(settings: &Settings, environment: &Environment) -> Result<Self, ConfigError> {
         let roots = Arc::new(Roots::load(&settings.tls, environment)?);
         let tls = roots.client_config()?;
-        let resolver = Resolver::system();
+        let resolver = Resolver::default();
         let egress = Arc::new(Egress::new(environment)?);
         let uncompressed = [(ACCEPT_ENCODING, HeaderValue::from_static("identity"))];
         let builder = || {

@@ -5,72 +5,30 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use url::{Host, Url};
 
-use crate::base::{host, text};
+use crate::base::host;
 
-pub struct NoProxy(Vec<(Hosts, Option<u16>)>);
-
-enum Hosts {
-    All,
-    Network(IpNet),
-    /// The name, and all below it.
-    Domain(String),
-    Below(String),
+pub fn entries(list: &str) -> impl Iterator<Item = &str> {
+    list.split(|c: char| ",;|\"'".contains(c) || c.is_whitespace())
 }
 
-impl NoProxy {
-    pub fn parse(list: &str) -> Self {
-        let entries = list.split(|c: char| matches!(c, ',' | ';' | '|') || c.is_whitespace());
-        let entries = entries.map(|entry| text::unquote(entry).trim_matches(['"', '\'']));
-        Self(entries.filter_map(entry).collect())
-    }
-
-    pub fn is_all(&self) -> bool {
-        (self.0.iter()).any(|entry| matches!(entry, (Hosts::All, None)))
-    }
-
-    pub fn covers(&self, url: &Url) -> bool {
-        let name = host::of_url(url).trim_end_matches('.');
-        let address = name.parse::<IpAddr>().ok();
-        let is_below = |domain: &str| {
-            address.is_none()
-                && name
-                    .strip_suffix(domain)
-                    .is_some_and(|rest| rest.ends_with('.'))
-        };
-        self.0.iter().any(|(hosts, port)| {
-            let has_host = match hosts {
-                Hosts::All => true,
-                Hosts::Network(network) => address.is_some_and(|ip| network.contains(&ip)),
-                Hosts::Domain(domain) => name == domain || is_below(domain),
-                Hosts::Below(domain) => is_below(domain),
-            };
-            has_host && port.is_none_or(|port| Some(port) == url.port_or_known_default())
-        })
-    }
-}
-
-/// `None` for one that names no host.
-fn entry(entry: &str) -> Option<(Hosts, Option<u16>)> {
-    let entry = entry
-        .split_once("://")
-        .map_or(entry, |(_, rest)| rest)
-        .trim_end_matches('/');
-    if let Some(network) = network(entry) {
-        return Some((Hosts::Network(network), None));
-    }
-    let (name, port) = match entry.rsplit_once(':') {
-        Some((name, port)) => (name, Some(port.parse().ok()?)),
-        None => (entry, None),
+pub fn covers(entry: &str, url: &Url) -> bool {
+    let entry = entry.split_once("://").map_or(entry, |(_, rest)| rest);
+    let entry = entry.trim_end_matches('/');
+    let (hosts, port) = match entry.rsplit_once(':') {
+        Some((hosts, port)) if network(entry).is_none() => (hosts, port.parse().ok()),
+        _ => (entry, url.port_or_known_default()),
     };
-    // In lower case and in punycode, as a URL has it.
-    let domain = |name: &str| Some(Host::parse(name.trim_matches('.')).ok()?.to_string());
-    let hosts = match (name, network(name), name.strip_prefix("*.")) {
-        ("*", ..) => Hosts::All,
-        (_, Some(network), _) => Hosts::Network(network),
-        (_, _, Some(parent)) => Hosts::Below(domain(parent)?),
-        _ => Hosts::Domain(domain(name.trim_start_matches('*'))?),
+    let name = host::of_url(url).trim_end_matches('.');
+    let has_host = match name.parse::<IpAddr>() {
+        _ if hosts == "*" => true,
+        Ok(address) => network(hosts).is_some_and(|network| network.contains(&address)),
+        // In lower case and in punycode, as a URL has it.
+        Err(_) => Host::parse(hosts.trim_start_matches('*').trim_matches('.'))
+            .ok()
+            .and_then(|domain| name.strip_suffix(&domain.to_string()))
+            .is_some_and(|rest| rest.ends_with('.') || rest.is_empty() && !hosts.starts_with("*.")),
     };
-    Some((hosts, port))
+    has_host && port == url.port_or_known_default()
 }
 
 /// An address, a CIDR block, or an IPv4 address that ends in stars.
@@ -147,7 +105,7 @@ mod tests {
                 for host in hosts {
                     let url = format!("https://{host}").parse().unwrap();
                     assert_eq!(
-                        NoProxy::parse(list).covers(&url),
+                        entries(list).any(|entry| covers(entry, &url)),
                         expected,
                         "{list}: {host}"
                     );

@@ -17,95 +17,75 @@ use tokio::time::timeout;
 const PATIENCE: Duration = Duration::from_millis(500);
 
 type Answer = Result<Vec<IpAddr>, String>;
-type Lookup = dyn Fn(String) -> BoxFuture<'static, Answer> + Send + Sync;
 
-#[derive(Clone)]
-pub struct Resolver {
-    lookup: Arc<Lookup>,
-    names: Arc<Mutex<HashMap<String, Name>>>,
-}
+#[derive(Clone, Default)]
+pub struct Resolver(Arc<Mutex<HashMap<String, Name>>>);
 
 #[derive(Default)]
 struct Name {
+    /// The one that last worked is first.
     addresses: Vec<IpAddr>,
     under_way: Option<Shared<BoxFuture<'static, Answer>>>,
-    last_reached: Option<IpAddr>,
 }
 
 impl Resolver {
-    pub fn system() -> Self {
-        Self::new(|host| {
-            Box::pin(async move {
-                let found = tokio::net::lookup_host((host.as_str(), 0)).await;
-                let found = found.map_err(|error| format!("cannot resolve {host}: {error}"))?;
-                Ok(found.map(|address| address.ip()).collect())
-            })
-        })
-    }
-
-    fn new(lookup: impl Fn(String) -> BoxFuture<'static, Answer> + Send + Sync + 'static) -> Self {
-        Self {
-            lookup: Arc::new(lookup),
-            names: Arc::default(),
-        }
-    }
-
     fn resolving(&self, host: &str) -> Resolving {
         let (resolver, host) = (self.clone(), host.to_owned());
         Box::pin(async move {
-            let addresses = resolver.addresses(&host).await?.into_iter();
-            Ok(Box::new(addresses.map(|ip| SocketAddr::new(ip, 0))) as Addrs)
+            let addresses = resolver
+                .addresses(&host, look_up(host.clone()).boxed())
+                .await?;
+            Ok(Box::new(addresses.into_iter().map(|ip| SocketAddr::new(ip, 0))) as Addrs)
         })
     }
 
-    async fn addresses(&self, host: &str) -> Answer {
-        if host == "localhost" {
-            // Plain HTTP is allowed to this name, so DNS gets no say in it.
-            return Ok(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]);
-        }
+    /// Runs `lookup`, unless one is under way.
+    async fn addresses(&self, host: &str, lookup: BoxFuture<'static, Answer>) -> Answer {
         let (known, lookup) = {
-            let mut names = self.names.lock();
+            let mut names = self.0.lock();
             let name = names.entry(host.to_owned()).or_default();
-            let lookup = name
-                .under_way
-                .get_or_insert_with(|| self.start(host.to_owned()));
+            let lookup = name.under_way.get_or_insert_with(|| {
+                let lookup = self.clone().keep(host.to_owned(), lookup).boxed().shared();
+                // So that the answer is kept even if every dial has given up.
+                tokio::spawn(lookup.clone());
+                lookup
+            });
             (name.addresses.clone(), lookup.clone())
         };
         if known.is_empty() {
             return lookup.await;
         }
-        Ok(timeout(PATIENCE, lookup)
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .unwrap_or(known))
+        let fresh = timeout(PATIENCE, lookup).await.ok().and_then(Result::ok);
+        Ok(fresh.unwrap_or(known))
+    }
+
+    async fn keep(self, host: String, lookup: BoxFuture<'static, Answer>) -> Answer {
+        let answer = lookup.await;
+        let mut names = self.0.lock();
+        let name = names.entry(host).or_default();
+        name.under_way = None;
+        let mut addresses = answer?;
+        addresses.sort_by_key(|address| Some(address) != name.addresses.first());
+        name.addresses.clone_from(&addresses);
+        Ok(addresses)
     }
 
     /// Puts `address` first from now on, so that a dead one delays only one dial.
     pub fn reached(&self, host: &str, address: IpAddr) {
-        if let Some(name) = self.names.lock().get_mut(host) {
-            name.last_reached = Some(address);
+        if let Some(name) = self.0.lock().get_mut(host) {
             name.addresses.sort_by_key(|known| *known != address);
         }
     }
+}
 
-    /// A task of its own, so that the answer is kept even if every caller has given up.
-    fn start(&self, host: String) -> Shared<BoxFuture<'static, Answer>> {
-        let resolver = self.clone();
-        let task = tokio::spawn(async move {
-            let answer = (resolver.lookup)(host.clone()).await;
-            let mut names = resolver.names.lock();
-            let name = names.entry(host).or_default();
-            name.under_way = None;
-            name.addresses = answer?;
-            name.addresses
-                .sort_by_key(|address| Some(*address) != name.last_reached);
-            Ok(name.addresses.clone())
-        });
-        task.map(|joined| joined.unwrap_or_else(|error| Err(error.to_string())))
-            .boxed()
-            .shared()
+async fn look_up(host: String) -> Answer {
+    if host == "localhost" {
+        // Plain HTTP is allowed to this name, so DNS gets no say in it.
+        return Ok(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]);
     }
+    let found = tokio::net::lookup_host((host.as_str(), 0)).await;
+    let found = found.map_err(|error| format!("cannot resolve {host}: {error}"))?;
+    Ok(found.map(|address| address.ip()).collect())
 }
 
 impl reqwest::dns::Resolve for Resolver {
@@ -137,54 +117,39 @@ mod tests {
     const OLD: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 2));
     const NEW: IpAddr = IpAddr::V4(Ipv4Addr::new(127, 0, 0, 3));
 
-    /// Gives each answer once, after its delay in seconds. One lookup more is a panic.
-    fn scripted(script: Vec<(u64, Answer)>) -> Resolver {
-        let script = Mutex::new(script.into_iter());
-        Resolver::new(move |_| {
-            let (delay, answer) = script.lock().next().unwrap();
-            tokio::time::sleep(Duration::from_secs(delay))
-                .map(|()| answer)
-                .boxed()
-        })
+    /// With a lookup that gives `answer` after so many seconds.
+    async fn ask(resolver: &Resolver, seconds: u64, answer: Answer) -> Answer {
+        let lookup = tokio::time::sleep(Duration::from_secs(seconds)).map(|()| answer);
+        resolver.addresses("api", lookup.boxed()).await
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_change_is_followed_and_an_outage_is_outlived() {
-        let down = || Err("no such name".to_owned());
-        let resolver = scripted(vec![
-            (0, down()),
-            (0, Ok(vec![OLD])),
-            (0, down()),
-            (0, Ok(vec![NEW])),
-        ]);
-        assert_eq!(resolver.addresses("api").await.unwrap_err(), "no such name");
-        for expected in [OLD, OLD, NEW] {
-            assert_eq!(resolver.addresses("api").await.unwrap(), [expected]);
-        }
+        let (resolver, down) = (Resolver::default(), || Err("no such name".to_owned()));
+        assert_eq!(ask(&resolver, 0, down()).await, down());
+        assert_eq!(ask(&resolver, 5, Ok(vec![OLD])).await, Ok(vec![OLD]));
+        assert_eq!(ask(&resolver, 0, down()).await, Ok(vec![OLD]));
+        assert_eq!(ask(&resolver, 0, Ok(vec![NEW])).await, Ok(vec![NEW]));
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_hanging_lookup_is_shared_and_holds_no_dial_for_long() {
-        let resolver = scripted(vec![
-            (0, Ok(vec![OLD])),
-            (30, Ok(vec![NEW])),
-            (30, Ok(vec![])),
-        ]);
-        resolver.addresses("api").await.unwrap();
+        let resolver = Resolver::default();
+        ask(&resolver, 0, Ok(vec![OLD])).await.unwrap();
         let start = Instant::now();
-        for _ in 0..10 {
-            assert_eq!(resolver.addresses("api").await.unwrap(), [OLD]);
+        for seconds in [30, 0, 0] {
+            assert_eq!(ask(&resolver, seconds, Ok(vec![NEW])).await, Ok(vec![OLD]));
         }
-        assert_eq!(start.elapsed(), PATIENCE * 10);
-        tokio::time::sleep_until(start + Duration::from_millis(30_500)).await;
-        assert_eq!(resolver.addresses("api").await.unwrap(), [NEW]);
+        assert_eq!(start.elapsed(), PATIENCE * 3);
+        tokio::time::sleep(Duration::from_secs(30)).await;
+        assert_eq!(ask(&resolver, 30, Ok(vec![])).await, Ok(vec![NEW]));
     }
 
     #[tokio::test(start_paused = true)]
     async fn the_address_that_worked_stays_first() {
-        let resolver = scripted(vec![(0, Ok(vec![OLD, NEW])); 2]);
-        resolver.addresses("api").await.unwrap();
+        let (resolver, both) = (Resolver::default(), || Ok(vec![OLD, NEW]));
+        ask(&resolver, 0, both()).await.unwrap();
         resolver.reached("api", NEW);
-        assert_eq!(resolver.addresses("api").await.unwrap(), [NEW, OLD]);
+        assert_eq!(ask(&resolver, 0, both()).await, Ok(vec![NEW, OLD]));
     }
 }

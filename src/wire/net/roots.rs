@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::fs::File;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +32,7 @@ const READ_LIMIT: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub struct Roots {
     trust: ArcSwap<Trust>,
+    system_count: usize,
     /// `None` for a pipe too, which can be read only once.
     followed: Option<PathBuf>,
     pub withdrawn: Notify,
@@ -44,48 +46,42 @@ struct Trust {
     added: Vec<CertificateDer<'static>>,
 }
 
-impl Trust {
-    /// The system's roots, with those of `pem` in place of any that were added before.
-    fn adding(&self, pem: &str) -> Result<Self, Box<dyn Error + Send + Sync>> {
-        let added = CertificateDer::pem_slice_iter(pem.as_bytes());
-        let added: Vec<_> = added
-            .collect::<Result<_, _>>()
-            .map_err(|_| "its PEM is damaged")?;
-        if added.is_empty() {
-            return Err("it holds no certificate".into());
+impl Roots {
+    pub fn load(settings: &TlsSettings, environment: &Environment) -> Result<Self, ConfigError> {
+        let mut anchors = RootCertStore::empty();
+        anchors.add_parsable_certificates(system_roots(environment)?);
+        let (path, added) = (settings.ca_file.as_ref(), Vec::new());
+        let roots = Self {
+            system_count: anchors.len(),
+            trust: ArcSwap::from_pointee(Trust { anchors, added }),
+            followed: (path.map(|path| path.value.clone())).filter(|path| path.is_file()),
+            withdrawn: Notify::new(),
+            provider: Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
+        };
+        if let Some(path) = path {
+            let pem = File::open(&path.value).and_then(|file| text::read(file, MAX_CA_FILE));
+            (roots.adopt(pem)).map_err(|error| path.place.invalid(unusable(path, &*error)))?;
         }
-        let mut anchors = self.anchors.clone();
-        anchors
-            .roots
-            .truncate(self.anchors.len() - self.added.len());
+        Ok(roots)
+    }
+
+    /// Trusts `pem` in place of what was added before, and says whether that is a change.
+    fn adopt(&self, pem: io::Result<String>) -> Result<bool, Box<dyn Error + Send + Sync>> {
+        let added: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem?.as_bytes()).collect();
+        let added = added.or(Err("its PEM is damaged"))?;
+        added.first().ok_or("it holds no certificate")?;
+        let old = self.trust.load_full();
+        let mut anchors = old.anchors.clone();
+        anchors.roots.truncate(self.system_count);
         for certificate in &added {
             anchors.add(certificate.clone())?;
         }
-        Ok(Self { anchors, added })
-    }
-}
-
-impl Roots {
-    pub fn load(settings: &TlsSettings, environment: &Environment) -> Result<Self, ConfigError> {
-        let mut trust = Trust {
-            anchors: RootCertStore::empty(),
-            added: Vec::new(),
-        };
-        trust
-            .anchors
-            .add_parsable_certificates(system_roots(environment)?);
-        if let Some(path) = &settings.ca_file {
-            let pem = File::open(&path.value).and_then(|file| text::read(file, MAX_CA_FILE));
-            let added = pem.map_err(Into::into).and_then(|pem| trust.adding(&pem));
-            trust = added.map_err(|error| path.place.invalid(unusable(path, &*error)))?;
+        if old.added.iter().any(|old| !added.contains(old)) {
+            self.withdrawn.notify_one();
         }
-        let path = settings.ca_file.as_ref().map(|path| path.value.clone());
-        Ok(Self {
-            trust: ArcSwap::from_pointee(trust),
-            followed: path.filter(|path| path.is_file()),
-            withdrawn: Notify::new(),
-            provider: Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
-        })
+        let is_change = added != old.added;
+        self.trust.store(Arc::new(Trust { anchors, added }));
+        Ok(is_change)
     }
 
     pub fn client_config(self: &Arc<Self>) -> Result<ClientConfig, ConfigError> {
@@ -110,32 +106,19 @@ impl Roots {
         };
         let (watch, mut complaint) = (Watch::new(path), None);
         loop {
-            match complaint {
-                Some(_) => _ = timeout(READ_LIMIT, watch.changed()).await,
-                None => watch.changed().await,
+            let retry_in = complaint.as_ref().map_or(Duration::MAX, |_| READ_LIMIT);
+            _ = timeout(retry_in, watch.changed()).await;
+            let adopted =
+                self.adopt(files::read(path, MAX_CA_FILE, Instant::now() + READ_LIMIT).await);
+            if let Ok(true) = adopted {
+                tracing::info!("using the new tls.ca_file");
             }
-            let problem = (self.reload(path).await.err()).map(|error| unusable(path, &*error));
+            let problem = adopted.err().map(|error| unusable(path, &*error));
             if let Some(new) = problem.as_ref().filter(|_| problem != complaint) {
                 tracing::warn!("tls.ca_file: {new}. Its last good certificates stay in use.");
             }
             complaint = problem;
         }
-    }
-
-    async fn reload(&self, path: &Path) -> Result<(), Box<dyn Error + Send + Sync>> {
-        let pem = files::read(path, MAX_CA_FILE, Instant::now() + READ_LIMIT).await?;
-        let old = self.trust.load_full();
-        let new = old.adding(&pem)?;
-        if new.added == old.added {
-            return Ok(());
-        }
-        if old.added.iter().any(|old| !new.added.contains(old)) {
-            self.withdrawn.notify_one();
-        }
-        let certificates = new.added.len();
-        self.trust.store(Arc::new(new));
-        tracing::info!(certificates, "using the new tls.ca_file");
-        Ok(())
     }
 }
 
@@ -143,7 +126,7 @@ impl ServerCertVerifier for Roots {
     fn verify_server_cert(
         &self,
         own: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
+        chain: &[CertificateDer<'_>],
         name: &ServerName<'_>,
         _ocsp: &[u8],
         now: UnixTime,
@@ -151,21 +134,13 @@ impl ServerCertVerifier for Roots {
         let (trust, parsed) = (self.trust.load(), ParsedCertificate::try_from(own)?);
         let algorithms = self.provider.signature_verification_algorithms.all;
         let anchors = &trust.anchors;
-        match verify_server_cert_signed_by_trust_anchor(
-            &parsed,
-            anchors,
-            intermediates,
-            now,
-            algorithms,
-        ) {
-            // `openssl req -x509` marks its certificates as CAs. One that is itself in tls.ca_file
-            // needs no chain, and this verdict comes only after its dates have passed the check.
-            Err(error)
-                if matches!(
-                    checkers_verdict(&error),
-                    Some(webpki::Error::CaUsedAsEndEntity)
-                ) && trust.added.contains(own) => {}
-            outcome => outcome?,
+        let chained =
+            verify_server_cert_signed_by_trust_anchor(&parsed, anchors, chain, now, algorithms);
+        // `openssl req -x509` marks its certificates as CAs. One that is itself in tls.ca_file
+        // needs no chain, and this verdict comes only after its dates have passed the check.
+        match chained.as_ref().err().and_then(checkers_verdict) {
+            Some(webpki::Error::CaUsedAsEndEntity) if trust.added.contains(own) => {}
+            _ => chained?,
         }
         verify_server_name(&parsed, name)?;
         Ok(ServerCertVerified::assertion())

@@ -2,64 +2,74 @@
 
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE};
 
-use super::pool::Need;
+use super::pool::{Http2, Need};
 use super::request::{Request, Unread};
 use crate::base::headers::SUBJECT_TOKEN;
+use crate::base::secret::Bearer;
 use crate::wire::http1::{BodyError, RequestHeader, asks_for_websocket};
 
 /// Servers take 64 KiB of a stream in each round trip, so past this a new connection is faster.
 const MAX_BODY: usize = 128 * 1024;
 /// The SDK's chat adapter sends a short body in chunks. This is less than a new connection takes.
 const WAIT_FOR_CHUNKS: Duration = Duration::from_millis(40);
-/// Past its limits nginx ends the whole connection, and with it the other calls.
+/// Under nginx's 8 KiB and HAProxy's 101 fields, with room for the few that the proxy adds.
 const MAX_ENCODED_HEAD: usize = 7000;
-const MAX_FIELDS: usize = 100;
+const MAX_FIELDS: usize = 94;
+const USUAL_METHODS: [&str; 7] = ["GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"];
 
-pub async fn need(request: &mut Request<'_>, expects_http2: bool) -> Result<Need, BodyError> {
+pub async fn need(
+    request: &mut Request<'_>,
+    bearer: &Bearer,
+    http2: Http2,
+) -> Result<Need, BodyError> {
     let head = request.head();
-    if asks_for_websocket(head) {
+    // Over HTTP/2, nginx never says to continue.
+    if http2 == Http2::Off
+        || asks_for_websocket(head)
+        || request.awaits_continue()
+        // A server may answer any other head by ending the connection, and so the other calls.
+        || !(is_usual(head) && is_small(head, bearer))
+    {
         return Ok(Need::Http1);
     }
-    // Over HTTP/2, nginx never says to continue.
-    if request.awaits_continue() || is_large(head) {
-        return Ok(Need::RatherHttp1);
-    }
-    let is_small = match request.app.body_length() {
+    let fits = match request.app.body_length() {
         Some(length) => length <= MAX_BODY as u64,
-        None if !expects_http2 => false,
+        None if http2 != Http2::Expected => false,
         None => match Box::pin(request.read_whole(MAX_BODY, WAIT_FOR_CHUNKS)).await {
             Err(Unread::Cut(error)) => return Err(error),
             read => read.is_ok(),
         },
     };
-    Ok(if is_small {
-        Need::Any
-    } else {
-        Need::RatherHttp1
-    })
+    Ok(if fits { Need::Any } else { Need::Http1 })
 }
 
-fn is_large(head: &RequestHeader) -> bool {
-    let target = head
-        .uri
-        .path_and_query()
-        .map_or("", |target| target.as_str());
+fn is_usual(head: &RequestHeader) -> bool {
+    let length = head.headers.get(CONTENT_LENGTH);
+    USUAL_METHODS.contains(&head.method.as_str())
+        && target(head).starts_with('/')
+        && target(head).is_ascii()
+        && length.is_none_or(|length| length.as_bytes().iter().all(u8::is_ascii_digit))
+}
+
+fn is_small(head: &RequestHeader, bearer: &Bearer) -> bool {
     let parts = || {
         (head.headers.iter())
-            .filter(|(name, _)| {
-                !matches!(**name, AUTHORIZATION | COOKIE) && **name != SUBJECT_TOKEN
-            })
+            .filter(|(name, _)| !matches!(**name, AUTHORIZATION | COOKIE) && *name != SUBJECT_TOKEN)
             .flat_map(|(name, value)| [name.as_ref(), value.as_bytes()])
-            .chain([target.as_bytes()])
+            .chain([target(head).as_bytes(), bearer.header().as_bytes()])
     };
     // HPACK's code takes up to four bytes for an unusual one.
     let encoded = |byte: &u8| match byte.is_ascii_alphanumeric() || b"%&-./:=_ ".contains(byte) {
         true => 1,
         false => 4,
     };
-    head.headers.len() > MAX_FIELDS
-        || (parts().map(<[u8]>::len).sum::<usize>() > MAX_ENCODED_HEAD / 4
-            && parts().flatten().map(encoded).sum::<usize>() > MAX_ENCODED_HEAD)
+    head.headers.len() <= MAX_FIELDS
+        && (parts().map(<[u8]>::len).sum::<usize>() <= MAX_ENCODED_HEAD / 4
+            || parts().flatten().map(encoded).sum::<usize>() <= MAX_ENCODED_HEAD)
+}
+
+fn target(head: &RequestHeader) -> &str {
+    (head.uri.path_and_query()).map_or("", |target| target.as_str())
 }

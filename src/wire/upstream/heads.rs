@@ -9,8 +9,7 @@ use http::uri::{Authority, Scheme};
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use url::{Position, Url};
 
-use crate::base::headers::SUBJECT_TOKEN;
-use crate::base::headers::{PROXY_ERROR, REQUEST_ID};
+use crate::base::headers::{PROXY_ERROR, REQUEST_ID, SUBJECT_TOKEN};
 use crate::base::secret::Bearer;
 use crate::wire::http1::{
     Name, RequestHeader, ResponseHeader, items, reply_fields, request_fields,

@@ -7,9 +7,9 @@ use tokio::time::Instant;
 use super::failure::Lost;
 use super::heads::Heads;
 use super::http2::Stream;
-use super::pool::{Connection, Pool, Way};
+use super::overseer::Overseer;
+use super::pool::{Pool, Way};
 use super::request::Request;
-use crate::base::secret::Bearer;
 use crate::wire::http1::{Outbound, Progress, ResponseHeader};
 
 pub enum Link {
@@ -18,29 +18,38 @@ pub enum Link {
     Http2(Stream),
 }
 
+macro_rules! either {
+    ($self:ident, $link:ident => $call:expr) => {
+        match $self {
+            Link::Http1($link, _) => $call,
+            Link::Http2($link) => $call,
+        }
+    };
+}
+
 impl Link {
     /// Queues the head of `request`.
     pub fn start(
         way: Way,
         request: &Request<'_>,
         heads: &Heads,
-        bearer: &Bearer,
-        traceparent: Option<&http::HeaderValue>,
+        overseer: &impl Overseer,
     ) -> Result<Self, Lost> {
-        let app = request.head();
+        let (app, bearer, traceparent) =
+            (request.head(), overseer.bearer(), overseer.traceparent());
         match way {
-            Way::Http1(Connection { wire, opened }) => {
+            Way::Http1(wire, opened) => {
                 let outbound = Outbound::start(wire, app, |fields| {
                     fields.add((&HOST).into(), &heads.host);
-                    heads.request(app, bearer, traceparent, |name, value| {
+                    heads.request(app, bearer, traceparent.as_ref(), |name, value| {
                         fields.add(name, value)
                     });
                 });
-                Ok(Self::Http1(outbound?, opened))
+                Ok(Self::Http1(outbound.or(Err(Lost::Broken))?, opened))
             }
             Way::Http2(seat) => {
                 let mut fields = HeaderMap::with_capacity(app.headers.len() + 1);
-                heads.request(app, bearer, traceparent, |name, value| {
+                heads.request(app, bearer, traceparent.as_ref(), |name, value| {
                     fields.append(name.known_as, value.clone());
                 });
                 if let Some(length) = app.headers.get(CONTENT_LENGTH) {
@@ -58,15 +67,12 @@ impl Link {
 
     /// How much more of the request may be queued.
     pub fn room(&self) -> usize {
-        match self {
-            Self::Http1(link, _) => link.room(),
-            Self::Http2(link) => link.room(),
-        }
+        either!(self, link => link.room())
     }
 
     pub fn write_body(&mut self, piece: &[u8], is_last: bool) -> Result<(), Lost> {
         match self {
-            Self::Http1(link, _) => link.write_body(piece, is_last)?,
+            Self::Http1(link, _) => link.write_body(piece, is_last).or(Err(Lost::Broken))?,
             Self::Http2(link) => link.write_body(piece, is_last),
         }
         Ok(())
@@ -79,41 +85,29 @@ impl Link {
 
     /// Whether the server has stopped taking the request. It may still have answered.
     pub fn is_refusing(&self) -> bool {
-        match self {
-            Self::Http1(link, _) => link.is_refusing(),
-            Self::Http2(link) => link.is_refusing(),
-        }
+        either!(self, link => link.is_refusing())
     }
 
     /// Reads, if the app has `room`, or else sends what is queued. Safe to cancel.
     pub async fn advance(&mut self, room: usize) -> Result<Progress, Lost> {
         match self {
-            Self::Http1(link, _) => Ok(link.advance(room).await?),
+            Self::Http1(link, _) => link.advance(room).await.or(Err(Lost::Broken)),
             Self::Http2(link) => link.advance(room).await,
         }
     }
 
     /// The last head that [`advance`](Self::advance) has read.
     pub fn head(&self) -> Option<&ResponseHeader> {
-        match self {
-            Self::Http1(link, _) => link.head(),
-            Self::Http2(link) => link.head(),
-        }
+        either!(self, link => link.head())
     }
 
     /// For when the final head has been passed on, and no more of a framed body will be written.
     pub fn forget_heads(&mut self) {
-        match self {
-            Self::Http1(link, _) => link.forget_heads(),
-            Self::Http2(link) => link.forget_heads(),
-        }
+        either!(self, link => link.forget_heads())
     }
 
     pub fn is_reply_whole(&self) -> bool {
-        match self {
-            Self::Http1(link, _) => link.is_reply_whole(),
-            Self::Http2(link) => link.is_reply_whole(),
-        }
+        either!(self, link => link.is_reply_whole())
     }
 
     /// For when all of the request and all of the reply have passed.
@@ -121,7 +115,7 @@ impl Link {
         if let Self::Http1(link, opened) = self
             && let Some((wire, idle_limit)) = link.into_reusable()
         {
-            pool.put(Connection { wire, opened }, idle_limit);
+            pool.put(Way::Http1(wire, opened), idle_limit);
         }
     }
 }

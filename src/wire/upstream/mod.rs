@@ -17,17 +17,20 @@ use std::time::Duration;
 
 use http::StatusCode;
 use http::header::USER_AGENT;
+use tokio::time::timeout;
 
 pub use failure::Failure;
-use failure::{Cut, Lost};
+use failure::{Cut, Lost, MAY_HAVE_RUN};
 pub use heads::Heads;
 pub use overseer::{Overseer, Seen};
-use pool::{Need, NetDialler, Pool, Way};
-use relay::{Parties, Relay};
+use pool::{Need, Pool, Way};
+pub use relay::Relay as Reply;
 pub use request::{Request, Unread};
 use resend::Resends;
 pub use trial::{TRIAL_PATH, trial};
 
+use crate::base::clock;
+use crate::base::problem::{Code, Problem};
 use crate::base::secret::Bearer;
 use crate::config::UpstreamSettings;
 use crate::telemetry::Metrics;
@@ -41,26 +44,17 @@ pub struct Upstream {
     heads: Heads,
     pool: Arc<Pool>,
     net: Net,
-    connect_timeout: Duration,
-    response_timeout: Option<Duration>,
+    settings: UpstreamSettings,
 }
-
-/// A reply whose final head has come.
-pub struct Reply(Relay);
 
 impl Upstream {
     pub fn new(net: Net, settings: &UpstreamSettings, metrics: &Metrics) -> Self {
-        let dialler = NetDialler {
-            net: net.clone(),
-            settings: settings.clone(),
-            opened: metrics.upstream_connections.clone(),
-        };
+        let dialler = pool::dialler(net.clone(), settings, metrics.upstream_connections.clone());
         Self {
             heads: Heads::new(settings.url.value.clone()),
             pool: Pool::new(dialler, settings.clone()),
             net,
-            connect_timeout: settings.connect_timeout,
-            response_timeout: settings.response_timeout,
+            settings: settings.clone(),
         }
     }
 
@@ -71,102 +65,76 @@ impl Upstream {
         request: &mut Request<'_>,
         overseer: &mut impl Overseer,
     ) -> Result<Option<Reply>, Failure> {
-        let need = match self.pool.offers_http2() {
-            true => choice::need(request, self.pool.expects_http2()).await?,
-            false => Need::Http1,
-        };
-        let mut resends = Resends::within(self.connect_timeout);
-        let mut pooled = self.pool.take(need);
+        let need = choice::need(request, overseer.bearer(), self.pool.http2()).await?;
+        let (mut resends, within) = (Resends::default(), self.settings.connect_timeout);
         loop {
-            let way = match pooled.take() {
-                Some(way) => way,
-                None => Box::pin(self.connect(request, need, &mut resends)).await?,
+            let lost = match self.try_once(request, overseer, need).await {
+                Ok(reply) => return Ok(reply),
+                Err(Cut::Failed(failure)) => return Err(failure),
+                Err(Cut::Lost(lost)) => lost,
             };
-            // It may have given up while we waited, and tried again: this one must not run too.
-            if request.app.has_left() {
-                return Err(Failure::AppLeft);
+            if lost == Lost::NeedsHttp1 {
+                self.pool.give_up_http2();
             }
-            if overseer.is_outdated() {
-                self.pool.put_back(way);
-                return Ok(None);
-            }
-            let mut parties = Parties {
-                request,
-                overseer,
-                heads: &self.heads,
-            };
-            let cut = match Relay::start(way, &mut parties) {
-                Ok(mut relay) => match self.until_final_head(&mut relay, &mut parties).await {
-                    Ok(()) => {
-                        request.may_have_run = false;
-                        return Ok(Some(Reply(relay)));
-                    }
-                    Err(cut) => cut,
-                },
-                Err(cut) => cut,
-            };
-            match cut {
-                Cut::Upstream(lost) if resends.allow(request, lost) => {}
-                Cut::Upstream(_) if request.may_have_run => return Err(Lost::Broken.into()),
-                cut => return Err(cut.into()),
+            if !Box::pin(resends.allow(request, lost, within)).await {
+                let earlier = request.may_have_run.then_some(Lost::Broken);
+                return Err(earlier.unwrap_or(lost).problem().into());
             }
         }
     }
 
-    async fn connect(
+    async fn try_once(
         &self,
         request: &mut Request<'_>,
+        overseer: &mut impl Overseer,
         need: Need,
-        resends: &mut Resends,
-    ) -> Result<Way, Failure> {
-        loop {
-            let connected = async {
-                resends.pause().await;
-                match self.pool.take(need) {
-                    // After a break, the other idle connections may be as dead.
-                    Some(way) if matches!(way, Way::Http2(_)) || !request.may_have_run => {
-                        Ok(Some(way))
-                    }
-                    _ => self.pool.connect(need).await,
-                }
-            };
-            let lost = match request.app.unless_left(connected).await? {
-                Ok(Some(way)) => return Ok(way),
-                Ok(None) if resends.allow_another_dial() => continue,
-                _ if request.may_have_run => Lost::Broken,
-                Ok(None) => Lost::Unprocessed { was_first: true },
+    ) -> Result<Option<Reply>, Cut> {
+        let way = match self.pool.take(need) {
+            // After a break, the other idle connections may be as dead.
+            Some(way) if matches!(way, Way::Http2(_)) || !request.may_have_run => way,
+            _ => match Box::pin(request.app.unless_left(self.pool.connect(need))).await? {
+                Ok(way) => way.ok_or(Lost::Unprocessed { was_first: true })?,
+                Err(_) if request.may_have_run => return Err(Lost::Broken.problem().into()),
                 Err(problem) => return Err(problem.into()),
-            };
-            return Err(lost.into());
+            },
+        };
+        // It may have given up while we waited, and tried again: this one must not run too.
+        if request.app.has_left() {
+            return Err(Failure::AppLeft.into());
         }
-    }
-
-    async fn until_final_head(
-        &self,
-        relay: &mut Relay,
-        parties: &mut Parties<'_, '_, impl Overseer>,
-    ) -> Result<(), Cut> {
-        match self.response_timeout {
-            None => relay.until_final_head(parties).await,
-            Some(limit) => Box::pin(tokio::time::timeout(limit, relay.until_final_head(parties)))
+        if overseer.is_outdated() {
+            self.pool.put(way, None);
+            return Ok(None);
+        }
+        request.tries += 1;
+        let heads = &self.heads;
+        let reply = match self.settings.response_timeout {
+            None => Reply::start(way, request, overseer, heads).await,
+            Some(limit) => Box::pin(timeout(limit, Reply::start(way, request, overseer, heads)))
                 .await
-                .unwrap_or(Err(Cut::Late(limit))),
+                .map_err(|_| late(limit))?,
+        };
+        match reply {
+            Ok(_) => request.may_have_run = false,
+            Err(Cut::Lost(lost)) if lost != Lost::Broken => request.tries -= 1,
+            Err(_) => {}
         }
+        reply.map(Some)
     }
 
     /// Passes `reply` to the app as it comes.
     pub async fn relay(
         &self,
-        Reply(relay): Reply,
+        mut reply: Reply,
         request: &mut Request<'_>,
         overseer: &mut impl Overseer,
     ) -> Result<(), Failure> {
-        let mut parties = Parties {
-            request,
-            overseer,
-            heads: &self.heads,
-        };
-        Ok(relay.finish(&mut parties, &self.pool).await?)
+        match reply.finish(request, overseer, &self.heads).await {
+            Ok(()) => reply.release(&self.pool),
+            Err(Cut::Lost(lost)) => return Err(lost.problem().into()),
+            Err(Cut::Failed(failure)) => return Err(failure),
+        }
+        Ok(())
     }
 
     /// The status that `bearer` gets on the trial call, if any comes in time. The rest is not read.
@@ -187,8 +155,10 @@ impl Upstream {
     }
 }
 
-impl Reply {
-    pub fn status(&self) -> StatusCode {
-        self.0.status()
-    }
+fn late(limit: Duration) -> Problem {
+    let limit = clock::readable(limit);
+    Code::UpstreamTimeout.because(
+        format!("The upstream sent no reply within upstream.response_timeout, {limit}"),
+        format!("{MAY_HAVE_RUN}, or raise that setting"),
+    )
 }

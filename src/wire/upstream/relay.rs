@@ -1,26 +1,26 @@
 //! The forwarding loop: moves one call's bytes both ways at once, over one link.
 
+use std::time::Duration;
+
 use futures_util::future::OptionFuture;
 use http::StatusCode;
+use tokio::task::coop::consume_budget;
 use tokio::time::sleep;
 
-use super::failure::{Cut, Lost, STALL_LIMIT};
+use super::failure::{Cut, Failure, Lost, MAY_HAVE_RUN};
 use super::heads::Heads;
 use super::link::Link;
 use super::overseer::{Overseer, Seen};
 use super::pool::{Pool, Way};
 use super::request::Request;
+use crate::base::clock;
 use crate::base::headers::REQUEST_ID;
-use crate::wire::http1::{BodyError, Progress, asks_for_websocket};
+use crate::base::problem::{Code, Problem};
+use crate::wire::http1::{Progress, asks_for_websocket};
 
-const APP_LEFT: Cut = Cut::App(BodyError::Left);
-
-/// Who has a part in a call, besides the upstream.
-pub struct Parties<'a, 'r, O> {
-    pub request: &'a mut Request<'r>,
-    pub overseer: &'a mut O,
-    pub heads: &'a Heads,
-}
+const APP_LEFT: Cut = Cut::Failed(Failure::AppLeft);
+/// An app's close can't arrive behind an upload that nobody reads, so such a call must end.
+const STALL_LIMIT: Duration = Duration::from_secs(60);
 
 pub struct Relay {
     link: Link,
@@ -31,52 +31,37 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn start(way: Way, parties: &mut Parties<'_, '_, impl Overseer>) -> Result<Self, Cut> {
-        let Parties {
-            request,
-            overseer,
-            heads,
-        } = parties;
-        let traceparent = overseer.traceparent();
-        request.tries += 1;
+    /// Runs until the final head has come, and passes interim ones on.
+    pub(super) async fn start(
+        way: Way,
+        request: &mut Request<'_>,
+        overseer: &mut impl Overseer,
+        heads: &Heads,
+    ) -> Result<Self, Cut> {
         request.rewind();
         let mut relay = Self {
-            link: Link::start(way, request, heads, overseer.bearer(), traceparent.as_ref())?,
+            link: Link::start(way, request, heads, overseer)?,
             uploading: true,
             status: None,
             reply_ended: false,
         };
-        relay.upload(&[], parties)?;
-        Ok(relay)
-    }
-
-    /// Passes interim heads on.
-    pub async fn until_final_head(
-        &mut self,
-        parties: &mut Parties<'_, '_, impl Overseer>,
-    ) -> Result<(), Cut> {
+        relay.upload(&[], request, overseer)?;
         loop {
-            self.step(parties).await?;
-            let (Some(status), Some(head)) = (self.status, self.link.head()) else {
+            relay.step(request, overseer).await?;
+            let (Some(status), Some(head)) = (relay.status, relay.link.head()) else {
                 continue;
             };
-            if !status.is_informational() || self.is_websocket() {
-                return Ok(());
+            if !status.is_informational() || relay.is_websocket() {
+                return Ok(relay);
             }
-            self.status = None;
-            let Parties {
-                request,
-                overseer,
-                heads,
-            } = parties;
+            relay.status = None;
             // Early hints would tell of a page that only a WS rule has let the app ask for.
             if asks_for_websocket(request.head()) {
                 continue;
             }
+            let bearer = overseer.bearer();
             let written = request.app.write_interim(status, |app, fields| {
-                heads.reply(head, app, overseer.bearer(), |name, value| {
-                    fields.add(name, value)
-                });
+                heads.reply(head, app, bearer, |name, value| fields.add(name, value));
             });
             written.or(Err(APP_LEFT))?;
         }
@@ -91,42 +76,40 @@ impl Relay {
     }
 
     /// Passes the final head on, and runs until the reply has ended.
-    pub async fn finish(
-        mut self,
-        parties: &mut Parties<'_, '_, impl Overseer>,
-        pool: &Pool,
+    pub(super) async fn finish(
+        &mut self,
+        request: &mut Request<'_>,
+        overseer: &mut impl Overseer,
+        heads: &Heads,
     ) -> Result<(), Cut> {
-        let Parties {
-            request,
-            overseer,
-            heads,
-        } = parties;
         let head = self.link.head().ok_or(Lost::Broken)?;
         overseer.see(Seen::ReplyHead(head));
-        let reason = head.get_reason_phrase();
-        let reason = reason.filter(|text| !overseer.bearer().is_echoed_in(text.as_bytes()));
+        let (bearer, reason) = (overseer.bearer(), head.get_reason_phrase());
+        let reason = reason.filter(|text| !bearer.is_echoed_in(text.as_bytes()));
         let written = request.app.write_head(head, reason, |app, fields| {
-            heads.reply(head, app, overseer.bearer(), |name, value| {
-                fields.add(name, value)
-            });
+            heads.reply(head, app, bearer, |name, value| fields.add(name, value));
             if let Some(id) = overseer.request_id() {
                 fields.add((&REQUEST_ID).into(), &id);
             }
         });
         written.or(Err(APP_LEFT))?;
         self.uploading |= self.is_websocket();
-        self.end_reply_if_whole(parties.request)?;
+        self.end_reply_if_whole(request)?;
         while !self.reply_ended || self.owes_upload() {
-            parties.request.let_go();
+            request.let_go();
             if !self.uploading || self.is_websocket() {
                 self.link.forget_heads();
             }
-            self.step(parties).await?;
+            self.step(request, overseer).await?;
         }
+        Ok(())
+    }
+
+    /// For when it has finished.
+    pub(super) fn release(self, pool: &Pool) {
         if !self.uploading {
             self.link.finish(pool);
         }
-        Ok(())
     }
 
     /// An upstream that accepts a call early still gets all of it; one that refuses does not.
@@ -138,10 +121,16 @@ impl Relay {
     }
 
     /// Does one thing. Reads come before flushes, so that what is at hand leaves in one write.
-    async fn step(&mut self, parties: &mut Parties<'_, '_, impl Overseer>) -> Result<(), Cut> {
-        let Parties {
-            request, overseer, ..
-        } = parties;
+    async fn step(
+        &mut self,
+        request: &mut Request<'_>,
+        overseer: &mut impl Overseer,
+    ) -> Result<(), Cut> {
+        // One read can bring thousands of tiny pieces, none of which waits for a socket. Over
+        // HTTP/2 the driver's turn bounds them, and all must be taken before its next.
+        if let Link::Http1(..) = self.link {
+            consume_budget().await;
+        }
         let is_uploading = !request.app.is_body_whole();
         let reply_room = match self.reply_ended {
             true => 0,
@@ -154,8 +143,12 @@ impl Relay {
         let left = (upload_room == 0 && !self.reply_ended).then(|| request.app.left());
         tokio::select! {
             biased;
+            () = overseer.alarm(is_uploading) => overseer.review(request).map_err(|mut problem| {
+                problem.fix = format!("{}. {MAY_HAVE_RUN}", problem.fix);
+                problem.into()
+            }),
             piece = request.next_piece(upload_room), if upload_room > 0 => {
-                self.upload(&piece.map_err(Cut::App)?, parties)
+                self.upload(&piece?, request, overseer)
             }
             progress = self.link.advance(reply_room) => match progress? {
                 Progress::Sent => Ok(()),
@@ -166,26 +159,21 @@ impl Relay {
                 Progress::Piece(piece) => {
                     overseer.see(Seen::Reply(&piece));
                     request.app.write_body(&piece).or(Err(APP_LEFT))?;
-                    self.end_reply_if_whole(parties.request)
+                    self.end_reply_if_whole(request)
                 }
             },
             Some(flushed) = OptionFuture::from(flush) => flushed.or(Err(APP_LEFT)),
             Some(()) = OptionFuture::from(left) => Err(APP_LEFT),
-            () = async { Box::pin(sleep(STALL_LIMIT)).await }, if is_stuck => Err(Cut::Stalled),
-            () = overseer.alarm(is_uploading) => {
-                overseer.review(request).map_err(|problem| Cut::Refused(problem.into()))
-            }
+            () = async { Box::pin(sleep(STALL_LIMIT)).await }, if is_stuck => Err(stalled().into()),
         }
     }
 
     fn upload(
         &mut self,
         piece: &[u8],
-        parties: &mut Parties<'_, '_, impl Overseer>,
+        request: &Request<'_>,
+        overseer: &mut impl Overseer,
     ) -> Result<(), Cut> {
-        let Parties {
-            request, overseer, ..
-        } = parties;
         overseer.see(Seen::Request(request.sent_bytes() - piece.len(), piece));
         self.uploading = !request.is_all_sent();
         self.link.write_body(piece, !self.uploading)?;
@@ -196,8 +184,14 @@ impl Relay {
     fn end_reply_if_whole(&mut self, request: &mut Request<'_>) -> Result<(), Cut> {
         if self.link.is_reply_whole() {
             self.reply_ended = true;
-            request.app.end_body().map_err(Lost::from)?;
+            request.app.end_body().or(Err(Lost::Broken))?;
         }
         Ok(())
     }
+}
+
+fn stalled() -> Problem {
+    let limit = clock::readable(STALL_LIMIT);
+    let cause = format!("The upstream took none of the request's body for {limit}");
+    Code::UpstreamTimeout.because(cause, MAY_HAVE_RUN)
 }

@@ -1,5 +1,7 @@
 //! What becomes of a grant's open calls when it expires or is revoked.
 
+use std::io::Write;
+use std::net::TcpListener;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use bytes::Bytes;
@@ -104,6 +106,30 @@ async fn expiry_cuts_websockets_and_uploads_and_only_a_revocation_a_streaming_re
     assert_eq!(revoke(&proxy, &[("token", &handle)]).await, 1);
     stream.assert_cut().await;
     assert!(world.upstream.calls_to("/upload").is_empty());
+}
+
+#[tokio::test]
+async fn a_revocation_cuts_a_flood_of_tiny_chunks() {
+    let (world, server) = (World::start(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let url = format!("http://{}", server.local_addr().unwrap());
+    // On a thread of its own, so that the proxy always has more to read.
+    std::thread::spawn(move || {
+        let (mut socket, flood) = (server.accept().unwrap().0, chunk(&[b'x'; 16]).repeat(4096));
+        _ = socket.write_all(b"HTTP/1.1 200 OK\r\ntransfer-encoding: chunked\r\n\r\n");
+        while socket.write_all(&flood).is_ok() {}
+    });
+    let proxy = required(&world).set("upstream.url", url).ready().await;
+    let handle = grant(&proxy, "alice", LASTING).await;
+    let mut app = begin(&proxy, &handle, ["GET", "/events"], &[]).await;
+    app.head().await.assert_status(200);
+
+    let form = [("token", &*handle)];
+    tokio::select! {
+        revoked = revoke(&proxy, &form) => assert_eq!(revoked, 1),
+        _ = app.until_closed() => {}
+    }
+    let late = app.until_closed().await.len();
+    assert!(late < 1 << 20, "{late} more bytes came");
 }
 
 #[tokio::test]

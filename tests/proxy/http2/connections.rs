@@ -112,18 +112,46 @@ async fn calls_that_http2_would_slow_or_that_would_endanger_the_others_go_over_h
 }
 
 #[tokio::test]
-async fn a_server_with_only_http2_gets_large_bodies_too() {
+async fn a_head_that_could_make_the_server_end_the_connection_keeps_off_the_shared_one() {
+    let world = World::start();
+    let proxy = world.proxy().ready().await;
+    let (long, names) = (
+        "A".repeat(20_000),
+        Vec::from_iter((0..95).map(|n| format!("x-{n}"))),
+    );
+    let many = Vec::from_iter(names.iter().map(|name| (name.as_str(), "1")));
+    let heads = [
+        head(&long, "/", &[]),
+        head("get", "/", &[]),
+        head("GET", "/", &[(&long[..9000], "1")]),
+        head("GET", "/", &many),
+        head("GET", "/?q=é", &[]),
+    ];
+    for head in heads {
+        proxy.raw(&head).await.assert_status(200);
+        assert_eq!(
+            world.upstream.last_call().version,
+            Version::HTTP_11,
+            "{head:.40}"
+        );
+    }
+
+    let token =
+        serde_json::json!({"access_token": long, "token_type": "Bearer", "expires_in": 600});
+    world.auth.answer_with(200, token);
+    world.proxy().ready().await.get("/").await;
+    let call = world.upstream.last_call();
+    assert!(call.token == Some(long) && call.version == Version::HTTP_11);
+}
+
+#[tokio::test]
+async fn a_server_with_only_http2_is_named_as_such_to_a_call_that_needs_http1() {
     let world = World::offering(&["h2"]);
     let proxy = world.proxy().ready().await;
-    proxy.post("/run", noise(5 << 20)).await.assert_status(200);
-    assert!(world.upstream.last_call().body == noise(5 << 20));
-    let upgrade = [("Upgrade", "websocket"), ("Connection", "Upgrade")];
-    let reply = proxy.call("GET", "/socket", &upgrade, "").await;
-    assert!(
-        reply
-            .assert_error(502, "UPSTREAM_UNREACHABLE")
-            .contains("HTTP/1.1")
-    );
+    proxy.post("/run", "{}").await.assert_status(200);
+    let reply = proxy.get(&format!("/?q={}", "a".repeat(9000))).await;
+    let message = reply.assert_error(502, "UPSTREAM_UNREACHABLE");
+    assert!(message.contains("does not speak HTTP/1.1"), "{message}");
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::base::clock::Moment;
 /// Open calls wait this long, since the server may only be busy.
 const DEAD_AFTER: Duration = Duration::from_secs(45);
 
-pub async fn drive(mut protocol: Protocol, pipe: Pipe, connection: Connection) {
+pub async fn drive(mut protocol: Protocol, pipe: Pipe, connection: Arc<Connection>) {
     if let Some(pings) = protocol.ping_pong() {
         tokio::select! {
             biased;
@@ -32,16 +33,13 @@ fn turn(
     connection: &Connection,
     cx: &mut Context<'_>,
 ) -> Poll<()> {
-    let state = &mut *connection.0.state.lock();
+    let state = &mut *connection.state.lock();
     state.driver.clone_from(cx.waker());
     state.windows.adjust(protocol);
     // If the server's first words lowered its limit now, `h2` would queue the new streams behind
     // the others. Sent, they are refused, and go to another connection.
-    pipe.start_turn(state.heard.is_some() || state.started == state.written);
-    let heed = |outcome: Result<(), h2::Error>| {
-        outcome.inspect_err(|error| _ = connection.0.offer.heed(error))
-    };
-    if Pin::new(&mut *protocol).poll(cx).map(heed).is_ready() {
+    pipe.start_turn(state.has_spoken || state.started == state.written);
+    if Pin::new(&mut *protocol).poll(cx).is_ready() {
         state.sender = None;
         return Poll::Ready(());
     }
@@ -50,16 +48,16 @@ fn turn(
     if received == 0 {
         return Poll::Pending;
     }
-    state.heard = Some(Moment::now());
+    (state.has_spoken, state.silent_since) = (true, Moment::now());
     state.seats = protocol.max_concurrent_send_streams();
     if state.windows.note_received(received) {
         cx.waker().wake_by_ref();
     }
     let said_goaway = |sender: &mut h2::client::SendRequest<_>| {
-        matches!(sender.poll_ready(cx).map(heed), Poll::Ready(Err(_)))
+        matches!(sender.poll_ready(cx), Poll::Ready(Err(_)))
     };
     if state.sender.take_if(said_goaway).is_some() || state.windows.is_congested() {
-        connection.wear();
+        connection.worn.cancel();
     }
     Poll::Pending
 }
@@ -68,14 +66,14 @@ fn turn(
 async fn watch(mut pings: PingPong, connection: &Connection) {
     loop {
         sleep(PING_EVERY).await;
-        let is_worn = connection.is_worn();
-        connection.0.state.lock().windows.review(is_worn);
+        let is_worn = connection.worn.is_cancelled();
+        connection.state.lock().windows.review(is_worn);
         // Any word counts, since the answer may be behind a lot of data.
         let mut pong = pin!(pings.ping(Ping::opaque()));
         while timeout(PATIENCE, &mut pong).await.is_err() {
             let (silence, has_spoken) = {
-                let state = connection.0.state.lock();
-                (state.silence(), state.heard.is_some())
+                let state = connection.state.lock();
+                (state.silent_since.age(), state.has_spoken)
             };
             if silence >= DEAD_AFTER || !has_spoken {
                 return;

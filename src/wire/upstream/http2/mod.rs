@@ -5,15 +5,15 @@
 
 mod connection;
 mod driver;
-mod offer;
 mod pipe;
 mod stream;
 mod windows;
 
+use std::sync::Arc;
+
 use h2::client::Builder;
 
 pub use connection::{Connection, Seat};
-pub use offer::Offer;
 use pipe::Pipe;
 pub use stream::Stream;
 use windows::Windows;
@@ -24,7 +24,7 @@ use crate::wire::net::Socket;
 const MAX_REPLY_HEAD: u32 = 1024 * 1024;
 
 /// It does not wait for the server, which is taken to allow `seats` calls until it says.
-pub async fn open(socket: Socket, seats: usize, offer: Offer) -> Connection {
+pub async fn open(socket: Socket, seats: usize) -> Arc<Connection> {
     let (pipe, windows) = (Pipe::new(socket), Windows::new());
     let handshake = windows
         .announce(&mut Builder::new())
@@ -37,7 +37,7 @@ pub async fn open(socket: Socket, seats: usize, offer: Offer) -> Connection {
         .max_local_error_reset_streams(None)
         .handshake(pipe.clone());
     let (sender, protocol) = handshake.await.expect("a pipe takes every write");
-    let connection = Connection::new(sender, seats, windows, offer);
+    let connection = Connection::new(sender, seats, windows);
     tokio::spawn(driver::drive(protocol, pipe, connection.clone()));
     connection
 }

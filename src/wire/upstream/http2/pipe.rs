@@ -28,7 +28,6 @@ struct Inner {
     socket: BufWriter<Socket>,
     may_read: bool,
     received: usize,
-    needs_flush: bool,
     /// Writes are then thrown away. Only reading on shows which calls the server has processed.
     has_failed: bool,
 }
@@ -39,7 +38,6 @@ impl Pipe {
             socket: BufWriter::with_capacity(BATCH_BYTES, socket),
             may_read: false,
             received: 0,
-            needs_flush: false,
             has_failed: false,
         })))
     }
@@ -52,11 +50,10 @@ impl Pipe {
     /// Sends what was written, and says how much was read.
     pub fn end_turn(&self, cx: &mut Context<'_>) -> usize {
         let inner = &mut *self.0.lock();
-        if inner.needs_flush
+        if !inner.has_failed
             && let Poll::Ready(flushed) = Pin::new(&mut inner.socket).poll_flush(cx)
         {
-            inner.needs_flush = false;
-            inner.has_failed |= flushed.is_err();
+            inner.has_failed = flushed.is_err();
         }
         inner.received
     }
@@ -87,11 +84,10 @@ impl AsyncWrite for Pipe {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let inner = &mut *self.0.lock();
-        if !inner.has_failed {
-            inner.needs_flush = true;
-            if let Ok(count) = ready!(Pin::new(&mut inner.socket).poll_write(cx, bytes)) {
-                return Poll::Ready(Ok(count));
-            }
+        if !inner.has_failed
+            && let Ok(count) = ready!(Pin::new(&mut inner.socket).poll_write(cx, bytes))
+        {
+            return Poll::Ready(Ok(count));
         }
         inner.has_failed = true;
         Poll::Ready(Ok(bytes.len()))

@@ -42,7 +42,7 @@ enum Reply {
 impl Stream {
     pub fn start(seat: Seat, head: Request<()>, has_body: bool) -> Result<Self, Lost> {
         let is_for_head_only = head.method() == Method::HEAD;
-        let mut state = seat.0.0.state.lock();
+        let mut state = seat.0.state.lock();
         // A sender remembers its last stream, and would keep that from being cancelled.
         let sent = (state.sender.clone()).map(|mut sender| sender.send_request(head, !has_body));
         state.started += 1;
@@ -165,7 +165,6 @@ impl Stream {
                 let (head, body) = response.into_parts();
                 let is_whole = self.is_for_head_only || matches!(head.status.as_u16(), 204 | 304);
                 self.reply = Reply::Coming(body, is_whole.then_some(Ok(())));
-                self.seat.0.0.state.lock().has_served = true;
                 head
             }),
         };
@@ -182,10 +181,14 @@ impl Stream {
 
     /// `h2` gives a stream the server's GOAWAY only if it is past the last one processed.
     fn judge(&self, error: &h2::Error) -> Lost {
-        let was_turned_away = self.seat.0.0.offer.heed(error)
-            || error.is_remote()
-                && (error.is_go_away() || error.reason() == Some(Reason::REFUSED_STREAM));
-        let state = self.seat.0.0.state.lock();
+        let reason = error.reason().filter(|_| error.is_remote());
+        if reason == Some(Reason::HTTP_1_1_REQUIRED) {
+            self.seat.0.retire();
+            return Lost::NeedsHttp1;
+        }
+        let was_turned_away =
+            reason.is_some_and(|reason| error.is_go_away() || reason == Reason::REFUSED_STREAM);
+        let state = self.seat.0.state.lock();
         let never_left = state.sender.is_none() && self.number > state.written;
         drop(state);
         match was_turned_away || never_left {
@@ -217,7 +220,7 @@ impl Drop for Stream {
 impl Seat {
     fn hold(&self, more: usize, less: usize) {
         if more != less {
-            let mut state = self.0.0.state.lock();
+            let mut state = self.0.state.lock();
             state.windows.held = state.windows.held + more - less;
             state.driver.wake_by_ref();
         }

@@ -9,13 +9,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, WeakShared};
+use futures_util::future::{BoxFuture, Shared, WeakShared};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-pub use dialler::NetDialler;
-use dialler::{Dialled, Dialler, Failed};
+use dialler::Dialler;
+pub use dialler::dialler;
 
 use super::http2::{self, Seat};
 use crate::base::problem::Problem;
@@ -29,29 +29,30 @@ const JOIN_DIAL_FOR: Duration = Duration::from_secs(1);
 /// What RFC 9113 recommends that a server allows.
 const USUAL_SEATS: usize = 100;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Need {
     Any,
-    /// Unless the upstream speaks only HTTP/2.
-    RatherHttp1,
     Http1,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Http2 {
+    Expected,
+    /// The upstream chose HTTP/1.1 last time.
+    Offered,
+    Off,
 }
 
 /// A way to the upstream, for one call.
 pub enum Way {
-    Http1(Connection),
+    /// With when it was opened.
+    Http1(Wire, Instant),
     Http2(Seat),
 }
 
-pub struct Connection {
-    pub wire: Wire,
-    pub opened: Instant,
-}
-
 pub struct Pool {
-    dialler: Box<dyn Dialler>,
+    dialler: Dialler,
     settings: UpstreamSettings,
-    offer: http2::Offer,
     state: Mutex<State>,
     /// These two wake the upkeep.
     to_sweep: Notify,
@@ -60,180 +61,149 @@ pub struct Pool {
 
 struct State {
     /// A stack, so that the warmest is used and the rest retire. Each has the time when it does.
-    idle: Vec<(Connection, Instant)>,
+    idle: Vec<(Way, Instant)>,
     /// The last is the newest, which calls try first, so that the rest empty.
-    shared: Vec<http2::Connection>,
+    shared: Vec<Arc<http2::Connection>>,
     /// The latest, and when it began. It ends with the last call that waits for it.
     dial: Option<(WeakShared<Dial>, Instant)>,
-    /// What the upstream last chose, when it had the choice.
-    chose_http2: Option<bool>,
-    /// How many calls its last HTTP/2 connection took.
-    seats: usize,
+    http2: Http2,
     last_call: Instant,
-    /// A connection from before then was vouched for by a CA that may be gone.
-    trusted_since: Instant,
+    /// A connection from before then takes no new call.
+    fresh_since: Instant,
 }
 
-type Dial = BoxFuture<'static, Result<Arrival, Failed>>;
-
-#[derive(Clone)]
-enum Arrival {
-    /// For whoever takes it first.
-    Http1(Arc<Mutex<Option<Connection>>>),
-    Http2(http2::Connection),
-}
+type Dial = BoxFuture<'static, Result<(), Problem>>;
 
 impl Pool {
-    pub fn new(dialler: impl Dialler + 'static, settings: UpstreamSettings) -> Arc<Self> {
+    pub fn new(dialler: Dialler, settings: UpstreamSettings) -> Arc<Self> {
+        let http2 = match (settings.protocol, settings.url.scheme()) {
+            (Protocol::Auto, "https") => Http2::Expected,
+            _ => Http2::Off,
+        };
         Arc::new(Self {
-            dialler: Box::new(dialler),
-            offer: http2::Offer::new(
-                settings.protocol == Protocol::Auto && settings.url.scheme() == "https",
-            ),
+            dialler,
             settings,
             state: Mutex::new(State {
                 idle: Vec::new(),
                 shared: Vec::new(),
                 dial: None,
-                chose_http2: None,
-                seats: USUAL_SEATS,
+                http2,
                 last_call: Instant::now(),
-                trusted_since: Instant::now(),
+                fresh_since: Instant::now(),
             }),
             to_sweep: Notify::new(),
             to_warm: Notify::new(),
         })
     }
 
-    pub fn offers_http2(&self) -> bool {
-        self.offer.stands()
-    }
-
-    pub fn expects_http2(&self) -> bool {
-        self.offers_http2() && self.state.lock().chose_http2 != Some(false)
+    pub fn http2(&self) -> Http2 {
+        self.state.lock().http2
     }
 
     /// A way that is open already.
     pub fn take(&self, need: Need) -> Option<Way> {
         let (mut state, now) = (self.state.lock(), Instant::now());
-        if self.offers_http2() && !self.is_warm(&state, now) {
+        if state.http2 == Http2::Expected && !self.is_warm(&state, now) {
             self.to_warm.notify_one();
         }
         state.last_call = now;
-        if need == Need::Any
-            && let Some(seat) = state
-                .shared
-                .iter()
-                .rev()
-                .find_map(|open| open.seat(MAX_AGE))
-        {
-            return Some(Way::Http2(seat));
-        }
-        // A server that has ended its HTTP/2 connection may be closing these too, with no warning.
-        if need == Need::Any && state.chose_http2 == Some(true) && self.offers_http2() {
-            return None;
+        if need == Need::Any && state.http2 == Http2::Expected {
+            // A server that has ended these may be closing the idle ones too, with no warning.
+            let mut newest_first = state.shared.iter().rev();
+            return newest_first.find_map(|open| open.seat(MAX_AGE).map(Way::Http2));
         }
         let fit = std::iter::from_fn(|| state.idle.pop()).find(|idle| is_fit(idle, now));
-        fit.map(|(connection, _)| Way::Http1(connection))
+        fit.map(|(way, _)| way)
     }
 
-    /// Opens a connection, or waits for one that is being opened and will have a seat to spare.
-    /// `None` means that it had none after all.
+    /// A way over a new connection. `None` means that it had no seat for the call.
     pub async fn connect(self: &Arc<Self>, need: Need) -> Result<Option<Way>, Problem> {
-        let arrival = match self.arrival(need).await {
-            Err(failed) if failed.lacks_http1 && need == Need::RatherHttp1 => {
-                match self.take(Need::Any) {
-                    Some(way) => return Ok(Some(way)),
-                    None => self.arrival(Need::Any).await,
-                }
-            }
-            arrival => arrival,
+        let own = match (need, self.http2()) {
+            (Need::Any, Http2::Expected) => self.dial_together().await.map(|()| None),
+            (Need::Any, Http2::Offered) => self.dial(true).await,
+            _ => self.dial(false).await,
         };
-        Ok(match arrival.map_err(|failed| failed.problem)? {
-            Arrival::Http1(connection) => connection.lock().take().map(Way::Http1),
-            Arrival::Http2(connection) => connection.seat(MAX_AGE).map(Way::Http2),
-        })
+        Ok(own?.or_else(|| self.take(need)))
     }
 
-    async fn arrival(self: &Arc<Self>, need: Need) -> Result<Arrival, Failed> {
-        if need != Need::Any || !self.offers_http2() {
-            return self.dial(false).await;
+    /// Adds a connection to the pool, or waits for one that is coming and has a seat to spare.
+    fn dial_together(self: &Arc<Self>) -> Shared<Dial> {
+        let mut state = self.state.lock();
+        if let Some((dial, began)) = &state.dial
+            && began.elapsed() < JOIN_DIAL_FOR
+            && let Some(dial) = dial.upgrade()
+            && dial.peek().is_none()
+            && dial.strong_count() <= Some(state.seats())
+        {
+            return dial;
         }
-        let dial = {
-            let mut state = self.state.lock();
-            let seats = if state.chose_http2 == Some(false) {
-                1
-            } else {
-                state.seats()
-            };
-            let latest = state
-                .dial
-                .as_ref()
-                .filter(|(_, began)| began.elapsed() < JOIN_DIAL_FOR);
-            let latest = latest.and_then(|(dial, _)| dial.upgrade());
-            latest
-                .filter(|dial| dial.peek().is_none() && dial.strong_count() <= Some(seats))
-                .unwrap_or_else(|| {
-                    let pool = self.clone();
-                    let dial = async move { pool.dial(true).await }.boxed().shared();
-                    state.dial = dial.downgrade().map(|dial| (dial, Instant::now()));
-                    dial
-                })
+        let (pool, offer_http2) = (self.clone(), state.http2 != Http2::Off);
+        let dial = async move {
+            if let Some(way) = pool.dial(offer_http2).await? {
+                pool.put(way, None);
+            }
+            Ok(())
         };
-        dial.await
+        let dial = dial.boxed().shared();
+        state.dial = dial.downgrade().map(|dial| (dial, Instant::now()));
+        dial
     }
 
-    async fn dial(&self, offer_http2: bool) -> Result<Arrival, Failed> {
-        let Dialled { socket, is_http2 } = self.dialler.dial(offer_http2).await?;
+    /// An HTTP/2 connection goes to the pool, and any other to the caller.
+    async fn dial(&self, offer_http2: bool) -> Result<Option<Way>, Problem> {
+        let dialled = (self.dialler)(offer_http2).await?;
         let seats = {
             let mut state = self.state.lock();
-            state.chose_http2 = offer_http2.then_some(is_http2).or(state.chose_http2);
+            state.http2 = match state.http2 {
+                Http2::Expected if offer_http2 && !dialled.is_http2 => Http2::Offered,
+                Http2::Offered if dialled.is_http2 => Http2::Expected,
+                unchanged => unchanged,
+            };
             state.seats()
         };
-        if !is_http2 {
-            let (wire, opened) = (Wire::new(socket), Instant::now());
-            return Ok(Arrival::Http1(Arc::new(Mutex::new(Some(Connection {
-                wire,
-                opened,
-            })))));
+        if !dialled.is_http2 {
+            return Ok(Some(Way::Http1(Wire::new(dialled.socket), Instant::now())));
         }
-        let connection = http2::open(socket, seats, self.offer.clone()).await;
+        let connection = http2::open(dialled.socket, seats).await;
         let mut state = self.state.lock();
-        state.shared.last().inspect(|older| older.wear());
-        state.shared.push(connection.clone());
+        state.shared.last().inspect(|older| older.worn.cancel());
+        state.shared.push(connection);
         self.to_sweep.notify_one();
         self.to_warm.notify_one();
-        Ok(Arrival::Http2(connection))
-    }
-
-    /// For a way that went unused.
-    pub fn put_back(&self, way: Way) {
-        if let Way::Http1(connection) = way {
-            self.put(connection, None);
-        }
+        Ok(None)
     }
 
     /// `server_limit` is how long the upstream said that it keeps an idle connection.
-    pub fn put(&self, connection: Connection, server_limit: Option<Duration>) {
+    pub fn put(&self, way: Way, server_limit: Option<Duration>) {
+        let Way::Http1(_, opened) = way else { return };
         // Well before the server does, since a POST that races its close can't be repeated.
-        let limit =
-            (self.settings.idle_timeout).min(server_limit.map_or(MAX_AGE, |limit| limit / 4 * 3));
-        let retires = (Instant::now() + limit).min(connection.opened + MAX_AGE);
+        let limit = server_limit.map_or(MAX_AGE, |limit| limit / 4 * 3);
+        let limit = limit.min(self.settings.idle_timeout).min(MAX_AGE);
+        let retires = (Instant::now() + limit).min(opened + MAX_AGE);
         let mut state = self.state.lock();
         if state.idle.is_empty() {
             self.to_sweep.notify_one();
         }
-        if connection.opened >= state.trusted_since {
-            state.idle.push((connection, retires));
+        if opened >= state.fresh_since {
+            state.idle.push((way, retires));
         }
     }
 
     /// No new call goes over a connection that is open now.
     pub fn start_afresh(&self) {
         let mut state = self.state.lock();
-        state.trusted_since = Instant::now();
+        state.fresh_since = Instant::now();
         state.idle.clear();
-        state.shared.iter().for_each(http2::Connection::retire);
+        state.shared.iter().for_each(|open| open.retire());
+    }
+
+    pub fn give_up_http2(&self) {
+        if std::mem::replace(&mut self.state.lock().http2, Http2::Off) != Http2::Off {
+            tracing::warn!(
+                "The upstream asks for HTTP/1.1, so calls use that from now on. Set \
+                 upstream.protocol to http1 to start with it."
+            );
+        }
     }
 
     fn is_warm(&self, state: &State, now: Instant) -> bool {
@@ -242,16 +212,12 @@ impl Pool {
 }
 
 impl State {
-    /// A server that allows no stream for now will allow some later.
-    fn seats(&mut self) -> usize {
-        self.seats = self
-            .shared
-            .last()
-            .map_or(self.seats, |newest| newest.seats().max(1));
-        self.seats
+    /// How many calls a new connection should take. A server that allows none will allow some later.
+    fn seats(&self) -> usize {
+        (self.shared.last()).map_or(USUAL_SEATS, |newest| newest.seats().max(1))
     }
 }
 
-fn is_fit((connection, retires): &(Connection, Instant), now: Instant) -> bool {
-    now < *retires && connection.wire.is_quiet()
+fn is_fit((way, retires): &(Way, Instant), now: Instant) -> bool {
+    now < *retires && matches!(way, Way::Http1(wire, _) if wire.is_quiet())
 }
