@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use serde::{Serialize, Serializer};
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 /// The `arguments` of a call to `/mcp`.
 pub static MCP_FIELDS: LazyLock<Vec<String>> =
@@ -106,7 +106,7 @@ pub struct LayerInForce<'a> {
 }
 
 /// An object, in the order in which the settings name its fields.
-pub struct Fields<'a>(pub &'a [(&'a str, Value)]);
+pub struct Fields<'a>(pub &'a [(&'a str, Option<Box<RawValue>>)]);
 
 impl Serialize for Fields<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -80,10 +80,14 @@ pub fn quote(value: &str) -> String {
 
 /// The same for texts that differ in letter case. It goes both ways, so that `ſ` and `K` (Kelvin)
 /// meet their ASCII letters.
-pub fn fold_case(text: &str) -> impl Iterator<Item = char> {
+pub fn fold_case(text: &str) -> String {
+    if text.is_ascii() {
+        return text.to_ascii_lowercase();
+    }
     // The capital of `ß` is `SS`, so the other one would meet neither.
     let chars = text.chars().map(|c| if c == 'ẞ' { 'ß' } else { c });
-    (chars.flat_map(char::to_uppercase)).flat_map(char::to_lowercase)
+    let capitals = chars.flat_map(char::to_uppercase);
+    capitals.flat_map(char::to_lowercase).collect()
 }
 
 /// Whether `field` is a dotted path into JSON, as rules and receipts name one.
@@ -153,7 +157,7 @@ mod tests {
         for letter in ('\0'..=char::MAX).filter(|c| c.is_lowercase() || c.is_uppercase()) {
             let letter = letter.to_string();
             for other in [letter.to_lowercase(), letter.to_uppercase()] {
-                assert!(fold_case(&other).eq(fold_case(&letter)), "{letter}");
+                assert_eq!(fold_case(&other), fold_case(&letter), "{letter}");
             }
         }
     }

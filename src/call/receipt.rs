@@ -1,8 +1,12 @@
 //! The few named fields of an RPC's input and output, or of an MCP message, that its line has.
 
-use http::HeaderMap;
-use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
-use serde_json::{Number, Value};
+use std::io::Read;
+
+use flate2::bufread::MultiGzDecoder;
+use http::header::{ACCEPT_ENCODING, CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue};
+use serde_json::Number;
+use serde_json::value::{RawValue, to_raw_value};
 
 use super::mcp;
 use crate::audit::MCP_FIELDS;
@@ -10,20 +14,21 @@ use crate::base::memory::{Lease, Use};
 use crate::base::secret::{self, Bearer};
 use crate::config::AuditSettings;
 use crate::rules;
-use crate::rules::body::{self, Encoding, Envelope, Found, Picked, Picker};
+use crate::rules::body::{self, Envelope, Found, Picked, Picker};
 use crate::wire::http1::RequestHeader;
 use crate::wire::upstream::Seen;
 
 const ORPC_BATCH: &str = "x-orpc-batch";
 const MAX_VALUE_CHARS: usize = 200;
 const MAX_VALUE_BYTES: usize = MAX_VALUE_CHARS * char::MAX_LEN_UTF8;
-/// Of a compressed body: the copy that is kept until it has passed, and what that may decode to.
+/// Of a gzipped reply: the copy that is kept until it has passed, and what that may decode to.
 const MAX_COPY_BYTES: usize = 256 * 1024;
 const MAX_DECODED_BYTES: usize = 4 * 1024 * 1024;
 /// Every connection may have this much of a copy.
 const TINY_COPY: usize = 2 * 1024;
 
-pub type Values<'a> = Vec<(&'a str, Value)>;
+/// `None` is a value that can't be told.
+pub type Values<'a> = Vec<(&'a str, Option<Box<RawValue>>)>;
 
 pub struct Receipt<'a> {
     arguments: Wanted<'a>,
@@ -48,10 +53,10 @@ enum Side<'a> {
     Untold,
     /// JSON of which nothing has come yet, with the fields to pick.
     Awaited(Wanted<'a>),
-    Plain(Box<Picker<'a, String>>),
+    Plain(Box<Picker<'a>>),
     /// A condition has had the whole body read.
     Read(Vec<Picked>),
-    Compressed(Encoding, Vec<u8>, Lease),
+    Gzipped(Vec<u8>, Lease),
 }
 
 impl<'a> Receipt<'a> {
@@ -70,13 +75,7 @@ impl<'a> Receipt<'a> {
         };
         let input = match body::why_not_in_body(request, envelope, has_body) {
             Some(_) => Side::Untold,
-            None if request
-                .headers
-                .keys()
-                .any(|name| name.as_str() == ORPC_BATCH) =>
-            {
-                Side::Untold
-            }
+            None if request.headers.contains_key(ORPC_BATCH) => Side::Untold,
             None if has_body => Side::of(&request.headers, arguments),
             None => Side::Nothing,
         };
@@ -87,6 +86,24 @@ impl<'a> Receipt<'a> {
             seen: 0,
             output: Side::Nothing,
         })
+    }
+
+    /// Of the codings that the app takes, it leaves only gzip on offer.
+    pub fn ask_for_readable_reply(&self, request: &mut RequestHeader) {
+        if self.results.is_none_or(|results| results.fields.is_empty()) {
+            return;
+        }
+        let is_gzip = |offer: &str| {
+            let (coding, weight) = offer.split_once(';').unwrap_or((offer, "q=1"));
+            let is_taken = weight.contains(|digit| matches!(digit, '1'..='9'));
+            coding.trim().eq_ignore_ascii_case("gzip") && is_taken
+        };
+        let lists = request.headers.get_all(ACCEPT_ENCODING).iter();
+        let mut offers = (lists.flat_map(HeaderValue::to_str)).flat_map(|list| list.split(','));
+        match offers.any(is_gzip) {
+            true => _ = request.insert_header(ACCEPT_ENCODING, HeaderValue::from_static("gzip")),
+            false => _ = request.remove_header(&ACCEPT_ENCODING),
+        }
     }
 
     pub fn input_fields(&self) -> &'a [String] {
@@ -132,24 +149,24 @@ impl<'a> Receipt<'a> {
     ) -> (Values<'a>, Option<Values<'a>>) {
         let input = match self.input {
             Side::Awaited(_) => Side::Untold,
-            // A few bytes can take long to decode, and whoever sends them needs no credential.
-            Side::Compressed(encoding, copy, _)
-                if bearer.is_none() || encoding.has_outsize_window(&copy) =>
-            {
-                Side::Untold
-            }
             input => input,
         };
         let output = match self.output {
             Side::Nothing | Side::Awaited(_) if was_cut => Side::Untold,
             output => output,
         };
-        let values = |side: Side<'_>, wanted: Wanted<'a>, if_blocked| -> Values<'a> {
+        let values = |side: Side<'_>, wanted: Wanted<'a>, left_out: &[Found]| -> Values<'a> {
             let mut picked = side.finish(wanted).map(Vec::into_iter);
             let values = wanted.fields.iter().filter_map(|field| {
                 let value = match &mut picked {
-                    Some(picked) => value(picked.next()?, bearer, &if_blocked)?,
-                    None => Value::Null,
+                    Some(picked) => match picked.next()? {
+                        Picked {
+                            is_retyped: true, ..
+                        } => None,
+                        Picked { found, .. } if left_out.contains(&found) => return None,
+                        Picked { found, .. } => value(found, bearer),
+                    },
+                    None => None,
                 };
                 Some((field.as_str(), value))
             });
@@ -157,14 +174,15 @@ impl<'a> Receipt<'a> {
         };
         // A deny rule holds for an argument behind a list, but many a result simply is a list.
         (
-            values(input, self.arguments, Some(Value::Null)),
-            self.results.map(|results| values(output, results, None)),
+            values(input, self.arguments, &[Found::Absent]),
+            self.results
+                .map(|results| values(output, results, &[Found::Absent, Found::Blocked])),
         )
     }
 }
 
 impl<'a> Wanted<'a> {
-    fn picker(self) -> Picker<'a, String> {
+    fn picker(self) -> Picker<'a> {
         Picker::new(self.fields, self.envelope, MAX_VALUE_BYTES)
     }
 }
@@ -174,11 +192,17 @@ impl<'a> Side<'a> {
         // oRPC takes a body with no type for JSON.
         let is_untyped =
             !headers.contains_key(CONTENT_TYPE) && !headers.contains_key(CONTENT_DISPOSITION);
-        match Encoding::of(headers) {
+        let codings = Vec::from_iter(headers.get_all(CONTENT_ENCODING));
+        let is = |coding: &HeaderValue, name: &[u8]| coding.as_bytes().eq_ignore_ascii_case(name);
+        match codings[..] {
             _ if wanted.fields.is_empty() => Self::Nothing,
             _ if !is_untyped && body::why_not_json(headers).is_some() => Self::Untold,
-            Encoding::Identity => Self::Awaited(wanted),
-            encoding => Self::Compressed(encoding, Vec::new(), Lease::empty(Use::SmallBodies)),
+            [] => Self::Awaited(wanted),
+            [coding] if is(coding, b"identity") => Self::Awaited(wanted),
+            [coding] if is(coding, b"gzip") => {
+                Self::Gzipped(Vec::new(), Lease::empty(Use::SmallBodies))
+            }
+            _ => Self::Untold,
         }
     }
 
@@ -189,7 +213,7 @@ impl<'a> Side<'a> {
                 self.see(piece);
             }
             Self::Plain(picker) => picker.feed(piece),
-            Self::Compressed(_, copy, lease) => {
+            Self::Gzipped(copy, lease) => {
                 let needed = copy.len() + piece.len();
                 let capacity = needed.next_power_of_two();
                 if needed > MAX_COPY_BYTES || !(capacity <= TINY_COPY || lease.resize(capacity)) {
@@ -209,40 +233,32 @@ impl<'a> Side<'a> {
             Self::Untold => None,
             Self::Read(picked) => Some(picked),
             Self::Plain(picker) => picker.finish().ok(),
-            Self::Compressed(encoding, copy, _lease) => {
-                let mut picker = wanted.picker();
-                encoding
-                    .decode(&copy, MAX_DECODED_BYTES, |piece| picker.feed(piece))
-                    .ok()?;
+            Self::Gzipped(copy, _lease) => {
+                let (mut decoder, mut picker) = (MultiGzDecoder::new(&*copy), wanted.picker());
+                let (mut piece, mut left) = (vec![0; 8 * 1024], MAX_DECODED_BYTES);
+                while let count @ 1.. = decoder.read(&mut piece).ok()? {
+                    left = left.checked_sub(count)?;
+                    picker.feed(&piece[..count]);
+                }
                 picker.finish().ok()
             }
         }
     }
 }
 
-/// `None` for a field that is not there.
-fn value(picked: Picked, bearer: Option<&Bearer>, if_blocked: &Option<Value>) -> Option<Value> {
+fn value(found: Found, bearer: Option<&Bearer>) -> Option<Box<RawValue>> {
     let is_fit = |text: &str| {
         text.chars().count() <= MAX_VALUE_CHARS
             && !secret::looks_like_credential(text)
             && !bearer.is_some_and(|bearer| bearer.is_echoed_in(text.as_bytes()))
     };
-    Some(match picked.found {
-        _ if picked.is_retyped => Value::Null,
-        Found::Absent => return None,
-        Found::Blocked => if_blocked.clone()?,
-        Found::Text(text) if is_fit(&text) => text.into(),
-        Found::Number(text) => number(&text).into(),
-        Found::Boolean(flag) => flag.into(),
-        Found::Text(_) | Found::Opaque => Value::Null,
-    })
-}
-
-/// As JavaScript reads it, so `1e2` is 100.
-fn number(written: &str) -> Option<Number> {
-    let number: f64 = written.parse().ok()?;
-    match number.fract() == 0.0 && number.abs() < i64::MAX as f64 {
-        true => Some((number as i64).into()),
-        false => Number::from_f64(number),
+    match found {
+        Found::Text(text) if is_fit(&text) => to_raw_value(&text).ok(),
+        // One that is out of range would keep many a reader from the whole line.
+        Found::Number(text) if is_fit(&text) && text.parse::<Number>().is_ok() => {
+            RawValue::from_string(text).ok()
+        }
+        Found::Boolean(flag) => to_raw_value(&flag).ok(),
+        _ => None,
     }
 }

@@ -50,6 +50,9 @@ pub async fn serve(proxy: &Proxy, app: &mut Inbound) {
         endpoint: Endpoint::at(app.request().uri.path()),
         request: Request::new(app),
     };
+    if let Some(receipt) = call.record.receipt() {
+        receipt.ask_for_readable_reply(call.request.app.request_mut());
+    }
     if let Err(failure) = call.run().await {
         Box::pin(call.fail(failure)).await;
     }

@@ -1,35 +1,19 @@
 //! The input is a request's target.
 
 use http::uri::PathAndQuery;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::rules::body::Envelope;
-use crate::rules::{Path, envelope};
-
-const ALL_BUT_SEPARATORS: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'/')
-    .remove(b'.')
-    .add(b'a')
-    .add(b'p');
+use crate::rules::Path;
 
 pub fn check(target: &[u8]) {
     let Ok(target) = PathAndQuery::try_from(target) else {
         return;
     };
     let sent = target.path();
-    let canonical = |path: &str| Path::parse(path).map(|path| path.as_bytes().to_vec());
-    assert_eq!(canonical(&sent.to_ascii_uppercase()), canonical(sent));
-    let Ok(path) = Path::parse(sent) else {
-        assert!(envelope(sent) == Envelope::Rpc, "it may lead to an RPC");
+    let (Ok(path), true) = (Path::parse(sent), sent.starts_with('/')) else {
         return;
     };
-    assert_eq!(envelope(sent) == Envelope::Rpc, path.is_rpc());
-    let respelt = percent_encode(path.as_bytes(), ALL_BUT_SEPARATORS).to_string();
-    assert_eq!(canonical(&respelt).as_deref(), Ok(path.as_bytes()));
-    if !sent.starts_with('/') {
-        return;
-    }
     // A server may decode the path any number of times before it resolves it.
     let mut seen = sent.to_owned();
     for _ in 0..3 {

@@ -3,12 +3,12 @@
 use http::header::CONNECTION;
 use http::request::Parts;
 
-use super::condition::Argument;
-use super::path::{Path, RPC_PREFIX};
+use super::argument::Argument;
+use super::body::{self, Envelope, Invalid, MAX_DEPTH, Picked, Picker};
+use super::path::Path;
 use crate::base::headers;
 use crate::base::problem::{Code, Problem};
 use crate::base::text::quote;
-use crate::rules::body::{self, Encoding, Envelope, MAX_DEPTH, Picked, Picker, Unreadable};
 
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
@@ -57,12 +57,9 @@ impl<'a> Call<'a> {
 
 /// Where the fields of a call to `path` start. An ambiguous path may lead to an RPC.
 pub fn envelope(path: &str) -> Envelope {
-    let is_rpc =
-        path.starts_with(RPC_PREFIX) || { Path::parse(path).ok().is_none_or(|path| path.is_rpc()) };
-    if is_rpc {
-        Envelope::Rpc
-    } else {
-        Envelope::None
+    match Path::parse(path) {
+        Ok(path) if !path.is_rpc() => Envelope::None,
+        _ => Envelope::Rpc,
     }
 }
 
@@ -70,9 +67,6 @@ pub fn envelope(path: &str) -> Envelope {
 pub fn check_readable(request: &Parts, has_body: bool) -> Result<(), Problem> {
     let why = match body::why_not_in_body(request, envelope(request.uri.path()), has_body) {
         None if !has_body => None,
-        None if Encoding::of(&request.headers) != Encoding::Identity => {
-            Some("has a Content-Encoding")
-        }
         None if drops_a_content_header(request) => Some("names a Content- header in Connection"),
         None => body::why_not_json(&request.headers),
         why => why,
@@ -109,24 +103,20 @@ pub fn read_arguments(
     let mut picker = Picker::new(&all, envelope(request.uri.path()), usize::MAX);
     picker.feed(body);
     let mut picked = picker.finish().map_err(|error| match error {
-        Unreadable::Syntax => unreadable("has a body that is not valid JSON"),
-        Unreadable::TooDeep => unreadable(&format!("nests deeper than the limit of {MAX_DEPTH}")),
+        Invalid::Syntax => unreadable("has a body that is not valid JSON"),
+        Invalid::TooDeep => unreadable(&format!("nests deeper than the limit of {MAX_DEPTH}")),
     })?;
     let mut outcome = Ok(());
     for (field, picked) in fields.iter().zip(picked.drain(..fields.len())) {
-        if picked.has_twin {
-            outcome = Err(format!(
-                "has a second key that could be read for {}",
-                quote(field)
-            ));
-        } else if picked.is_retyped {
-            outcome = Err(format!(
-                "changes the type of {} by `meta` or `maps`",
-                quote(field)
-            ));
-        } else {
-            known.push(Argument::new(field, picked.found));
-        }
+        let doubt = match (picked.has_twin, picked.is_retyped) {
+            (true, _) => "has a second key that could be read for",
+            (_, true) => "has `meta` or `maps` that changes the type of",
+            _ => {
+                known.push(Argument::new(field, picked.found));
+                continue;
+            }
+        };
+        outcome = Err(format!("{doubt} {}", quote(field)));
     }
     outcome.map_err(|why| unreadable(&why))?;
     Ok(picked)

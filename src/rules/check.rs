@@ -2,9 +2,9 @@
 //! through more than its writer meant. One that can only let through less gets a warning.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
 
-use super::condition::{Condition, SUBJECT};
-use super::foreign::as_globs;
+use super::condition::{Condition, SUBJECT, is_invisible};
 use super::mcp;
 use super::path::{Path, RPC_PREFIX};
 use super::procedures::{Procedure, Procedures};
@@ -17,12 +17,24 @@ const AS_IT_STANDS: &str = "or percent-encode what is meant as it stands, as `%3
 const DECLARE: &str = "If Swirls has added it, declare it in the layer's `procedures`, or a \
                        grant's `procedure`, as in";
 
+/// Of a name for which the nearest is sought, which takes its length times that of all others.
+const MAX_NAME_CHARS: usize = 100;
+
+/// The SDK's procedures, and their namespaces as in `secrets.*`.
+static NAMES: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
+    let mut names = BTreeSet::new();
+    for Procedure { name, .. } in Procedures::default().all() {
+        names.extend((name.match_indices('.')).map(|(dot, _)| format!("{}.*", &name[..dot])));
+        names.insert(name.clone());
+    }
+    names
+});
+
 pub fn check(text: &str, list: List, known: &Procedures) -> Result<Rule, Malformed> {
     let rule = Rule::parse(text, list)?;
     let checked = Checked::new(&rule, known);
     let why = (checked.foreign_syntax())
         .or_else(|| checked.misplaced_mcp())
-        .or_else(|| checked.caller_in_the_body())
         .or_else(|| checked.unknown_field())
         .or_else(|| checked.unknown_mcp_field())
         .or_else(|| (list != List::Allow).then(|| checked.does_nothing())?);
@@ -44,18 +56,13 @@ pub fn warning(rule: &Rule, known: &Procedures) -> Option<String> {
 /// Each of its methods gives the end of "the rule …", with what to write instead.
 struct Checked<'a> {
     rule: &'a Rule,
-    known: &'a Procedures,
     covered: Vec<&'a Procedure>,
 }
 
 impl<'a> Checked<'a> {
     fn new(rule: &'a Rule, known: &'a Procedures) -> Self {
         let covered = known.all().filter(|one| rule.covers(&one.path)).collect();
-        Self {
-            rule,
-            known,
-            covered,
-        }
+        Self { rule, covered }
     }
 
     fn does_nothing(&self) -> Option<String> {
@@ -75,30 +82,18 @@ impl<'a> Checked<'a> {
         quote(&self.rule.retargeted(&format!("{method} {path}")))
     }
 
-    /// The first keys of the fields that it reads from a body.
-    fn keys(&self) -> impl Iterator<Item = &'a str> + use<'a> {
-        self.rule.conditions.iter().filter_map(Condition::top_key)
-    }
-
     fn is_taken(&self, key: &str) -> bool {
         self.covered.iter().any(|one| one.takes(key))
     }
 
     fn foreign_syntax(&self) -> Option<String> {
         let path = self.rule.target();
-        let plain = as_globs(path, self.has_only_rpcs());
-        (plain != [path]).then(|| {
-            let meant = Vec::from_iter(plain.iter().map(|path| self.at(path))).join(" and ");
-            let is_cut = path.matches(['|', ',']).count() >= plain.len();
-            let meant = meant
-                + if is_cut {
-                    " and so on, a rule for each choice"
-                } else {
-                    ""
-                };
+        let plain = without_foreign_syntax(path, self.has_only_rpcs());
+        (plain != path).then(|| {
             format!(
                 "reads like a regular expression or a route, but `*` is the only wildcard. Write \
-                 {meant}, {AS_IT_STANDS}"
+                 {}, with a rule for each choice, {AS_IT_STANDS}",
+                self.at(&plain)
             )
         })
     }
@@ -121,15 +116,6 @@ impl<'a> Checked<'a> {
         }
     }
 
-    fn caller_in_the_body(&self) -> Option<String> {
-        let is_caller = |key: &&str| matches!(&*key.to_lowercase(), "sub" | "subject");
-        let key = self.keys().find(is_caller)?;
-        (!self.covered.is_empty() && !self.is_taken(key)).then(|| {
-            let key = quote(key);
-            format!("reads {key} from the body. For the caller, write `{SUBJECT}`")
-        })
-    }
-
     /// A server ignores a field that the procedure does not take, so it says nothing of the call.
     fn unknown_field(&self) -> Option<String> {
         let Procedure { name, fields, .. } = self.covered.first()?;
@@ -137,22 +123,24 @@ impl<'a> Checked<'a> {
             let key = condition.top_key().filter(|key| !self.is_taken(key))?;
             let (field, rest) = (&condition.field, &condition.field[key.len()..]);
             let mut taken = self.covered.iter().flat_map(|one| &one.fields);
-            let meant = match self.has_only_rpcs() {
-                false => Some(taken.find(|own| own.eq_ignore_ascii_case(key))?),
-                true => taken.find(|own| is_near(own, key)),
-            };
-            let meant = match meant {
-                Some(meant) => format!("Write {}", quote(&format!("{meant}{rest}"))),
-                None if key == "json" && !rest.is_empty() => format!("Write {}", quote(&rest[1..])),
-                None if self.is_taken("input") => format!(
-                    "For a field of the workflow's own, write {}",
-                    quote(&format!("input.{field}"))
-                ),
-                None => format!(
-                    "{name} takes {}. {DECLARE} {}",
-                    quote(&fields.join(" ")),
-                    quote(&format!("{name} {key}"))
-                ),
+            let letters = key.replace(['_', '-'], "");
+            let meant = match taken.find(|own| own.eq_ignore_ascii_case(&letters)) {
+                _ if matches!(&*key.to_lowercase(), "sub" | "subject") => {
+                    format!("For the caller, write `{SUBJECT}`")
+                }
+                Some(own) if self.has_only_rpcs() || own.eq_ignore_ascii_case(key) => {
+                    format!("Write {}", quote(&format!("{own}{rest}")))
+                }
+                // Another path may take it.
+                _ if !self.has_only_rpcs() => return None,
+                _ => {
+                    let (fields, line) = (quote(&fields.join(" ")), format!("{name} {key}"));
+                    let own = match self.is_taken("input") {
+                        true => format!(", as in {}", quote(&format!("input.{field}"))),
+                        false => String::new(),
+                    };
+                    format!("{name} takes {fields}{own}. {DECLARE} {}", quote(&line))
+                }
             };
             let field = quote(field);
             Some(format!(
@@ -164,16 +152,12 @@ impl<'a> Checked<'a> {
     fn unknown_mcp_field(&self) -> Option<String> {
         let path = self.rule.target().trim_end_matches(['/', '*']);
         let is_mcp = self.rule.method() == "MCP" || path.eq_ignore_ascii_case("/mcp");
-        let mut fields = self
-            .rule
-            .fields()
-            .filter(|field| is_mcp && *field != SUBJECT);
-        fields.find_map(|field| {
-            let (field, meant) = (quote(field), quote(&mcp::misplaced(field)?));
-            Some(format!(
-                "reads {field}, which an MCP server ignores. Write {meant}"
-            ))
-        })
+        let mut fields = (self.rule.fields()).filter(|field| is_mcp && *field != SUBJECT);
+        let (field, meant) = fields.find_map(|field| Some((field, mcp::misplaced(field)?)))?;
+        let (field, meant) = (quote(field), quote(&meant));
+        Some(format!(
+            "reads {field}, which an MCP server ignores. Write {meant}"
+        ))
     }
 
     fn only_a_folder(&self) -> Option<String> {
@@ -198,58 +182,32 @@ impl<'a> Checked<'a> {
         if matches!(rule.method(), "WS" | "MCP") || !self.covered.is_empty() {
             return None;
         }
-        let target: String = rule.target().chars().take(200).collect();
-        let dotted = target.replace('/', ".");
-        let prefixes = ["swirls", "ai", "api", "rpc", "rcp", "client"];
-        let is_prefix = |part: &&str| prefixes.iter().any(|own| own.eq_ignore_ascii_case(part));
-        let parts = dotted.trim_matches('.').split('.').skip_while(is_prefix);
-        let name = Vec::from_iter(parts).join(".");
-        let (distance, nearest) = self.nearest(&name.to_lowercase())?;
-        let meant = match rule.is_procedure() {
-            true => quote(&rule.retargeted(&nearest)),
-            false => self.at(&format!("{RPC_PREFIX}{}", nearest.replace('.', "/"))),
+        let target = String::from_iter(rule.target().chars().take(MAX_NAME_CHARS)).to_lowercase();
+        let is_prefix = |part: &&str| matches!(*part, "" | "api" | "rpc" | "client");
+        let name = Vec::from_iter(target.split(['/', '.']).skip_while(is_prefix)).join(".");
+        let name = name.trim_end_matches('.');
+        let meant = |name: &str| match rule.is_procedure() {
+            true => quote(&rule.retargeted(name)),
+            false => self.at(&format!("{RPC_PREFIX}{}", name.replace('.', "/"))),
         };
         if self.has_only_rpcs() {
-            let declared = match name.contains('.') {
-                true => quote(&name.replace('*', "name")),
-                false => quote(&format!("{name}.name")),
+            let name = name.trim_end_matches(".*");
+            let distance = |own: &&String| {
+                strsim::osa_distance(own.to_lowercase().trim_end_matches(".*"), name)
             };
+            let meant = meant(NAMES.iter().min_by_key(distance)?);
             return Some(format!(
-                "matches no known procedure. Write {meant}, if that was meant. {DECLARE} {declared}"
+                "matches no known procedure. Write {meant}, if that was meant. {DECLARE} \
+                 `robots.start robotId`"
             ));
         }
         // Any other path is taken as it stands, unless only its start keeps it from being an RPC.
-        let lower = target.to_lowercase();
-        let is_route = !lower.contains("rpc") && ROUTES.iter().any(|own| nearest.starts_with(own));
-        if let Some(path) = lower.strip_prefix("/swirls.ai/") {
-            let meant = self.at(&format!("/{path}"));
-            Some(format!("has a host in its path. Write {meant}"))
-        } else {
-            (distance == 0 && name.contains('.') && !is_route).then(|| {
-                format!(
-                    "matches no procedure, since those are under {RPC_PREFIX}. Write {meant}, \
-                     {AS_IT_STANDS}"
-                )
-            })
-        }
-    }
-
-    /// A procedure, or a namespace as in `secrets.*`, and how far it is from `name`.
-    fn nearest(&self, name: &str) -> Option<(usize, String)> {
-        let mut names = BTreeSet::new();
-        for one in self.known.all() {
-            names.insert((&*one.name, ""));
-            names.extend((one.name.match_indices('.')).map(|(dot, _)| (&one.name[..dot], ".*")));
-        }
-        let name = name.strip_suffix(".*").unwrap_or(name);
-        let distance = |own: &str| match self.has_only_rpcs() {
-            true => strsim::osa_distance(&own.to_lowercase(), name),
-            false => usize::from(!own.eq_ignore_ascii_case(name)),
-        };
-        let (distance, own, star) = (names.iter())
-            .map(|(own, star)| (distance(own), own, star))
-            .min()?;
-        Some((distance, format!("{own}{star}")))
+        let is_route = !target.contains("rpc") && ROUTES.iter().any(|own| name.starts_with(own));
+        let mut names = NAMES.iter().filter(|_| !is_route);
+        let meant = meant(names.find(|own| own.eq_ignore_ascii_case(name))?);
+        Some(format!(
+            "matches no procedure, since those are under {RPC_PREFIX}. Write {meant}, {AS_IT_STANDS}"
+        ))
     }
 
     fn never_holds(&self) -> Option<String> {
@@ -263,7 +221,8 @@ impl<'a> Checked<'a> {
                 quote(&format!("{field}=a|b"))
             ));
         }
-        let takes_all = |one: &&Procedure| self.keys().all(|key| one.takes(key));
+        let keys = || conditions.iter().filter_map(Condition::top_key);
+        let takes_all = |one: &&Procedure| keys().all(|key| one.takes(key));
         (self.has_only_rpcs() && !self.covered.is_empty() && !self.covered.iter().any(takes_all))
             .then(|| {
                 "reads fields that no one procedure takes together. Write a rule for each".into()
@@ -284,13 +243,18 @@ impl<'a> Checked<'a> {
     }
 }
 
-/// Whether `key` is a way to misspell the field `own`.
-fn is_near(own: &str, key: &str) -> bool {
-    let (own, key) = (
-        own.to_lowercase(),
-        key.to_lowercase().replace(['_', '-'], ""),
-    );
-    own.strip_suffix("id") == Some(&key)
-        || own.len().abs_diff(key.len()) <= 1
-            && strsim::osa_distance(&own, &key) <= usize::from(own.len() > 4)
+/// What `path` would stand for in another tool's syntax. Of several choices it takes the first.
+fn without_foreign_syntax(path: &str, is_rpc: bool) -> String {
+    let groups = path.split(')');
+    let path = String::from_iter(groups.flat_map(|group| group.split(['|', ',']).next()));
+    let segments = path.split('/').map(|segment| match segment {
+        "*path" | "*rest" | "*splat" | "+" | "*+" | "..." => "*",
+        _ if segment.starts_with([':', '<', '$']) && segment.len() > 1 => "*",
+        _ => segment,
+    });
+    let path = Vec::from_iter(segments).join("/");
+    let path = path.replace(".+", "*").replace('…', "*");
+    // Under /api/rpc/ a dot is a slash, so `secrets.*` is right as it is.
+    let path = path.replace(".*", if is_rpc { ".*" } else { "*" });
+    path.replace(|c| "^$(\"'`".contains(c) || is_invisible(c), "")
 }

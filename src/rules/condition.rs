@@ -1,11 +1,9 @@
 //! A rule's conditions, on a field of the call's JSON or on who calls.
 
-use std::borrow::Cow;
-use std::sync::OnceLock;
-
+use super::argument::{Argument, Kind, MAX_EXACT, fold};
+use super::effort::Effort;
 use super::pattern::Pattern;
-use crate::base::text::{check_field, fold_case, quote};
-use crate::rules::body::Found;
+use crate::base::text::{check_field, quote};
 
 pub const SUBJECT: &str = "$subject";
 /// What a regular expression, a list or another language's quotes would bring along.
@@ -13,35 +11,7 @@ const NEEDS_QUOTES: &[char] = &[
     '"', '\'', '`', '“', '”', '‘', '’', ',', ';', '(', ')', '[', ']', '{', '}', '<', '>', '\\',
     '?', '^', '$', '&',
 ];
-/// Above it, JavaScript reads different numbers as the same one.
-const MAX_EXACT: f64 = 9_007_199_254_740_991.0;
-
-/// A field of a call, and what it holds.
-pub struct Argument {
-    pub field: Box<str>,
-    pub found: Found,
-    /// A text as deny rules and limits compare it. It may be long, and they may be many.
-    normalised: OnceLock<Box<str>>,
-}
-
-impl Argument {
-    pub fn new(field: &str, found: Found) -> Self {
-        Self {
-            field: field.into(),
-            found,
-            normalised: OnceLock::new(),
-        }
-    }
-
-    pub fn bytes(&self) -> usize {
-        let value = match &self.found {
-            Found::Text(text) | Found::Number(text) => text.len(),
-            _ => 0,
-        };
-        let normalised = self.normalised.get().map_or(0, |text| text.len());
-        size_of::<Self>() + self.field.len() + value + normalised
-    }
-}
+const STEPS_PER_VALUE: usize = 2;
 
 #[derive(Debug, PartialEq)]
 pub struct Condition {
@@ -159,52 +129,26 @@ impl Condition {
             }
     }
 
-    /// `None` if its field is not among `known`. `subject` is `None` if there is none to compare.
-    pub fn holds(&self, known: &[Argument], subject: Option<&str>) -> Option<bool> {
-        let in_doubt = self.doubt == Doubt::Holds;
-        if &*self.field == SUBJECT {
-            let is_named = |subject| self.has(&self.doubt.normalise(subject), Written::Text, None);
-            return Some(subject.map_or(in_doubt, is_named));
-        }
-        let argument = known.iter().find(|known| known.field == self.field)?;
-        let number = |text: &str| text.parse().unwrap_or(f64::NAN);
-        Some(match (&self.test, &argument.found) {
-            (_, Found::Absent) => false,
-            (Test::AtMost(most), Found::Number(text)) => number(text) <= *most,
-            (Test::AtLeast(least), Found::Number(text)) => number(text) >= *least,
-            (Test::IsOneOf(_), Found::Text(text)) if in_doubt => {
-                let normalise = || self.doubt.normalise(text).into();
-                let text = argument.normalised.get_or_init(normalise);
-                self.has(text, Written::Text, subject)
-            }
-            (Test::IsOneOf(_), Found::Text(text)) => self.has(text, Written::Text, subject),
-            (Test::IsOneOf(_), Found::Boolean(flag)) => {
-                self.has(&flag.to_string(), Written::Boolean, subject)
-            }
-            (Test::IsOneOf(_), Found::Number(text)) => {
-                let value: f64 = number(text);
-                // As it reads once decoded, so that `1e2` is `100`.
-                let decoded = match value.abs() <= MAX_EXACT {
-                    true => Cow::Owned((value + 0.0).to_string()),
-                    false => self.doubt.normalise(text),
-                };
-                self.has(&decoded, Written::Number(value), subject)
-            }
-            _ => in_doubt,
-        })
-    }
-
-    /// `text` is already normalised.
-    fn has(&self, text: &str, written: Written, subject: Option<&str>) -> bool {
-        let in_doubt = self.doubt == Doubt::Holds;
-        self.values().iter().any(|value| match value {
-            Value::Subject => subject.map_or(in_doubt, |own| self.doubt.normalise(own) == text),
-            Value::Quoted(own) => (in_doubt || written == Written::Text) && **own == *text,
+    pub fn holds(&self, argument: &Argument, subject: &Argument, effort: &Effort) -> bool {
+        let (kind, in_doubt) = (argument.kind, self.doubt == Doubt::Holds);
+        let values = match (&self.test, kind) {
+            (_, Kind::Absent) => return false,
+            (Test::AtMost(most), Kind::Number(number)) => return number <= *most,
+            (Test::AtLeast(least), Kind::Number(number)) => return number >= *least,
+            (Test::IsOneOf(values), Kind::Text | Kind::Number(_) | Kind::Boolean) => values,
+            _ => return in_doubt,
+        };
+        let text = self.doubt.text_of(argument, effort);
+        let is_met = |value: &Value| match value {
+            Value::Subject if subject.kind == Kind::Doubtful => in_doubt,
+            Value::Subject => self.doubt.text_of(subject, effort) == text,
+            Value::Quoted(own) => (in_doubt || kind == Kind::Text) && **own == *text,
             Value::Bare(pattern, number) => {
                 let number = number.filter(|number| in_doubt || number.abs() <= MAX_EXACT);
-                number.map(Written::Number) == Some(written) || pattern.matches(text.as_bytes())
+                number.map(Kind::Number) == Some(kind) || pattern.matches(text.as_bytes(), effort)
             }
-        })
+        };
+        effort.spend(STEPS_PER_VALUE * values.len()) && values.iter().any(is_met)
     }
 
     pub fn bytes(&self) -> usize {
@@ -230,13 +174,9 @@ impl Value {
             SUBJECT if field == SUBJECT => "which always holds. Leave it out",
             SUBJECT => return Ok(Self::Subject),
             _ if text.starts_with(['"', '*']) && text.contains('"') => {
-                match Self::quoted(text, doubt) {
-                    Some(value) => return Ok(value),
-                    None => {
-                        "whose quotes do not hold one JSON string. Close them, and put nothing but * \
-                     beside them"
-                    }
-                }
+                let why = "whose quotes do not hold one JSON string. Close them, and put nothing \
+                           but * beside them";
+                return Self::quoted(text, doubt).ok_or_else(|| (text, why.to_owned()));
             }
             _ if text.starts_with('$') => {
                 "but $subject is the only variable. Put other text in double quotes"
@@ -252,8 +192,8 @@ impl Value {
                 return Err((text, format!("{why}. Write {meant}. {dot}")));
             }
             _ if text
-                .strip_prefix(field)
-                .is_some_and(|rest| rest.starts_with('=')) =>
+                .split_once('=')
+                .is_some_and(|(start, _)| start == field) =>
             {
                 let meant = quote(&format!("{field}=a|b"));
                 return Err((text, format!("which names its field twice. Write {meant}")));
@@ -270,11 +210,7 @@ impl Value {
     fn quoted(text: &str, doubt: Doubt) -> Option<Self> {
         let pieces = split(text, |c| c == '*').map(|piece| match piece {
             "" => Some(String::new()),
-            _ => Some(
-                doubt
-                    .normalise(&serde_json::from_str::<String>(piece).ok()?)
-                    .into(),
-            ),
+            _ => Some(doubt.normalise(&serde_json::from_str::<String>(piece).ok()?)),
         });
         Some(match &pieces.collect::<Option<Vec<String>>>()?[..] {
             [text] => Self::Quoted(text.as_str().into()),
@@ -283,24 +219,18 @@ impl Value {
     }
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Written {
-    Text,
-    Number(f64),
-    Boolean,
-}
-
 impl Doubt {
-    fn normalise(self, text: &str) -> Cow<'_, str> {
-        if self == Self::Fails {
-            return text.into();
+    fn normalise(self, text: &str) -> String {
+        match self {
+            Self::Fails => text.to_owned(),
+            Self::Holds => fold(text),
         }
-        // JavaScript's `trim` takes the byte order mark too.
-        let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
-        match text.is_ascii() {
-            true if !text.bytes().any(|byte| byte.is_ascii_uppercase()) => text.into(),
-            true => text.to_ascii_lowercase().into(),
-            false => fold_case(text).collect(),
+    }
+
+    fn text_of<'a>(self, argument: &'a Argument, effort: &Effort) -> &'a str {
+        match self {
+            Self::Fails => &argument.text,
+            Self::Holds => argument.folded(effort),
         }
     }
 }
@@ -317,17 +247,10 @@ pub fn quote_text(text: &str) -> String {
     if !text.is_empty() && text.chars().all(is_plain) && !is_other_kind {
         return text.to_owned();
     }
-    let mut quoted = String::from('"');
-    for c in text.chars() {
-        match c {
-            '"' | '\\' => quoted.extend(['\\', c]),
-            ' '..='~' => quoted.push(c),
-            _ => quoted.extend(
-                c.encode_utf16(&mut [0; 2])
-                    .iter()
-                    .map(|unit| format!("\\u{unit:04x}")),
-            ),
-        }
-    }
-    quoted + "\""
+    let escape = |unit: u16| match u8::try_from(unit).map(char::from) {
+        Ok(c @ ('"' | '\\')) => format!("\\{c}"),
+        Ok(c @ ' '..='~') => c.to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    format!("\"{}\"", String::from_iter(text.encode_utf16().map(escape)))
 }

@@ -1,7 +1,8 @@
 //! What the method `MCP` admits: the protocol's own traffic, in its revisions of 2025 and 2026.
 
-use super::condition::Argument;
-use crate::rules::body::Found;
+use std::collections::BTreeMap;
+
+use super::argument::{Argument, Kind};
 
 /// What tells a message's kind.
 pub const FIELDS: [&str; 3] = ["method", "result", "error"];
@@ -46,22 +47,15 @@ const PARAMS: &[&str] = &[
 /// Where `field` would be in a message, if it is not there as it stands.
 pub fn misplaced(field: &str) -> Option<String> {
     let inner = field.strip_prefix("params.");
-    let key = inner.unwrap_or(field).split('.').next().unwrap_or_default();
-    let (own, rest) = (
-        inner.map_or(KEYS, |_| PARAMS),
-        &inner.unwrap_or(field)[key.len()..],
-    );
-    let among = |keys: &[&'static str]| {
-        keys.iter()
-            .copied()
-            .find(|own| own.eq_ignore_ascii_case(key))
+    let path = inner.unwrap_or(field);
+    let (key, rest) = path.split_at(path.find('.').unwrap_or(path.len()));
+    let is_key = |own: &&&str| own.eq_ignore_ascii_case(key);
+    let meant = match (inner, KEYS.iter().find(is_key), PARAMS.iter().find(is_key)) {
+        (None, Some(key), _) => format!("{key}{rest}"),
+        (.., Some(key)) => format!("params.{key}{rest}"),
+        _ => format!("params.arguments.{path}"),
     };
-    match (among(PARAMS), among(KEYS).filter(|_| inner.is_none())) {
-        _ if own.contains(&key) => None,
-        (_, Some(key)) => Some(format!("{key}{rest}")),
-        (Some(key), None) => Some(format!("params.{key}{rest}")),
-        (None, None) => Some(format!("params.arguments.{key}{rest}")),
-    }
+    (meant != field).then_some(meant)
 }
 
 pub fn is_mcp_protocol(method: &str) -> bool {
@@ -69,15 +63,15 @@ pub fn is_mcp_protocol(method: &str) -> bool {
 }
 
 /// For a GET, a DELETE or a POST. `None` until enough of [`FIELDS`] are `known`.
-pub fn is_own_traffic(http_method: &str, known: &[Argument]) -> Option<bool> {
-    let found = |field: &str| Some(&known.iter().find(|known| *known.field == *field)?.found);
-    let has = |field| found(field).map(|found| *found != Found::Absent);
-    match (http_method == "POST", found("method")?) {
-        (true, Found::Text(method)) => Some(is_mcp_protocol(method)),
+pub fn is_own_traffic(http_method: &str, known: &BTreeMap<&str, &Argument>) -> Option<bool> {
+    let has = |field| Some(known.get(field)?.kind != Kind::Absent);
+    let method = known.get("method")?;
+    match (http_method == "POST", method.kind) {
+        (true, Kind::Text) => Some(is_mcp_protocol(&method.text)),
         // An answer to the server.
-        (true, Found::Absent) => Some(has("result")? || has("error")?),
+        (true, Kind::Absent) => Some(has("result")? || has("error")?),
         // The stream, or the end of a session.
-        (false, Found::Absent) => Some(true),
+        (false, Kind::Absent) => Some(true),
         _ => Some(false),
     }
 }

@@ -1,12 +1,14 @@
 //! Whether a call may go. It is pure, with no clock, file or lock.
 //!
 //! [`check`] compiles a rule's text, and [`judge`] gives the verdict of a list of layers on a call.
+//! Read `rule` and `condition` for the syntax, `trial` for the meaning, and `body` for the JSON.
 
+mod argument;
 pub mod body;
 mod call;
 mod check;
 mod condition;
-mod foreign;
+mod effort;
 mod layer;
 mod mcp;
 mod path;
@@ -18,11 +20,13 @@ mod rule_set;
 mod target;
 #[cfg(test)]
 mod tests;
+mod trial;
 mod verdict;
 
+pub use argument::Argument;
 pub use call::{Call, check_readable, envelope, read_arguments};
 pub use check::{check, warning};
-pub use condition::{Argument, SUBJECT, quote_text};
+pub use condition::{SUBJECT, quote_text};
 pub use layer::{Layer, Role};
 pub use mcp::is_mcp_protocol;
 pub use path::Path;

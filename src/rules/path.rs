@@ -15,8 +15,7 @@ pub struct Path {
 impl Path {
     /// Anything that two servers might read in two ways is refused, with what it holds.
     pub fn parse(path: &str) -> Result<Self, &'static str> {
-        let mut bytes = canonical(path)?;
-        bytes.push(b'/');
+        let bytes = canonical(path)?;
         let is_rpc = bytes.starts_with(RPC_PREFIX.as_bytes());
         Ok(Self { bytes, is_rpc })
     }
@@ -69,5 +68,6 @@ fn canonical(path: &str) -> Result<Vec<u8>, &'static str> {
             _ => {}
         }
     }
+    decoded.push(b'/');
     Ok(decoded)
 }

@@ -2,6 +2,10 @@
 
 use memchr::memmem;
 
+use super::effort::Effort;
+
+const STEPS_TO_START_A_SEARCH: usize = 32;
+
 /// The plain pieces between its stars.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Pattern {
@@ -31,7 +35,7 @@ impl Pattern {
         &self.start
     }
 
-    pub fn matches(&self, text: &[u8]) -> bool {
+    pub fn matches(&self, text: &[u8], effort: &Effort) -> bool {
         let Some(rest) = text.strip_prefix(&*self.start) else {
             return false;
         };
@@ -41,6 +45,10 @@ impl Pattern {
         let Some(rest) = rest.strip_suffix(&**end) else {
             return false;
         };
+        let steps = rest.len() + STEPS_TO_START_A_SEARCH * middle.len();
+        if !middle.is_empty() && !effort.spend(steps) {
+            return false;
+        }
         let rest = middle.iter().try_fold(rest, |rest, piece| {
             Some(&rest[memmem::find(rest, piece)? + piece.len()..])
         });

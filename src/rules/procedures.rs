@@ -14,6 +14,7 @@ const MAX_LINE_BYTES: usize = 1024;
 pub struct Procedure {
     pub name: String,
     pub path: Path,
+    /// In order, since a layer may declare thousands.
     pub fields: Vec<String>,
 }
 
@@ -34,7 +35,8 @@ impl Procedure {
         let Some(path) = path.filter(|_| is_procedure(&name) && !name.contains('*')) else {
             return Err(format!("does not start with one procedure's name. {form}"));
         };
-        let fields = Vec::from_iter(words);
+        let mut fields = Vec::from_iter(words);
+        fields.sort();
         if (fields.iter()).any(|field| field.contains('.') || check_field(field).is_err()) {
             return Err(format!("has a field that is not one plain key. {form}"));
         }
@@ -47,14 +49,11 @@ impl Procedure {
     }
 
     pub fn takes(&self, key: &str) -> bool {
-        self.fields.iter().any(|own| own == key)
+        (self.fields.binary_search_by(|own| own.as_str().cmp(key))).is_ok()
     }
 
     pub fn bytes(&self) -> usize {
-        let fields = self
-            .fields
-            .iter()
-            .map(|key| size_of::<String>() + key.len());
+        let fields = (self.fields.iter()).map(|key| size_of::<String>() + key.len());
         size_of::<Self>() + self.name.len() + self.path.as_bytes().len() + fields.sum::<usize>()
     }
 }
@@ -69,22 +68,17 @@ impl Procedures {
     /// `line` is like one of `procedures.txt`. An error is the end of "the procedure …".
     pub fn declare(&mut self, line: &str) -> Result<(), String> {
         if line.len() > MAX_LINE_BYTES {
-            return Err(
-                "is longer than the limit of 1 KiB. Name only fields that rules read".into(),
-            );
+            return Err("is longer than the limit of 1 KiB. Name fewer fields".into());
         } else if self.declared.len() == MAX_DECLARED {
-            return Err(format!(
-                "is past the limit of {MAX_DECLARED}. Declare fewer"
-            ));
+            return Err(format!("is past the limit of {MAX_DECLARED}. Use fewer"));
         }
         let mut new = Procedure::parse(line)?;
+        let earlier = self.at(&new.path).map(|known| known.fields.clone());
+        new.fields.extend(earlier.unwrap_or_default());
+        new.fields.sort();
         match find(&self.declared, &new.path) {
-            Ok(at) => self.declared[at].fields.extend(new.fields),
-            Err(at) => {
-                let of_the_sdk = Procedure::at(&new.path).map(|known| known.fields.clone());
-                new.fields.extend(of_the_sdk.unwrap_or_default());
-                self.declared.insert(at, new);
-            }
+            Ok(at) => self.declared[at] = new,
+            Err(at) => self.declared.insert(at, new),
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::call::Call;
 use super::layer::Layer;
-use super::rule_set::Objection;
+use super::rule::Rule;
 use crate::base::problem::{Code, Problem};
 use crate::base::text::quote;
 
@@ -12,7 +12,13 @@ pub struct Refusal<'a> {
 }
 
 pub(super) enum Reason<'a> {
-    Rules(Objection<'a>),
+    DeniedBy(&'a Rule),
+    /// With the field that kept the nearest allow rule from holding, if one covered the path.
+    NotAllowed(Option<&'a str>),
+    NoWebSocketRule,
+    /// The rule needs a field whose value is not known.
+    Undecided(&'a Rule),
+    TooCostly,
     Ambiguous(Box<Problem>),
     Broken,
     Stopped(&'a str),
@@ -29,41 +35,32 @@ pub struct Blame {
 
 impl Refusal<'_> {
     pub fn is_undecided(&self) -> bool {
-        matches!(self.reason, Reason::Rules(Objection::Undecided(_)))
+        matches!(self.reason, Reason::Undecided(_))
     }
 
     /// Of several, the highest is given: one that needs no body, and rather a deny rule.
     pub(super) fn rank(&self) -> u8 {
         match self.reason {
-            Reason::Rules(Objection::Undecided(_)) => 0,
-            Reason::Rules(Objection::NotAllowed(_) | Objection::NoWebSocketRule) => 1,
+            Reason::Undecided(_) => 0,
+            Reason::NotAllowed(_) | Reason::NoWebSocketRule => 1,
             _ => 2,
         }
     }
 
     pub fn blame(&self) -> Blame {
-        let (rule, field) = match &self.reason {
-            Reason::Rules(Objection::DeniedBy(rule) | Objection::Undecided(rule)) => {
-                (rule.text().to_owned(), None)
-            }
-            Reason::Rules(Objection::NotAllowed(field)) => (self.layer.list_name("allow"), *field),
-            Reason::Rules(Objection::NoWebSocketRule) => (self.layer.list_name("allow"), None),
-            _ => (self.layer.name.to_owned(), None),
+        let layer = self.layer.name.to_owned();
+        let (rule, field) = match self.reason {
+            Reason::DeniedBy(rule) | Reason::Undecided(rule) => (rule.text().to_owned(), None),
+            Reason::NotAllowed(field) => (self.layer.list_name("allow"), field.map(str::to_owned)),
+            Reason::NoWebSocketRule => (self.layer.list_name("allow"), None),
+            _ => (layer.clone(), None),
         };
-        Blame {
-            layer: self.layer.name.to_owned(),
-            rule,
-            field: field.map(str::to_owned),
-        }
+        Blame { layer, rule, field }
     }
 
     pub fn problem(&self, call: &Call<'_>) -> Problem {
         let Self { layer, reason } = self;
-        let (name, allow, deny) = (
-            layer.name,
-            layer.list_name("allow"),
-            layer.list_name("deny"),
-        );
+        let (name, allow) = (layer.name, layer.list_name("allow"));
         let ask = match layer.grant() {
             Some(_) => "If the task needs this call, its host must ask for a grant that allows it",
             None => {
@@ -77,34 +74,32 @@ impl Refusal<'_> {
                 format!("is denied because the new policy file {name} is broken"),
                 "Whoever runs the proxy can find the line in its log",
             ),
-            Reason::Rules(Objection::DeniedBy(rule)) => {
-                let rule = layer.show(rule);
+            Reason::DeniedBy(rule) => {
+                let (rule, deny) = (layer.show(rule), layer.list_name("deny"));
                 (format!("is denied by the rule {rule} in {deny}"), ask)
             }
-            Reason::Rules(Objection::NotAllowed(None)) => {
-                (format!("matches no rule in {allow}"), ask)
+            Reason::NotAllowed(field) => {
+                let why = field.map(|field| format!(", because of its {}", quote(field)));
+                let why = why.unwrap_or_default();
+                (format!("matches no rule in {allow}{why}"), ask)
             }
-            Reason::Rules(Objection::NotAllowed(Some(field))) => {
-                let field = quote(field);
-                (
-                    format!("matches no rule in {allow}, because of its {field}"),
-                    ask,
-                )
-            }
-            Reason::Rules(Objection::NoWebSocketRule) => (
+            Reason::NoWebSocketRule => (
                 format!("opens a WebSocket, but matches no WS rule in {allow}"),
                 "No rule can see a WebSocket's messages. To allow one all the same, add \
                  `WS /its/path` to that list, beside `* *` if it had no rule",
             ),
-            Reason::Rules(Objection::Undecided(rule)) => {
+            Reason::Undecided(rule) => {
                 let rule = layer.show(rule);
+                let cause = format!("was open when the rule {rule} came in {name}");
                 (
-                    format!(
-                        "was open when the rule {rule} came in {name}, and can't be judged by it"
-                    ),
+                    cause + ", and can't be judged by it",
                     "A new call will be judged as usual",
                 )
             }
+            Reason::TooCostly => (
+                format!("takes too much work to judge by the rules of {name}"),
+                "Send a shorter path and values, or have fewer rules search them with `*text*`",
+            ),
         };
         let call = quote(&format!("{} {}", call.method, call.path));
         Code::PolicyDenied.because(format!("The call {call} {cause}"), fix)

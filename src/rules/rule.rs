@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::condition::{self, Condition, Doubt};
+use super::effort::Effort;
 use super::path::Path;
 use super::target::{FORM, Target};
 use crate::base::key::hash;
@@ -84,10 +85,10 @@ impl Rule {
             let incomplete = || malformed(&text[text.len()..], format!("is incomplete. {FORM}"));
             words.next().ok_or_else(incomplete)
         };
-        let mut rate = None;
+        let mut rate = Rate::default();
         if list == List::Limits {
             let word = next()?;
-            rate = Some(parse_rate(word).map_err(|why| malformed(word, why))?);
+            rate = Rate::parse(word).map_err(|why| malformed(word, why))?;
         }
         let first = next()?;
         let method = (METHODS.iter().copied()).find(|known| known.eq_ignore_ascii_case(first));
@@ -113,21 +114,17 @@ impl Rule {
                 malformed(part, format!("has the condition {}, {why}", quote(word)))
             })
         });
-        let rate = rate.map(|(ceiling, period)| {
-            let method = method.unwrap_or("*");
-            let period_ms = period.map_or(0, |period| period.as_millis()).to_le_bytes();
-            let (target, words) = (target.spelling(), words.iter().map(|word| word.as_bytes()));
-            let hash = hash(
-                [&period_ms, method.as_bytes(), &target]
-                    .into_iter()
-                    .chain(words),
-            );
-            Rate {
-                ceiling,
-                period,
-                counter: u64::from_le_bytes(std::array::from_fn(|at| hash[at])),
-            }
-        });
+        if list == List::Limits {
+            let period_ms = rate.period.unwrap_or_default().as_millis().to_le_bytes();
+            let head = [
+                &period_ms,
+                method.unwrap_or("*").as_bytes(),
+                &target.spelling(),
+            ];
+            let words = words.iter().map(|word| word.as_bytes());
+            let hash = hash(head.into_iter().chain(words));
+            rate.counter = u64::from_le_bytes(std::array::from_fn(|at| hash[at]));
+        }
         Ok(Self {
             conditions: conditions.collect::<Result<_, _>>()?,
             text: text.into(),
@@ -135,7 +132,7 @@ impl Rule {
             method,
             target_at,
             target,
-            rate: rate.unwrap_or_default(),
+            rate,
         })
     }
 
@@ -163,7 +160,7 @@ impl Rule {
     }
 
     pub fn covers(&self, path: &Path) -> bool {
-        self.target.covers(path)
+        self.target.covers(path, &Effort::default())
     }
 
     /// The same rule for another path or procedure, which brings its method along if it has one.
@@ -188,36 +185,32 @@ impl Rule {
     }
 }
 
-fn parse_rate(rate: &str) -> Result<(u64, Option<Duration>), String> {
-    let form = "Write COUNT/PERIOD and then a rule, as in `20/1h workflows.executeWorkflow`";
-    let (count, period) = match rate.split_once('/') {
-        Some((count, period)) => (count, Some(period)),
-        None => (rate, None),
-    };
-    let count = count.replace('_', "").parse().ok();
-    let count = count.filter(|count| (1..=MAX_COUNT).contains(count));
-    let count = count.ok_or(format!(
-        "does not start with a count from 1 to {MAX_COUNT}. {form}"
-    ))?;
-    let Some(period) = period else {
-        return Ok((count, None));
-    };
-    if period.trim_start_matches(|c: char| c.is_ascii_digit()) == "M" {
-        return Err("has an M, which may mean minutes or months. Write 1m or 30d".to_owned());
+impl Rate {
+    fn parse(rate: &str) -> Result<Self, String> {
+        let form = "Write COUNT/PERIOD and then a rule, as in `20/1h workflows.executeWorkflow`";
+        let (count, period) = rate.split_once('/').unzip();
+        let ceiling = (count.unwrap_or(rate).replace('_', "").parse().ok())
+            .filter(|count| (1..=MAX_COUNT).contains(count))
+            .ok_or_else(|| format!("does not start with a count from 1 to {MAX_COUNT}. {form}"))?;
+        let no_period = || format!("has no period such as 30s, 5m, 1h or 30d, up to 31d. {form}");
+        let period = period.map(|period| parse_period(period).ok_or_else(no_period));
+        Ok(Self {
+            ceiling,
+            period: period.transpose()?,
+            counter: 0,
+        })
     }
-    // As in `20/h`. A bare number would be seconds, which few would guess.
-    let one = if period.starts_with(char::is_alphabetic) {
-        "1"
-    } else {
-        ""
+}
+
+/// Few would guess that a bare number is seconds, or that `M` is months.
+fn parse_period(text: &str) -> Option<Duration> {
+    let has_unit = text.ends_with(|c: char| c.is_alphabetic() && c != 'M');
+    let period = match text.starts_with(char::is_alphabetic) {
+        true => forms::duration(&format!("1{text}")),
+        false => forms::duration(text),
     };
-    let period = Some(period).filter(|period| period.ends_with(char::is_alphabetic));
-    let period = period.and_then(|period| forms::duration(&format!("{one}{period}")).ok());
-    let period = period.filter(|period| (Duration::from_millis(1)..=MAX_PERIOD).contains(period));
-    let period = period.ok_or(format!(
-        "has no period such as 30s, 5m, 1h or 31d, the longest. {form}"
-    ))?;
-    Ok((count, Some(period)))
+    let period = period.ok().filter(|_| has_unit);
+    period.filter(|period| (Duration::from_millis(1)..=MAX_PERIOD).contains(period))
 }
 
 fn not_a_procedure(word: &str) -> String {

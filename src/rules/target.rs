@@ -2,6 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
+use super::effort::Effort;
 use super::path::{Path, RPC_PREFIX};
 use super::pattern::Pattern;
 
@@ -60,7 +61,7 @@ impl Target {
     }
 
     /// With or without its final slash, so `/a/*` covers `/a`.
-    pub fn covers(&self, path: &Path) -> bool {
+    pub fn covers(&self, path: &Path, effort: &Effort) -> bool {
         let pattern = match path.is_rpc() {
             true => &self.rpcs,
             false => &self.others,
@@ -68,7 +69,8 @@ impl Target {
         let path = path.as_bytes();
         pattern.as_ref().is_some_and(|pattern| {
             path.starts_with(pattern.start())
-                && (pattern.matches(&path[..path.len() - 1]) || pattern.matches(path))
+                && (pattern.matches(&path[..path.len() - 1], effort)
+                    || pattern.matches(path, effort))
         })
     }
 

@@ -4,7 +4,7 @@ use super::call::Call;
 use super::layer::{Layer, Role};
 use super::refusal::{Blame, Reason, Refusal};
 use super::rule::Rule;
-use super::rule_set::{Findings, mark};
+use super::trial::{Trial, mark, subject_of};
 
 #[derive(Default)]
 pub struct Verdict<'a> {
@@ -24,24 +24,30 @@ pub struct Limit<'a> {
     pub layer: Layer<'a>,
 }
 
-pub fn judge<'a>(call: &Call<'_>, layers: impl IntoIterator<Item = Layer<'a>>) -> Verdict<'a> {
-    let (mut verdict, mut findings) = (Verdict::default(), Findings::default());
-    let path = call.canonical_path();
-    for layer in layers {
+pub fn judge<'a>(
+    call: &Call<'_>,
+    layers: impl IntoIterator<Item = Layer<'a>, IntoIter: Clone>,
+) -> Verdict<'a> {
+    let (path, subject) = (call.canonical_path(), subject_of(call));
+    let (mut verdict, mut trial) = (Verdict::default(), Trial::new(call, &subject));
+    let layers = layers.into_iter();
+    // Those that only observe come last, so that the work they take can't refuse a call.
+    let enforced = layers.clone().filter(|layer| layer.is_enforced());
+    for layer in enforced.chain(layers.filter(|layer| !layer.is_enforced())) {
         let reason = match (layer.role, layer.rules(), &path) {
             (Role::Stops(reason), ..) => Some(Reason::Stopped(reason)),
             (_, None, _) => Some(Reason::Broken),
             (_, Some(rules), _) if rules.is_empty() => None,
-            (_, Some(rules), Ok(path)) => rules.judge(call, path, &mut findings).map(Reason::Rules),
+            (_, Some(rules), Ok(path)) => trial.objection(rules, path),
             (_, Some(_), Err(problem)) => Some(Reason::Ambiguous(problem.clone().into())),
         };
-        let limits = findings.limits.drain(..).map(|rule| Limit { rule, layer });
+        let limits = trial.limits.drain(..).map(|rule| Limit { rule, layer });
         match reason {
             Some(reason) => verdict.object(Refusal { layer, reason }),
             None => verdict.limits.extend(limits),
         }
     }
-    (verdict.unknown, verdict.passed) = (findings.unknown, findings.passed);
+    (verdict.unknown, verdict.passed) = (trial.unknown(), trial.passed);
     verdict
 }
 
@@ -51,10 +57,7 @@ impl<'a> Verdict<'a> {
             true => &mut self.refusal,
             false => &mut self.observed,
         };
-        if best
-            .as_ref()
-            .is_none_or(|best| best.rank() < refusal.rank())
-        {
+        if best.as_ref().map(Refusal::rank) < Some(refusal.rank()) {
             *best = Some(refusal);
         }
     }

@@ -14,20 +14,14 @@ pub enum Kind {
     Null,
 }
 
-/// What was kept of a key or a scalar: a text as decoded, anything else as written.
-#[derive(Clone, Copy)]
-pub struct Kept<'a> {
-    pub bytes: &'a [u8],
-    pub is_whole: bool,
-}
-
+/// A text comes decoded, and any other scalar as written. One that is past its room is `None`.
 pub trait Visitor {
     /// How many bytes to keep of the key or scalar that starts now.
     fn room(&self, is_key: bool) -> usize;
-    fn key(&mut self, key: Kept<'_>);
+    fn key(&mut self, key: Option<&str>);
     /// A scalar once it has ended; an object or a list, with nothing kept, as it opens. Unless
     /// this returns true, the visitor sees nothing of what is in it, nor its close.
-    fn value(&mut self, kind: Kind, text: Kept<'_>) -> bool;
+    fn value(&mut self, kind: Kind, text: Option<&str>) -> bool;
     fn close(&mut self);
 }
 
@@ -37,31 +31,28 @@ pub enum Invalid {
     TooDeep,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum State {
-    Key,
-    KeyOrEnd,
-    InKey,
-    Colon,
+    #[default]
     Value,
     ValueOrEnd,
-    InText,
-    InNumber,
-    /// `true`, `false` or `null`.
-    InWord,
+    Key,
+    KeyOrEnd,
+    Colon,
     AfterValue,
-}
-
-#[derive(Clone, Copy)]
-enum Escape {
-    Begun,
+    Text,
+    Escape,
     /// With the digits that are left, and the value so far.
     Unicode(u8, u16),
+    Number(Digits),
+    /// `true`, `false` or `null`, with the letters that are left.
+    Word(Kind, &'static [u8]),
 }
 
 /// What a number has had so far.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Digits {
+    Start,
     Sign,
     Zero,
     Whole,
@@ -70,257 +61,151 @@ enum Digits {
     E,
     ExponentSign,
     Exponent,
+    /// A byte that is no longer part of it.
+    End,
 }
 
 impl Digits {
-    fn then(self, byte: u8) -> Option<Self> {
-        use Digits::{E, Exponent, ExponentSign, Fraction, Point, Sign, Whole, Zero};
-        Some(match (self, byte) {
-            (Sign, b'0') => Zero,
-            (Sign | Whole, b'0'..=b'9') => Whole,
+    fn then(self, byte: u8) -> Result<Self, Invalid> {
+        use Digits::{E, End, Exponent, ExponentSign, Fraction, Point, Sign, Start, Whole, Zero};
+        Ok(match (self, byte) {
+            (Start, b'-') => Sign,
+            (Start | Sign, b'0') => Zero,
+            (Start | Sign | Whole, b'0'..=b'9') => Whole,
             (Zero | Whole, b'.') => Point,
             (Point | Fraction, b'0'..=b'9') => Fraction,
             (Zero | Whole | Fraction, b'e' | b'E') => E,
             (E, b'+' | b'-') => ExponentSign,
             (E | ExponentSign | Exponent, b'0'..=b'9') => Exponent,
-            _ => return None,
+            (Zero | Whole | Fraction | Exponent, _) => End,
+            _ => return Err(Invalid::Syntax),
         })
-    }
-
-    fn may_end(self) -> bool {
-        matches!(
-            self,
-            Self::Zero | Self::Whole | Self::Fraction | Self::Exponent
-        )
     }
 }
 
+#[derive(Default)]
 pub struct Reader {
     state: State,
-    escape: Option<Escape>,
-    digits: Digits,
-    /// With the letters that are left.
-    word: (Kind, &'static [u8]),
-    /// A bit for each open container: 1 for an object.
-    objects: [u64; MAX_DEPTH / 64],
-    depth: usize,
-    /// How many of the open containers the visitor does not see.
+    is_in_key: bool,
+    /// The objects and lists that are open.
+    open: Vec<Kind>,
+    /// How many of them the visitor does not see.
     unseen: usize,
     kept: Vec<u8>,
-    room: usize,
-    is_whole: bool,
+    /// How much more may be kept, or `None` once something was not.
+    room: Option<usize>,
     high_surrogate: Option<u16>,
 }
 
 impl Reader {
-    pub fn new() -> Self {
-        Self {
-            state: State::Value,
-            escape: None,
-            digits: Digits::Sign,
-            word: (Kind::Null, b""),
-            objects: [0; _],
-            depth: 0,
-            unseen: 0,
-            kept: Vec::with_capacity(64),
-            room: 0,
-            is_whole: true,
-            high_surrogate: None,
-        }
-    }
-
     /// After an error it must not be fed again.
     pub fn feed(&mut self, mut input: &[u8], visitor: &mut impl Visitor) -> Result<(), Invalid> {
-        let input = &mut input;
-        // In the order of an object's member. One `match` would cost a jump that can't be predicted.
-        while !input.is_empty() {
-            if matches!(self.state, State::Key | State::KeyOrEnd)
-                && let Some(byte) = next_token(input)
-            {
-                self.state = self.start_key(byte, visitor)?;
-            }
-            if self.state == State::InKey && self.read_text(input)? {
-                if self.unseen == 0 {
-                    visitor.key(self.kept());
+        loop {
+            if self.state == State::Text {
+                let is_special = |byte: &u8| matches!(byte, ..b' ' | b'"' | b'\\');
+                let length = input.iter().position(is_special).unwrap_or(input.len());
+                if length > 0 {
+                    self.keep(&input[..length]);
+                    input = &input[length..];
                 }
-                self.state = State::Colon;
             }
-            if self.state == State::Colon
-                && let Some(byte) = next_token(input)
+            let Some(&byte) = input.split_off_first() else {
+                return Ok(());
+            };
+            if let State::Number(digits) = self.state
+                && digits.then(byte)? == Digits::End
             {
-                self.state = (byte == b':')
-                    .then_some(State::Value)
-                    .ok_or(Invalid::Syntax)?;
+                self.state = self.end_scalar(Kind::Number, visitor);
             }
-            if matches!(self.state, State::Value | State::ValueOrEnd)
-                && let Some(byte) = next_token(input)
-            {
-                self.state = self.start_value(byte, visitor)?;
-            }
-            if self.state == State::InText && self.read_text(input)? {
-                self.end_scalar(Kind::Text, visitor);
-            }
-            if self.state == State::InNumber && self.read_number(input)? {
-                self.end_scalar(Kind::Number, visitor);
-            }
-            if self.state == State::InWord && self.read_word(input)? {
-                self.end_scalar(self.word.0, visitor);
-            }
-            if self.state == State::AfterValue
-                && let Some(byte) = next_token(input)
-            {
-                self.state = self.go_on(byte, visitor)?;
-            }
+            self.state = self.step(byte, visitor)?;
         }
-        Ok(())
     }
 
     pub fn finish(&mut self, visitor: &mut impl Visitor) -> Result<(), Invalid> {
         // Only a number needs something to follow it.
         self.feed(b" ", visitor)?;
-        match (self.state, self.depth) {
-            (State::AfterValue, 0) => Ok(()),
-            _ => Err(Invalid::Syntax),
-        }
+        let is_whole = self.state == State::AfterValue && self.open.is_empty();
+        is_whole.then_some(()).ok_or(Invalid::Syntax)
     }
 
-    /// This and the next two say whether it has ended.
-    #[inline(always)]
-    fn read_text(&mut self, input: &mut &[u8]) -> Result<bool, Invalid> {
-        loop {
-            if self.escape.is_some() {
-                self.read_escape(input)?;
-            }
-            let plain;
-            (plain, *input) = input.split_at(plain_length(input));
-            if !plain.is_empty() {
-                self.keep(plain);
-            }
-            match input.split_off_first() {
-                None => return Ok(false),
-                Some(b'"') => return Ok(true),
-                Some(b'\\') => self.escape = Some(Escape::Begun),
-                Some(_) => return Err(Invalid::Syntax),
-            }
-        }
-    }
-
-    fn read_number(&mut self, input: &mut &[u8]) -> Result<bool, Invalid> {
-        let whole = *input;
-        while let Some(digits) = input.first().and_then(|byte| self.digits.then(*byte)) {
-            (self.digits, *input) = (digits, &input[1..]);
-        }
-        self.keep(&whole[..whole.len() - input.len()]);
-        match input.is_empty() || self.digits.may_end() {
-            true => Ok(!input.is_empty()),
-            false => Err(Invalid::Syntax),
-        }
-    }
-
-    fn read_word(&mut self, input: &mut &[u8]) -> Result<bool, Invalid> {
-        while let Some(letter) = self.word.1.first() {
-            match input.split_off_first() {
-                None => return Ok(false),
-                Some(byte) if byte == letter => self.keep(&[*byte]),
-                Some(_) => return Err(Invalid::Syntax),
-            }
-            self.word.1 = &self.word.1[1..];
-        }
-        Ok(true)
-    }
-
-    fn read_escape(&mut self, input: &mut &[u8]) -> Result<(), Invalid> {
-        while let Some(escape) = self.escape
-            && let Some(&byte) = input.split_off_first()
-        {
-            self.escape = None;
-            match escape {
-                Escape::Begun if byte == b'u' => self.escape = Some(Escape::Unicode(4, 0)),
-                Escape::Begun => self.keep(&[unescape(byte)?]),
-                Escape::Unicode(left, unit) => {
-                    let digit = char::from(byte).to_digit(16).ok_or(Invalid::Syntax)?;
-                    match (left - 1, unit << 4 | digit as u16) {
-                        (0, unit) => self.keep_unit(unit),
-                        (left, unit) => self.escape = Some(Escape::Unicode(left, unit)),
-                    }
+    fn step(&mut self, byte: u8, visitor: &mut impl Visitor) -> Result<State, Invalid> {
+        let within = self.open.last().copied();
+        Ok(match (self.state, byte) {
+            (State::Text, b'"') => self.end_scalar(Kind::Text, visitor),
+            (State::Text, b'\\') => State::Escape,
+            (State::Escape, b'u') => State::Unicode(4, 0),
+            (State::Escape, _) => self.keep_unit(unescape(byte)?.into()),
+            (State::Unicode(left, unit), _) => {
+                let digit = char::from(byte).to_digit(16).ok_or(Invalid::Syntax)?;
+                match (left - 1, unit << 4 | digit as u16) {
+                    (0, unit) => self.keep_unit(unit),
+                    (left, unit) => State::Unicode(left, unit),
                 }
             }
-        }
-        Ok(())
+            (State::Number(digits), _) => {
+                self.keep(&[byte]);
+                State::Number(digits.then(byte)?)
+            }
+            (State::Word(kind, [letter, rest @ ..]), _) if byte == *letter => {
+                self.keep(&[byte]);
+                match rest {
+                    [] => self.end_scalar(kind, visitor),
+                    _ => State::Word(kind, rest),
+                }
+            }
+            (State::Text | State::Word(..), _) => return Err(Invalid::Syntax),
+            (state, b' ' | b'\t' | b'\n' | b'\r') => state,
+            (State::AfterValue | State::KeyOrEnd, b'}') if within == Some(Kind::Object) => {
+                self.close(visitor)
+            }
+            (State::AfterValue | State::ValueOrEnd, b']') if within == Some(Kind::List) => {
+                self.close(visitor)
+            }
+            (State::AfterValue, b',') if within == Some(Kind::Object) => State::Key,
+            (State::AfterValue, b',') if within == Some(Kind::List) => State::Value,
+            (State::Colon, b':') => State::Value,
+            (State::Key | State::KeyOrEnd, b'"') => self.start(true, byte, visitor)?,
+            (State::Value | State::ValueOrEnd, _) => self.start(false, byte, visitor)?,
+            _ => return Err(Invalid::Syntax),
+        })
     }
 
-    fn start_key(&mut self, byte: u8, visitor: &mut impl Visitor) -> Result<State, Invalid> {
-        self.start_keeping(true, visitor);
-        match byte {
-            b'"' => Ok(State::InKey),
-            b'}' if self.state == State::KeyOrEnd => Ok(self.close(visitor)),
-            _ => Err(Invalid::Syntax),
-        }
-    }
-
-    fn start_value(&mut self, byte: u8, visitor: &mut impl Visitor) -> Result<State, Invalid> {
-        const WORDS: [(Kind, &[u8]); 3] = [
-            (Kind::Boolean, b"true"),
-            (Kind::Boolean, b"false"),
-            (Kind::Null, b"null"),
-        ];
-        self.start_keeping(false, visitor);
+    /// At the first byte of a key or a value.
+    fn start(
+        &mut self,
+        is_key: bool,
+        byte: u8,
+        visitor: &mut impl Visitor,
+    ) -> Result<State, Invalid> {
+        self.is_in_key = is_key;
+        self.room = (self.unseen == 0).then(|| visitor.room(is_key));
+        self.kept.clear();
         let state = match byte {
-            b'"' => return Ok(State::InText),
+            b'"' => return Ok(State::Text),
             b'{' => return self.open(Kind::Object, visitor).and(Ok(State::KeyOrEnd)),
             b'[' => return self.open(Kind::List, visitor).and(Ok(State::ValueOrEnd)),
-            b']' if self.state == State::ValueOrEnd => return Ok(self.close(visitor)),
-            ..b'a' => {
-                self.digits = Digits::Sign;
-                if byte != b'-' {
-                    self.digits = Digits::Sign.then(byte).ok_or(Invalid::Syntax)?;
-                }
-                State::InNumber
-            }
-            _ => {
-                let word = WORDS.iter().find(|(_, word)| word[0] == byte);
-                self.word = word
-                    .map(|(kind, word)| (*kind, &word[1..]))
-                    .ok_or(Invalid::Syntax)?;
-                State::InWord
-            }
+            b't' => State::Word(Kind::Boolean, b"rue"),
+            b'f' => State::Word(Kind::Boolean, b"alse"),
+            b'n' => State::Word(Kind::Null, b"ull"),
+            _ => State::Number(Digits::Start.then(byte)?),
         };
         self.keep(&[byte]);
         Ok(state)
     }
 
-    /// After a value.
-    fn go_on(&mut self, byte: u8, visitor: &mut impl Visitor) -> Result<State, Invalid> {
-        let innermost = self.depth.checked_sub(1).ok_or(Invalid::Syntax)?;
-        let is_in_object = self.objects[innermost / 64] >> (innermost % 64) & 1 == 1;
-        match (is_in_object, byte) {
-            (true, b',') => Ok(State::Key),
-            (false, b',') => Ok(State::Value),
-            (true, b'}') | (false, b']') => Ok(self.close(visitor)),
-            _ => Err(Invalid::Syntax),
-        }
-    }
-
     fn open(&mut self, kind: Kind, visitor: &mut impl Visitor) -> Result<(), Invalid> {
-        let bits = self
-            .objects
-            .get_mut(self.depth / 64)
-            .ok_or(Invalid::TooDeep)?;
-        let bit = 1 << (self.depth % 64);
-        *bits = if kind == Kind::Object {
-            *bits | bit
-        } else {
-            *bits & !bit
-        };
-        self.depth += 1;
-        if self.unseen > 0 || !visitor.value(kind, self.kept()) {
+        if self.open.len() == MAX_DEPTH {
+            return Err(Invalid::TooDeep);
+        }
+        self.open.push(kind);
+        if self.unseen > 0 || !visitor.value(kind, None) {
             self.unseen += 1;
         }
         Ok(())
     }
 
     fn close(&mut self, visitor: &mut impl Visitor) -> State {
-        self.depth -= 1;
+        self.open.pop();
         match self.unseen {
             0 => visitor.close(),
             _ => self.unseen -= 1,
@@ -328,95 +213,43 @@ impl Reader {
         State::AfterValue
     }
 
-    fn end_scalar(&mut self, kind: Kind, visitor: &mut impl Visitor) {
-        if self.unseen == 0 {
-            visitor.value(kind, self.kept());
+    fn end_scalar(&mut self, kind: Kind, visitor: &mut impl Visitor) -> State {
+        self.keep(&[]);
+        let text = self.room.map(|_| String::from_utf8_lossy(&self.kept));
+        match (self.unseen, self.is_in_key) {
+            (0, true) => visitor.key(text.as_deref()),
+            (0, false) => _ = visitor.value(kind, text.as_deref()),
+            _ => {}
         }
-        self.state = State::AfterValue;
-    }
-
-    fn start_keeping(&mut self, is_key: bool, visitor: &impl Visitor) {
-        self.is_whole = self.unseen == 0;
-        if self.is_whole {
-            self.kept.clear();
-            (self.room, self.high_surrogate) = (visitor.room(is_key), None);
-        }
-    }
-
-    fn kept(&mut self) -> Kept<'_> {
-        if self.high_surrogate.is_some() {
-            self.keep(&[]);
-        }
-        Kept {
-            bytes: &self.kept,
-            is_whole: self.is_whole,
+        match self.is_in_key {
+            true => State::Colon,
+            false => State::AfterValue,
         }
     }
 
-    #[inline(always)]
+    /// Any bytes, even none, end a surrogate pair that has only its first half.
     fn keep(&mut self, bytes: &[u8]) {
-        if self.is_whole {
-            self.append(bytes);
-        }
-    }
-
-    fn append(&mut self, bytes: &[u8]) {
         if self.high_surrogate.take().is_some() {
-            self.keep_char(char::REPLACEMENT_CHARACTER);
+            self.keep("\u{fffd}".as_bytes());
         }
-        self.is_whole &= self.kept.len() + bytes.len() <= self.room;
-        if self.is_whole {
+        self.room = self.room.and_then(|room| room.checked_sub(bytes.len()));
+        if self.room.is_some() {
             self.kept.extend_from_slice(bytes);
         }
     }
 
-    fn keep_unit(&mut self, unit: u16) {
+    fn keep_unit(&mut self, unit: u16) -> State {
         if (0xd800..0xdc00).contains(&unit) {
             self.keep(&[]);
             self.high_surrogate = Some(unit);
-        } else {
-            for decoded in char::decode_utf16(self.high_surrogate.take().into_iter().chain([unit]))
-            {
-                self.keep_char(decoded.unwrap_or(char::REPLACEMENT_CHARACTER));
-            }
+            return State::Text;
         }
-    }
-
-    fn keep_char(&mut self, c: char) {
-        self.keep(c.encode_utf8(&mut [0; 4]).as_bytes());
-    }
-}
-
-/// The next byte that is no space.
-fn next_token(input: &mut &[u8]) -> Option<u8> {
-    loop {
-        let byte = *input.split_off_first()?;
-        if byte > b' ' || !b" \t\n\r".contains(&byte) {
-            return Some(byte);
+        for decoded in char::decode_utf16(self.high_surrogate.take().into_iter().chain([unit])) {
+            let decoded = decoded.unwrap_or(char::REPLACEMENT_CHARACTER);
+            self.keep(decoded.encode_utf8(&mut [0; 4]).as_bytes());
         }
+        State::Text
     }
-}
-
-/// Up to the next quote, backslash or control character. It looks at eight bytes at a time.
-fn plain_length(text: &[u8]) -> usize {
-    let each = |byte: u8| u64::from_le_bytes([byte; 8]);
-    let (words, rest) = text.as_chunks();
-    for (index, word) in words
-        .iter()
-        .map(|word| u64::from_le_bytes(*word))
-        .enumerate()
-    {
-        // An ASCII byte borrows, and so gets its top bit, only if it is below what is taken from it.
-        let borrows = word.wrapping_sub(each(b' '))
-            | (word ^ each(b'"')).wrapping_sub(each(1))
-            | (word ^ each(b'\\')).wrapping_sub(each(1));
-        let found = borrows & !word & each(0x80);
-        if found != 0 {
-            return 8 * index + found.trailing_zeros() as usize / 8;
-        }
-    }
-    let is_plain = |byte: &&u8| !matches!(byte, ..b' ' | b'"' | b'\\');
-    8 * words.len() + rest.iter().take_while(is_plain).count()
 }
 
 fn unescape(letter: u8) -> Result<u8, Invalid> {

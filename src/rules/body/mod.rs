@@ -1,18 +1,16 @@
 //! Reads named fields from a call's JSON as it passes, for the policy's conditions and for receipts.
 
-mod encoding;
 mod json;
 mod picker;
 #[cfg(test)]
 mod tests;
 
-use http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
+use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderMap, Method};
 
-pub use encoding::Encoding;
-pub use json::MAX_DEPTH;
-pub use picker::{Envelope, Found, Picked, Picker, Unreadable};
+pub use json::{Invalid, MAX_DEPTH};
+pub use picker::{Envelope, Found, Picked, Picker};
 
 /// Why a server might take a message's input from anywhere but its body, read as JSON.
 pub fn why_not_json(headers: &HeaderMap) -> Option<&'static str> {
@@ -51,6 +49,9 @@ pub fn why_not_in_body(
         Some("has `data` in its query")
     } else if has_body && matches!(request.method, Method::GET | Method::HEAD) {
         Some("is a GET or HEAD with a body")
+    } else if has_body && request.headers.contains_key(CONTENT_ENCODING) {
+        // A server may not undo it, and the same bytes can be both JSON and deflate.
+        Some("has a Content-Encoding")
     } else {
         None
     }

@@ -1,16 +1,23 @@
 //! Picks the values of dotted fields out of JSON, as a JavaScript server would read them.
+//!
+//! The fields make a tree of keys, so that a key of the body costs one lookup.
 
-use super::json::{Invalid, Kept, Kind, Reader, Visitor};
+use std::collections::BTreeMap;
+
+use super::json::{Invalid, Kind, Reader, Visitor};
 use crate::base::text::{MAX_FIELD_BYTES, fold_case};
 
-/// Stands for a key that no field can name, such as one with a dot.
-const UNNAMEABLE: &str = "\0";
 /// No longer key is a field in another letter case, in which `k` alone can take three bytes.
 const MAX_KEY_BYTES: usize = 4 * MAX_FIELD_BYTES;
+/// A merge takes it for an object's parent.
+const PROTO: &str = "__proto__";
+const ROOT: usize = 0;
+/// The root's first child, which is `json` in an RPC.
+const INPUT: usize = 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Envelope {
-    /// Fields start at the top of the JSON.
+    /// Fields start at the top of the JSON, and a server may not mind letter case.
     None,
     /// oRPC's: fields start under `json`, and `meta` and `maps` can change their types.
     Rpc,
@@ -31,7 +38,7 @@ pub enum Found {
     Opaque,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, PartialEq)]
 pub struct Picked {
     /// Of two, the last.
     pub found: Found,
@@ -39,286 +46,222 @@ pub struct Picked {
     pub has_twin: bool,
     /// The envelope turns it, or something on the way, into another type.
     pub is_retyped: bool,
-    /// How much of the field's name has had a key, so that a second one shows.
-    reached: Option<usize>,
 }
 
-pub type Unreadable = Invalid;
-
-pub struct Picker<'a, S> {
+pub struct Picker<'a> {
     reader: Reader,
-    walk: Walk<'a, S>,
+    tree: Tree<'a>,
+    /// Each field's node.
+    fields: Vec<usize>,
     /// Whether it has had any input.
-    fed: Result<bool, Unreadable>,
+    fed: Result<bool, Invalid>,
 }
 
-impl<'a, S: AsRef<str>> Picker<'a, S> {
+struct Tree<'a> {
+    nodes: Vec<Node<'a>>,
+    envelope: Envelope,
+    room: usize,
+    /// The node of the object that the reader is in.
+    open: usize,
+    next: Next,
+    /// Whether an entry starts with a type, as those of `meta` do.
+    is_tagged: bool,
+    /// How many keys have led to a node.
+    clock: usize,
+}
+
+#[derive(Default)]
+struct Node<'a> {
+    parent: usize,
+    key: &'a str,
+    children: BTreeMap<&'a str, usize>,
+    /// How often each child's key came in any letter case, where that may not matter.
+    alike: BTreeMap<String, usize>,
+    /// How often its key came, and when it last did.
+    count: usize,
+    seen_at: usize,
+    found: Found,
+    is_no_object: bool,
+    has_proto: bool,
+    /// Whether an entry of `meta` or `maps` ends here, and whether one goes on from here.
+    ends_entry: bool,
+    leads_entry: bool,
+}
+
+/// What the next value is.
+#[derive(Clone, Copy)]
+enum Next {
+    Node(usize),
+    Other,
+    /// `meta` or `maps`: a list of entries, each a list of the keys that lead to a value.
+    Entries,
+    Entry,
+    Tag,
+    /// With the node that the entry has led to.
+    Key(Option<usize>),
+}
+
+impl<'a> Picker<'a> {
     /// A text or number of more than `room` bytes is [`Found::Opaque`].
-    pub fn new(fields: &'a [S], envelope: Envelope, room: usize) -> Self {
+    pub fn new(fields: &'a [impl AsRef<str>], envelope: Envelope, room: usize) -> Self {
+        let mut tree = Tree {
+            nodes: vec![Node::default()],
+            envelope,
+            room,
+            open: ROOT,
+            next: Next::Node(ROOT),
+            is_tagged: false,
+            clock: 0,
+        };
+        let start = match envelope {
+            Envelope::Rpc => tree.grow(ROOT, "json"),
+            Envelope::None => ROOT,
+        };
+        let keys = fields.iter().map(|field| field.as_ref().split('.'));
+        let fields = keys.map(|keys| keys.fold(start, |parent, key| tree.grow(parent, key)));
         Self {
-            reader: Reader::new(),
-            walk: Walk {
-                fields,
-                picked: vec![Picked::default(); fields.len()],
-                envelope,
-                room,
-                path: String::with_capacity(64),
-                next: if envelope == Envelope::Rpc {
-                    Next::Envelope
-                } else {
-                    Next::Field
-                },
-                depth: 0,
-                types: None,
-            },
+            reader: Reader::default(),
+            fields: fields.collect(),
+            tree,
             fed: Ok(false),
         }
     }
 
     pub fn feed(&mut self, piece: &[u8]) {
         if let Ok(any) = self.fed {
-            let fed = self.reader.feed(piece, &mut self.walk);
+            let fed = self.reader.feed(piece, &mut self.tree);
             self.fed = fed.map(|()| any || !piece.is_empty());
         }
     }
 
     /// One for each field, in their order. No input at all has every field absent.
-    pub fn finish(mut self) -> Result<Vec<Picked>, Unreadable> {
+    pub fn finish(mut self) -> Result<Vec<Picked>, Invalid> {
         if self.fed? {
-            self.reader.finish(&mut self.walk)?;
+            self.reader.finish(&mut self.tree)?;
         }
-        Ok(self.walk.picked)
+        Ok(self.fields.iter().map(|at| self.tree.pick(*at)).collect())
     }
 }
 
-struct Walk<'a, S> {
-    fields: &'a [S],
-    picked: Vec<Picked>,
-    envelope: Envelope,
-    room: usize,
-    /// The keys that lead to where the reader is, each with a dot behind it.
-    path: String,
-    next: Next,
-    /// Open objects that a field may be in.
-    depth: usize,
-    /// Inside `meta` or `maps`.
-    types: Option<Types>,
-}
-
-/// What the next value is.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Next {
-    Envelope,
-    /// The one that `path` leads to.
-    Field,
-    /// `meta`, whose entries start with a type, or `maps`.
-    Types {
-        are_tagged: bool,
-    },
-    Other,
-}
-
-/// A list of entries, each of which is a list of the keys that lead to a value.
-struct Types {
-    are_tagged: bool,
-    in_entry: bool,
-    awaits_tag: bool,
-}
-
-/// Whether `field` is what `path` leads to, or lies beyond it.
-fn is_on(path: &str, field: &str) -> bool {
-    field.starts_with(path) || is_at(path, field)
-}
-
-fn is_at(path: &str, field: &str) -> bool {
-    path.strip_suffix('.') == Some(field)
-}
-
-impl<S: AsRef<str>> Walk<'_, S> {
-    fn on_path(&mut self) -> impl Iterator<Item = (bool, &mut Picked)> {
-        let path = self.path.as_str();
-        let all = self.fields.iter().map(S::as_ref).zip(&mut self.picked);
-        all.filter(move |(field, _)| is_on(path, field))
-            .map(move |(field, picked)| (is_at(path, field), picked))
+impl<'a> Tree<'a> {
+    fn grow(&mut self, parent: usize, key: &'a str) -> usize {
+        let new = self.nodes.len();
+        let child = *self.nodes[parent].children.entry(key).or_insert(new);
+        if self.envelope == Envelope::None {
+            self.nodes[parent].alike.insert(fold_case(key), 0);
+        }
+        self.nodes.resize_with(new.max(child + 1), Node::default);
+        (self.nodes[child].parent, self.nodes[child].key) = (parent, key);
+        child
     }
 
-    /// A key has led to `path`. What an earlier one gave there no longer counts.
-    fn enter(&mut self) -> Next {
-        let (length, mut next) = (self.path.len(), Next::Other);
-        for (_, picked) in self.on_path() {
-            picked.has_twin |= picked.reached >= Some(length);
-            (picked.reached, picked.found) = (Some(length), Found::Absent);
-            next = Next::Field;
-        }
-        next
-    }
-
-    fn push(&mut self, key: Kept<'_>) {
-        let key = str::from_utf8(key.bytes).ok().filter(|_| key.is_whole);
-        if self.path.len() <= MAX_FIELD_BYTES {
-            self.path += key.filter(|key| !key.contains('.')).unwrap_or(UNNAMEABLE);
-            self.path.push('.');
-        }
-    }
-
-    fn pop(&mut self) {
-        let above = self.path.strip_suffix('.').and_then(|path| path.rfind('.'));
-        self.path.truncate(above.map_or(0, |dot| dot + 1));
-    }
-
-    /// Marks the fields that some server could take `key`, in the current object, to be a part of.
-    fn find_twins(&mut self, key: Kept<'_>) {
-        // Only oRPC is known to mind letter case, and a merge takes `__proto__` for the parent.
-        let folds = self.envelope == Envelope::None;
-        if !key.is_whole || !folds && key.bytes != b"__proto__" {
-            return;
-        }
-        let key = &*String::from_utf8_lossy(key.bytes);
-        for (field, picked) in self.fields.iter().zip(&mut self.picked) {
-            let wanted = field.as_ref().strip_prefix(self.path.as_str());
-            if let Some(wanted) = wanted.and_then(|rest| rest.split('.').next()) {
-                picked.has_twin |=
-                    key != wanted && (key == "__proto__" || fold_case(wanted).eq(fold_case(key)));
-            }
-        }
-    }
-
-    /// This and the next say whether to look inside the value.
-    fn field(&mut self, kind: Kind, text: Kept<'_>) -> bool {
-        let mut is_entered = false;
-        for (is_at, picked) in self.on_path() {
-            let as_text = || {
-                String::from_utf8(text.bytes.to_vec())
-                    .unwrap_or_else(|_| String::from_utf8_lossy(text.bytes).into())
-            };
-            is_entered |= !is_at && kind == Kind::Object;
-            picked.found = match (is_at, kind) {
-                (false, Kind::Object) => Found::Absent,
-                (false, _) => Found::Blocked,
-                (true, Kind::Text) if text.is_whole => Found::Text(as_text()),
-                (true, Kind::Number) if text.is_whole => Found::Number(as_text()),
-                (true, Kind::Boolean) => Found::Boolean(text.bytes == b"true"),
-                (true, _) => Found::Opaque,
-            };
-        }
-        if is_entered {
-            self.depth += 1;
-        } else {
-            self.pop();
-        }
-        is_entered
-    }
-
-    fn type_entry(&mut self, kind: Kind, text: Kept<'_>) -> bool {
-        let Some(types) = &mut self.types else {
-            return false;
+    /// From the field up to the root, since what is wrong further up is what counts.
+    fn pick(&self, mut at: usize) -> Picked {
+        let mut picked = Picked {
+            found: self.nodes[at].found.clone(),
+            has_twin: false,
+            is_retyped: self.nodes[at].leads_entry,
         };
-        let is_index = text.is_whole && text.bytes.iter().all(u8::is_ascii_digit);
-        match kind {
-            Kind::List if !types.in_entry => {
-                (types.in_entry, types.awaits_tag) = (true, types.are_tagged);
-                return true;
+        while at != ROOT {
+            let node = &self.nodes[at];
+            let parent = &self.nodes[node.parent];
+            if parent.is_no_object {
+                picked.found = Found::Blocked;
+            } else if node.seen_at <= parent.seen_at {
+                picked.found = Found::Absent;
             }
-            Kind::Number | Kind::Text if types.in_entry && types.awaits_tag => {
-                types.awaits_tag = false;
-            }
-            Kind::Text if types.in_entry => self.push(text),
-            Kind::Number if types.in_entry && is_index => self.push(text),
-            // JavaScript makes a key of anything, such as `["workflowId"]`.
-            _ => self.retype_all(),
+            picked.has_twin |= node.count > 1
+                || (parent.has_proto && node.key != PROTO)
+                || parent.alike.get(&fold_case(node.key)) > Some(&node.count);
+            picked.is_retyped |= node.ends_entry;
+            at = node.parent;
         }
-        false
+        picked
     }
 
-    fn retype_all(&mut self) {
-        for picked in &mut self.picked {
-            picked.is_retyped = true;
-        }
-    }
-
-    fn end_type_entry(&mut self) {
-        let path = std::mem::take(&mut self.path);
-        for (field, picked) in self.fields.iter().map(S::as_ref).zip(&mut self.picked) {
-            let goes_through = path
-                .strip_prefix(field)
-                .is_some_and(|rest| rest.starts_with('.'));
-            picked.is_retyped |= goes_through || is_on(&path, field);
-        }
+    /// Where an entry goes by `key`.
+    fn follow(&mut self, at: Option<usize>, key: Option<&str>) -> Option<usize> {
+        let node = &mut self.nodes[at?];
+        node.leads_entry = true;
+        node.children.get(key?).copied()
     }
 }
 
-impl<S: AsRef<str>> Visitor for Walk<'_, S> {
+impl Visitor for Tree<'_> {
     fn room(&self, is_key: bool) -> usize {
         match self.next {
             _ if is_key => MAX_KEY_BYTES,
-            _ if self.types.is_some() => MAX_FIELD_BYTES,
-            Next::Field => self.room,
+            Next::Node(_) => self.room,
+            Next::Key(_) => MAX_FIELD_BYTES,
             _ => 0,
         }
     }
 
-    fn key(&mut self, key: Kept<'_>) {
-        self.next = if self.envelope == Envelope::Rpc && self.depth == 1 {
-            match key.bytes {
-                _ if !key.is_whole => Next::Other,
-                b"json" => self.enter(),
-                b"meta" => Next::Types { are_tagged: true },
-                b"maps" => Next::Types { are_tagged: false },
-                b"__proto__" => {
-                    self.find_twins(key);
-                    Next::Other
-                }
-                _ => Next::Other,
+    fn key(&mut self, key: Option<&str>) {
+        let (key, object) = (key.unwrap_or_default(), &mut self.nodes[self.open]);
+        object.has_proto |= key == PROTO;
+        if self.envelope == Envelope::None
+            && let Some(count) = object.alike.get_mut(&fold_case(key))
+        {
+            *count += 1;
+        }
+        let is_envelope = self.envelope == Envelope::Rpc && self.open == ROOT;
+        self.next = match object.children.get(key) {
+            Some(&child) => {
+                self.clock += 1;
+                self.nodes[child].count += 1;
+                self.nodes[child].seen_at = self.clock;
+                Next::Node(child)
             }
-        } else {
-            self.find_twins(key);
-            let above = self.path.len();
-            self.push(key);
-            let next = self.enter();
-            if next == Next::Other {
-                self.path.truncate(above);
+            None if is_envelope && matches!(key, "meta" | "maps") => {
+                self.is_tagged = key == "meta";
+                Next::Entries
             }
-            next
+            None => Next::Other,
         };
     }
 
-    fn value(&mut self, kind: Kind, text: Kept<'_>) -> bool {
-        if self.types.is_some() {
-            return self.type_entry(kind, text);
-        }
-        match (self.next, kind) {
-            (Next::Envelope, Kind::Object) => {
-                self.depth += 1;
-                true
+    fn value(&mut self, kind: Kind, text: Option<&str>) -> bool {
+        let is_index = || text.is_some_and(|text| text.bytes().all(|c| c.is_ascii_digit()));
+        self.next = match (self.next, kind) {
+            (Next::Node(at), _) => {
+                self.nodes[at].is_no_object = kind != Kind::Object;
+                self.nodes[at].found = match (kind, text) {
+                    (Kind::Text, Some(text)) => Found::Text(text.into()),
+                    (Kind::Number, Some(text)) => Found::Number(text.into()),
+                    (Kind::Boolean, Some(text)) => Found::Boolean(text == "true"),
+                    _ => Found::Opaque,
+                };
+                if kind == Kind::Object {
+                    self.open = at;
+                }
+                return kind == Kind::Object;
             }
-            (Next::Envelope | Next::Field, _) => self.field(kind, text),
-            (Next::Types { are_tagged }, Kind::List) => {
-                self.types = Some(Types {
-                    are_tagged,
-                    in_entry: false,
-                    awaits_tag: false,
-                });
-                true
+            (Next::Other, _) | (Next::Entries, Kind::Null) => return false,
+            (Next::Entries, Kind::List) => Next::Entry,
+            (Next::Entry, Kind::List) if self.is_tagged => Next::Tag,
+            (Next::Entry, Kind::List) | (Next::Tag, Kind::Number | Kind::Text) => {
+                Next::Key(Some(INPUT))
             }
-            (Next::Types { .. }, Kind::Null) | (Next::Other, _) => false,
-            (Next::Types { .. }, _) => {
-                self.retype_all();
-                false
+            (Next::Key(at), Kind::Text) => Next::Key(self.follow(at, text)),
+            (Next::Key(at), Kind::Number) if is_index() => Next::Key(self.follow(at, text)),
+            // JavaScript makes a key of anything, such as `["workflowId"]`.
+            _ => {
+                self.nodes[INPUT].ends_entry = true;
+                return false;
             }
-        }
+        };
+        true
     }
 
     fn close(&mut self) {
-        match &mut self.types {
-            Some(types) if types.in_entry => {
-                types.in_entry = false;
-                self.end_type_entry();
-            }
-            Some(_) => self.types = None,
-            None => {
-                self.depth -= 1;
-                self.pop();
-            }
+        match self.next {
+            Next::Tag => self.nodes[INPUT].ends_entry = true,
+            Next::Key(Some(at)) => self.nodes[at].ends_entry = true,
+            Next::Key(None) => {}
+            Next::Entry => return self.next = Next::Other,
+            _ => return self.open = self.nodes[self.open].parent,
         }
+        self.next = Next::Entry;
     }
 }

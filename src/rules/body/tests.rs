@@ -6,7 +6,7 @@ use super::*;
 
 const FIELDS: &[&str] = &["a", "a.b", "b.a.c", "c"];
 
-fn pick(body: &[u8], envelope: Envelope, piece: usize) -> Result<Vec<Picked>, Unreadable> {
+fn pick(body: &[u8], envelope: Envelope, piece: usize) -> Result<Vec<Picked>, Invalid> {
     let mut picker = Picker::new(FIELDS, envelope, usize::MAX);
     body.chunks(piece).for_each(|piece| picker.feed(piece));
     picker.finish()
@@ -179,5 +179,5 @@ fn nesting_has_a_limit() {
     let nested = |depth| ["[".repeat(depth), "]".repeat(depth)].concat().into_bytes();
     assert!(pick(&nested(MAX_DEPTH), Envelope::None, 9).is_ok());
     let too_deep = pick(&nested(MAX_DEPTH + 1), Envelope::None, 9);
-    assert_eq!(too_deep.unwrap_err(), Unreadable::TooDeep);
+    assert_eq!(too_deep.unwrap_err(), Invalid::TooDeep);
 }

@@ -144,6 +144,10 @@ impl Inbound {
         self.session.req_header()
     }
 
+    pub fn request_mut(&mut self) -> &mut RequestHeader {
+        self.session.req_header_mut()
+    }
+
     /// The length of the request's body, if the head gives it.
     pub fn body_length(&self) -> Option<u64> {
         self.body_length

@@ -1,16 +1,17 @@
 //! What a call's line says of its arguments and its results.
 
 use std::future::{pending, ready};
-use std::io::Write;
+use std::io::{Write, read_to_string};
 
 use flate2::Compression;
-use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
+use flate2::read::DeflateDecoder;
+use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 
 use crate::audit::{columns, events};
 use crate::grants::ask;
 use crate::policy::{RUN, envelope, post_json, run, run_as};
-use crate::support::check::assert_hides;
+use crate::support::check::{assert_hides, assert_mentions};
 use crate::support::client::{chunk, head, request};
 use crate::support::token_endpoint::{JSON, json_reply};
 use crate::support::{Launch, Proxy, World, eventually, jwt, noise, reply};
@@ -148,7 +149,7 @@ async fn a_value_is_what_the_server_will_read_or_else_null() {
     let cases = [
         (input(r#""\u0061\n""#), json!("a\n")),
         (input(r#""first","v":"last""#), json!("last")),
-        (input("1e2"), json!(100)),
+        (input("1e2"), json!(100.0)),
         (input("-0.5"), json!(-0.5)),
         (input("false"), json!(false)),
         (input(&text(200).to_string()), text(200)),
@@ -175,7 +176,7 @@ async fn a_value_is_what_the_server_will_read_or_else_null() {
             RUN,
             &[JSON[0], ("Content-Encoding", "gzip")],
             &gzip(&plain),
-            json!({ "input.v": 1 }),
+            json!({ "input.v": null }),
         ),
         ("/api/x/../rpc/a/b", JSON, &plain, json!({ "input.v": 1 })),
         (&in_query, JSON, &plain, json!({ "input.v": null })),
@@ -256,12 +257,6 @@ async fn no_credential_is_recorded() {
 async fn a_compressed_reply_is_read_in_a_bounded_copy_and_passed_on_as_it_is() {
     let world = World::start();
     let mut proxy = audited(&world).ready().await;
-    let mut zlib = ZlibEncoder::new(Vec::new(), Compression::fast());
-    let mut raw = DeflateEncoder::new(Vec::new(), Compression::fast());
-    zlib.write_all(STARTED).and(raw.write_all(STARTED)).unwrap();
-    // One block that is stored as it is, and an empty last one.
-    let header = ((STARTED.len() as u32 - 1) << 4 | 1 << 20).to_le_bytes();
-    let brotli = [&header[..3], STARTED, &[3]].concat();
     let padded =
         |padding: String| gzip(envelope(json!({ "a": padding, "executionId": "ex_1" })).as_bytes());
     let letters = |length| {
@@ -273,15 +268,11 @@ async fn a_compressed_reply_is_read_in_a_bounded_copy_and_passed_on_as_it_is() {
     let mut expected = Vec::new();
     for (encoding, body, is_told) in [
         ("gzip", gzip(STARTED), true),
-        ("deflate", zlib.finish().unwrap(), true),
-        ("deflate", raw.finish().unwrap(), true),
-        ("br", brotli, true),
-        ("zstd", zstd::encode_all(STARTED, 1).unwrap(), true),
         ("gzip", padded(letters(200_000)), true),
         ("gzip", padded(letters(600_000)), false),
         ("gzip", padded("a".repeat(5 << 20)), false),
         ("gzip", STARTED.to_vec(), false),
-        ("compress", STARTED.to_vec(), false),
+        ("br", STARTED.to_vec(), false),
     ] {
         let sent = body.clone();
         world.upstream.on(RUN, move |_| {
@@ -381,35 +372,87 @@ async fn a_call_whose_app_left_has_an_unknown_result_and_not_an_absent_one() {
     assert_eq!(recorded(&mut proxy, &["status", "results"]).await, expected);
 }
 
+/// A stored block of spaces, and a last block that inflates to a call of `wf_triage`. As JSON,
+/// both lie within the first key.
+fn json_and_deflate() -> Vec<u8> {
+    let last = b"\
+        \xab\x56\xaa\x3c\xbc\xb2\x32\x59\xc9\xca\x50\x87\x53\x29\xab\x38\x3f\x4f\xc9\x8a\
+        \xab\x9a\x4b\xa9\x3c\xbf\x28\x3b\x2d\x27\xbf\xdc\x33\x45\xc9\x8a\x57\xa9\x3c\x2d\
+        \xbe\xa4\x28\x33\x31\x3d\x55\xa9\x96\x57\x47\xa9\x32\xf1\xf0\x4a\x25\x2b\xa3\x5a\
+        \x2e\x80";
+    let rest = br#"":0,"json":{"workflowId":"wf_refund"}}"#;
+    [&b" {\"\x84\xdd"[..], &[b' '; 0x227b], last, rest].concat()
+}
+
 #[tokio::test]
-async fn a_request_is_not_decoded_for_a_stranger_or_with_an_outsize_window() {
+async fn a_body_that_is_both_json_and_deflate_gets_no_false_receipt() {
     let world = World::start();
-    let mut proxy = audited(&world).set("users.mode", "optional").ready().await;
-    let body = envelope(json!({ "workflowId": "wf_a" })).into_bytes();
-    // One stored block and an empty last one, behind four bits that give the window.
-    let brotli = |window_bits: u32| {
-        let header = 1 | (window_bits - 17) << 1 | (body.len() as u32 - 1) << 7 | 1 << 23;
-        [&header.to_le_bytes()[..3], &body, &[3]].concat()
-    };
-    let mut expected = Vec::new();
-    for (bearer, window_bits, is_told) in [
-        ("swirls-proxy", 22, true),
-        ("swirls-proxy", 23, false),
-        ("junk", 22, false),
-    ] {
-        let bearer = format!("Bearer {bearer}");
-        let headers = [
-            JSON[0],
-            ("Content-Encoding", "br"),
-            ("Authorization", &bearer),
-        ];
-        proxy.call("POST", RUN, &headers, brotli(window_bits)).await;
-        expected.push(match is_told {
-            true => json!([{ "workflowId": "wf_a" }]),
-            false => json!([{ "workflowId": null, "projectId": null }]),
+    let mut proxy = audited(&world).ready().await;
+    let body = json_and_deflate();
+    let as_json: Value = serde_json::from_str(&String::from_utf8_lossy(&body)).unwrap();
+    let inflated = read_to_string(DeflateDecoder::new(&*body)).unwrap();
+    let inflated: Value = serde_json::from_str(&inflated).unwrap();
+    assert_eq!(as_json["json"]["workflowId"], "wf_refund");
+    assert_eq!(inflated["json"]["workflowId"], "wf_triage");
+
+    let headers = [JSON[0], ("Content-Encoding", "deflate")];
+    let answer = proxy.call("POST", RUN, &headers, body).await;
+    answer.assert_status(200);
+    let expected = json!([[{ "workflowId": null, "projectId": null }, { "executionId": "ex_1" }]]);
+    assert_eq!(
+        recorded(&mut proxy, &["arguments", "results"]).await,
+        expected
+    );
+}
+
+#[tokio::test]
+async fn only_gzip_is_offered_where_a_reply_is_to_be_read() {
+    let world = World::start();
+    let proxy = audited(&world).ready().await;
+    for path in [RUN, "/chat"] {
+        world.upstream.on(path, |call| {
+            let offers = Vec::from_iter(call.headers.get_all("accept-encoding"));
+            let offers = Vec::from_iter(offers.iter().map(|offer| offer.to_str().unwrap()));
+            ready(reply(200, JSON, offers.concat()))
         });
     }
-    assert_eq!(recorded(&mut proxy, &["arguments"]).await, json!(expected));
+    for (path, offered, passed_on) in [
+        (RUN, "br, GZIP;q=0.5, zstd", "gzip"),
+        (RUN, "gzip", "gzip"),
+        (RUN, "br, gzip; q=0.0", ""),
+        (RUN, "*", ""),
+        ("/chat", "br, zstd", "br, zstd"),
+    ] {
+        let headers = [JSON[0], ("Accept-Encoding", offered)];
+        let answer = proxy.call("POST", path, &headers, "{}").await;
+        assert_eq!(answer.text(), passed_on, "{offered}");
+    }
+}
+
+#[tokio::test]
+async fn a_number_is_recorded_as_it_was_written() {
+    let world = World::start();
+    let mut proxy = audited(&world).ready().await;
+    let numbers = [
+        "1234567890123456789",
+        "123456789012345678901234",
+        "1.10",
+        "1e2",
+    ];
+    for number in numbers {
+        let body = format!(r#"{{"json":{{"workflowId":{number},"executionId":{number}}}}}"#);
+        let echo = body.clone();
+        world
+            .upstream
+            .on(RUN, move |_| ready(reply(200, JSON, echo.clone())));
+        post_json(&proxy, RUN, body).await.assert_status(200);
+    }
+    let trail = proxy.stop().await.stdout;
+    for number in numbers {
+        for field in ["workflowId", "executionId"] {
+            assert_mentions(&trail, &[&format!(r#"{{"{field}":{number}}}"#)]);
+        }
+    }
 }
 
 #[tokio::test]

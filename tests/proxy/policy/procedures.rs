@@ -205,3 +205,44 @@ async fn rules_have_limits_of_their_own() {
     let most = [fields(64), vec![conditions(0..16)]].concat();
     world.proxy().set("policy.deny", json!(most)).ready().await;
 }
+
+#[tokio::test]
+async fn a_call_that_takes_too_much_work_to_judge_is_denied_unless_the_layer_only_observes() {
+    let world = World::start();
+    let searches = Vec::from_iter((0..100).map(|n| format!("*word{n}*"))).join("|");
+    let rules = json!([format!("* /talk text={searches}")]);
+    let text = |length| json!({ "text": "x".repeat(length) }).to_string();
+    for (mode, status) in [("enforce", 403), ("observe", 200)] {
+        let launch = world
+            .proxy()
+            .set("policy.deny", &rules)
+            .set("policy.mode", mode);
+        let proxy = launch
+            .set("policy.narrow.allow", "* * text=x*")
+            .ready()
+            .await;
+        post_json(&proxy, "/talk", text(30_000))
+            .await
+            .assert_status(200);
+        let reply = post_json(&proxy, "/talk", text(50_000)).await;
+        assert_eq!(reply.status, status, "{mode}");
+        assert_eq!(reply.text().contains("too much work"), status == 403);
+    }
+}
+
+#[tokio::test]
+async fn a_policy_of_a_mebibyte_is_far_from_too_much_work() {
+    let world = World::start();
+    let launch = with_folder(&world);
+    let rules = (0..20_000).map(|n| format!("workflows.executeWorkflow workflowId=wf_{n}"));
+    put(
+        &launch,
+        "a.json",
+        json!({ "deny": Vec::from_iter(rules) }).to_string(),
+    );
+    let proxy = launch.ready().await;
+    for (workflow, status) in [("wf_a", 200), ("wf_19999", 403)] {
+        let reply = post_json(&proxy, RUN, envelope(json!({ "workflowId": workflow }))).await;
+        assert_eq!(reply.status, status, "{workflow}");
+    }
+}
