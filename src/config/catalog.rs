@@ -18,6 +18,8 @@ pub struct Key {
     pub(super) schema: Value,
     /// Whether each place that sets it adds to the others, where it would replace them.
     pub(super) adds_up: bool,
+    /// The kinds of source that read it, unless it is the proxy's own.
+    pub(super) kinds: Vec<&'static str>,
 }
 
 impl Key {
@@ -29,6 +31,7 @@ impl Key {
             help: as_text(&field["description"]),
             schema: if adds_up { &field["items"] } else { field }.clone(),
             adds_up,
+            kinds: Vec::new(),
         }
     }
 
@@ -40,6 +43,11 @@ impl Key {
 
     pub(super) fn is_list(&self) -> bool {
         self.type_name() == "array"
+    }
+
+    pub(super) fn is_unused_by(&self, kind: &str) -> bool {
+        let is_anothers = !self.kinds.is_empty() && !self.kinds.contains(&kind);
+        is_anothers || (kind, &*self.name) == ("file", "source.url")
     }
 
     /// The only words that it takes, if it is limited to some.
@@ -95,11 +103,8 @@ impl Catalog {
 
     /// Whether `name` is a table of settings, such as `source`.
     pub(super) fn is_section(&self, name: &str) -> bool {
-        self.keys.iter().any(|key| {
-            key.name
-                .strip_prefix(name)
-                .is_some_and(|rest| rest.starts_with('.'))
-        })
+        let start = format!("{name}.");
+        self.keys.iter().any(|key| key.name.starts_with(&start))
     }
 
     pub(super) fn unknown(&self, name: &str, origin: &str) -> ConfigError {
@@ -121,19 +126,13 @@ impl Catalog {
         if let Some(section) = name.strip_suffix("port") {
             name = format!("{}listen", section.replace('_', "."));
         }
-        let distance = |key: &&Key| {
-            // A key that lacks only its section is a near miss too.
-            let lacks_section = key.name.ends_with(&format!(".{name}"));
-            if lacks_section {
-                1
-            } else {
-                strsim::damerau_levenshtein(&key.name, &name)
-            }
+        // A key that lacks only its section is a near miss too.
+        let distance = |key: &&str| match key.ends_with(&format!(".{name}")) {
+            true => 1,
+            false => strsim::damerau_levenshtein(key, &name),
         };
-        self.keys
-            .iter()
-            .min_by_key(distance)
-            .map_or("", |key| &key.name)
+        let names = self.keys.iter().map(|key| &*key.name);
+        names.min_by_key(distance).unwrap_or_default()
     }
 }
 
@@ -143,8 +142,5 @@ pub fn normalise(key: &str) -> String {
 }
 
 pub fn variable(name: &str) -> String {
-    format!(
-        "{VARIABLE_PREFIX}{}",
-        name.replace('.', "__").to_uppercase()
-    )
+    VARIABLE_PREFIX.to_owned() + &name.replace('.', "__").to_uppercase()
 }

@@ -1,20 +1,19 @@
 //! Stacks defaults, file, environment and flags, and remembers where each value was set.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 
 use figment::Figment;
 use figment::error::Kind;
 use figment::providers::Serialized;
-use figment::value::Value;
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::catalog::{self, Catalog, Key, VARIABLE_PREFIX};
-use super::file::Document;
 use super::inputs::Inputs;
 use super::place::{ConfigError, PLACED, Place, Placed};
-use super::{slips, spelling};
+use super::{file, slips, spelling};
 use crate::base::text::{self, quote};
 
 const CONFIG_VARIABLE: &str = "SWIRLS_PROXY_CONFIG";
@@ -30,29 +29,23 @@ impl Layers {
     pub fn stack(inputs: &Inputs, catalog: Catalog) -> Result<Self, ConfigError> {
         let mut layers = Self::of_defaults(catalog);
         if let Some(path) = config_file(inputs)? {
-            let document = Document::read(&path)?;
-            let entries = document.entries(&layers.catalog, "")?;
-            if entries.is_empty() {
-                return Err(ConfigError(format!(
-                    "Cannot use {}: it is empty of settings, as a file is while it is rewritten. \
-                     Write them in it, or leave out --config and {CONFIG_VARIABLE}.",
-                    document.origin
-                )));
-            }
-            entries
-                .into_iter()
-                .try_for_each(|given| layers.set(given))?;
+            let text = File::open(&path).and_then(|file| text::read(file, file::MAX_FILE_BYTES));
+            let text = text.map_err(|error| {
+                ConfigError(format!(
+                    "Cannot read {}: {error}. Point --config or {CONFIG_VARIABLE} at a TOML or \
+                     YAML file, saved as UTF-8.",
+                    file::origin(&path)
+                ))
+            })?;
+            layers.add_file(&path, &text, "")?;
         }
         for (name, value) in &inputs.variables {
             layers.set_variable(name, value)?;
         }
         for flag in &inputs.flags {
-            let key = catalog::normalise(&flag.key);
             let origin = format!("the flag {}", flag.name);
-            if layers.catalog.find(&key).is_none() {
-                return Err(layers.catalog.unknown(&key, &origin));
-            }
-            layers.set(Place::new(&key, Some(&origin)).holding(flag.value.as_str().into()))?;
+            let place = Place::new(&catalog::normalise(&flag.key), Some(&origin));
+            layers.set(place.holding(flag.value.as_str().into()))?;
         }
         Ok(layers)
     }
@@ -67,13 +60,19 @@ impl Layers {
         }
     }
 
+    /// Its keys may stand behind `prefix`.
+    pub fn add_file(&mut self, path: &Path, text: &str, prefix: &str) -> Result<(), ConfigError> {
+        let entries = file::entries(path, text, &self.catalog, prefix)?;
+        entries.into_iter().try_for_each(|given| self.set(given))
+    }
+
     /// The value of the highest layer that has one.
     pub fn find(&self, key: &str) -> Option<&Placed<Value>> {
         self.values.iter().rfind(|found| found.place.key() == key)
     }
 
     /// The values that count for `key`, each with the type that its schema names.
-    pub fn in_force(&self, key: &Key) -> Result<Vec<Placed<serde_json::Value>>, ConfigError> {
+    pub fn in_force(&self, key: &Key) -> Result<Vec<Placed<Value>>, ConfigError> {
         let all = (self.values.iter()).filter(|found| found.place.key() == key.name);
         let given = match key.adds_up {
             true => all.collect(),
@@ -93,13 +92,11 @@ impl Layers {
     ) -> Result<T, ConfigError> {
         let mut figment = Figment::new();
         for key in Catalog::of::<T>(section).keys() {
-            let mut values =
-                self.in_force(key)?
-                    .into_iter()
-                    .map(|Placed { value, place }| match key.schema.get(PLACED) {
-                        Some(_) => json!({ "value": value, "place": place }),
-                        None => value,
-                    });
+            let with_place = |Placed { value, place }| match key.schema.get(PLACED) {
+                Some(_) => json!({ "value": value, "place": place }),
+                None => value,
+            };
+            let mut values = self.in_force(key)?.into_iter().map(with_place);
             let value = match key.adds_up {
                 true => Some(values.collect()),
                 false => values.next(),
@@ -154,10 +151,10 @@ impl Layers {
         }
     }
 
-    pub fn set(&mut self, given: Placed<Value>) -> Result<(), ConfigError> {
+    fn set(&mut self, given: Placed<Value>) -> Result<(), ConfigError> {
         let name = given.place.key();
         let Some(key) = self.catalog.find(name) else {
-            return Ok(());
+            return Err(self.catalog.unknown(name, given.place.origin()));
         };
         let below = self.find(name).filter(|below| !below.place.is_default());
         slips::check_blank(key, &given, below)?;
@@ -198,20 +195,10 @@ fn config_file(inputs: &Inputs) -> Result<Option<PathBuf>, ConfigError> {
 
 /// Kubernetes gives every pod these variables for each Service whose name starts as ours does.
 fn is_service_link(name: &str, value: &str) -> bool {
-    let is_protocol = |word: &str| matches!(&*word.to_uppercase(), "TCP" | "UDP" | "SCTP");
-    let words: Vec<&str> = name.split('_').collect();
-    match words[..] {
-        [.., "SERVICE", "HOST"] => true,
-        _ if words.windows(2).any(|pair| pair == ["SERVICE", "PORT"]) => true,
-        [.., "PORT", number, protocol, "ADDR" | "PORT" | "PROTO"]
-        | [.., "PORT", number, protocol]
-            if number.parse::<u16>().is_ok() && is_protocol(protocol) =>
-        {
-            true
-        }
-        [.., "PORT"] => value
-            .split_once("://")
-            .is_some_and(|(scheme, _)| is_protocol(scheme)),
-        _ => false,
-    }
+    let is_port_number = |rest: &str| rest.starts_with(|c: char| c.is_ascii_digit());
+    let scheme = value.split("://").next();
+    name.ends_with("_SERVICE_HOST")
+        || name.contains("_SERVICE_PORT")
+        || name.split("_PORT_").skip(1).any(is_port_number)
+        || name.ends_with("_PORT") && matches!(scheme, Some("tcp" | "udp" | "sctp"))
 }

@@ -31,11 +31,10 @@ pub fn list<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Listing, Conf
     let settings: Settings = layers.extract("")?;
     let kind = source::chosen(&layers, &settings, kinds).ok();
     let has_workload = settings.users.mode != UsersMode::Required;
-    let unused = source::unused_keys(kind, kinds);
     let keys = layers.catalog.keys().iter();
     let keys = keys.filter(|key| has_workload || !key.name.starts_with("source."));
     let mut in_force = Vec::new();
-    for key in keys.filter(|key| !unused.contains(&key.name)) {
+    for key in keys.filter(|key| !key.is_unused_by(kind.map_or("", |kind| kind.name))) {
         let given = layers.in_force(key)?;
         let origins: Vec<_> = given.iter().map(|found| found.place.origin()).collect();
         let items = given.iter().filter_map(|found| found.as_array()).flatten();

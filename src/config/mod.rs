@@ -13,7 +13,6 @@ mod listen;
 mod listing;
 mod place;
 mod policy;
-mod position;
 pub mod schema;
 mod settings;
 mod slips;
@@ -32,7 +31,7 @@ pub use inputs::Inputs;
 use layers::Layers;
 pub use listen::Listen;
 pub use listing::list;
-pub use place::ConfigError;
+pub use place::{ConfigError, Place};
 pub use policy::{LayerSettings, PolicyMode, PolicySettings, RuleList};
 pub use settings::*;
 pub use source::{SourceKind, SourceSetup, catalog};
@@ -81,15 +80,4 @@ pub fn serve_users_only<S>(inputs: &mut Inputs, flag: &'static str, kinds: &[Sou
         inputs.set(flag, "users.issuers", "*");
     }
     inputs.set(flag, "users.mode", "required");
-}
-
-/// The policy's settings as they are now, with the warnings that concern them.
-pub fn reload_policy<S>(
-    inputs: &Inputs,
-    kinds: &[SourceKind<S>],
-) -> Result<(PolicySettings, Vec<String>), ConfigError> {
-    let layers = Layers::stack(inputs, catalog(kinds))?;
-    let mut warnings = layers.warnings.clone();
-    warnings.retain(|warning| warning.starts_with("policy."));
-    Ok((layers.extract("policy.")?, warnings))
 }

@@ -7,8 +7,6 @@ use std::ops::Deref;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
-use super::position::{self, Position};
-
 /// In a field's schema, it asks for the place beside the value.
 pub const PLACED: &str = "x-placed";
 
@@ -17,15 +15,25 @@ pub const PLACED: &str = "x-placed";
 #[error("{0}")]
 pub struct ConfigError(pub String);
 
+/// A line and a column.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Position(pub usize, pub usize);
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "at line {}, column {}", self.0, self.1)
+    }
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Place {
     pub(super) key: String,
     /// As in "set in the flag --listen". `None` for a default.
     pub(super) origin: Option<String>,
-    pub(super) is_in_file: bool,
+    /// Only a file has one.
     pub(super) position: Option<Position>,
-    /// For a list, the file's text, in which to find an item.
-    pub(super) text: String,
+    /// Of each item in a list.
+    pub(super) items: Vec<Position>,
 }
 
 impl Place {
@@ -53,14 +61,13 @@ impl Place {
         Placed { value, place: self }
     }
 
-    /// The place of the byte `at` in an `item` of the key's list.
-    pub fn within(&self, item: &str, at: usize) -> Self {
-        let from = position::of_key(&self.text, &self.key).unwrap_or(0);
-        let offset = position::in_item(&self.text, from, item, at);
-        let position = offset.and_then(|offset| Position::of(&self.text, offset));
+    /// The place of the byte `at` in the list's item with this `index`.
+    pub fn within(&self, index: usize, at: usize) -> Self {
+        let item = self.items.get(index);
+        let position = item.map(|Position(line, column)| Position(*line, column + at));
         Self {
             position: position.or(self.position),
-            ..self.clone()
+            ..Self::new(&self.key, self.origin.as_deref())
         }
     }
 

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::catalog::Catalog;
-use super::file::Document;
+use super::file;
 use super::layers::Layers;
 use super::place::{ConfigError, Placed};
 
@@ -50,26 +50,22 @@ pub enum PolicyMode {
 impl LayerSettings {
     /// Reads a policy file, whose keys stand at its top or under `policy`.
     pub fn parse(path: &Path, text: &str) -> Result<Self, ConfigError> {
-        let document = Document::new(path, text.to_owned());
-        let invalid = |why: &str| ConfigError(format!("Cannot use {}: {why}.", document.origin));
-        if !document.names_its_format() {
+        let invalid = |why| ConfigError(format!("Cannot use {}: {why}.", file::origin(path)));
+        if file::format(path).is_none() {
             return Err(invalid(
                 "a policy file's name must end in .toml, .yaml or .yml. Rename it, or to have it \
                  skipped, start its name with a dot",
             ));
         }
-        let catalog = Catalog::of::<Self>("");
-        let entries = document.entries(&catalog, "policy.")?;
-        if entries.is_empty() {
+        let mut layers = Layers::of_defaults(Catalog::of::<Self>(""));
+        layers.add_file(path, text, "policy.")?;
+        let layer: Self = layers.extract("")?;
+        if layer.allow.is_none() && layer.deny.is_empty() && layer.limits.is_empty() {
             return Err(invalid(
-                "it is empty, as a file is while it is rewritten. Give it allow, deny or limits, \
-                 or remove it",
+                "it has no allow, deny or limits, so it would restrict nothing. If that is meant, \
+                 give it an empty deny list, or remove it",
             ));
         }
-        let mut layers = Layers::of_defaults(catalog);
-        entries
-            .into_iter()
-            .try_for_each(|given| layers.set(given))?;
-        layers.extract("")
+        Ok(layer)
     }
 }

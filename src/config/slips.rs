@@ -1,6 +1,6 @@
 //! Refuses a value that would let more through than its writer meant.
 
-use figment::value::Value;
+use serde_json::Value;
 
 use super::catalog::Key;
 use super::place::{ConfigError, Placed};
@@ -8,7 +8,7 @@ use super::spelling::items;
 use crate::base::text::{quote, unquote};
 
 pub fn is_blank(value: &Value) -> bool {
-    matches!(value, Value::Empty(..)) || value.as_str().is_some_and(|text| unquote(text).is_empty())
+    value.is_null() || value.as_str().is_some_and(|text| unquote(text).is_empty())
 }
 
 /// `below` is what another place has set the key to.
@@ -64,33 +64,24 @@ pub fn check_replacement(
     given: &Placed<Value>,
     below: &Placed<Value>,
 ) -> Result<Option<String>, ConfigError> {
-    let (Ok(kept), Ok(mut dropped)) = (items(given), items(below)) else {
+    let (Ok(kept), Ok(earlier)) = (items(given), items(below)) else {
         return Ok(None);
     };
-    let added: Vec<_> = kept.iter().filter(|item| !dropped.contains(item)).collect();
-    dropped.retain(|item| !kept.contains(item));
-    if dropped.is_empty() {
-        return Ok(None);
-    }
-    let is_wider = match key.name.rsplit('.').next() {
-        Some("dir") => true,
-        Some("issuers") => added.iter().any(|issuer| *issuer == "*"),
-        _ => false,
+    let dropped = earlier.iter().filter(|item| !kept.contains(item));
+    let dropped = Vec::from_iter(dropped.map(|item| quote(item))).join(", ");
+    let takes_any = |issuers: &[String]| issuers.iter().any(|issuer| issuer == "*");
+    let is_wider = key.name == "policy.dir"
+        || key.name == "users.issuers" && takes_any(&kept) && !takes_any(&earlier);
+    let problem = |how| {
+        below.place.invalid(format!(
+            "{} replaces this list{how}, and so drops {dropped}. Give all its items in one place, \
+             with commas between them",
+            given.place.origin()
+        ))
     };
-    let dropped: Vec<_> = dropped.iter().map(|item| quote(item)).collect();
-    let problem = below.place.invalid(format!(
-        "{} replaces this list{}, and so drops {}. Give all its items in one place, with commas \
-         between them",
-        given.place.origin(),
-        if is_wider {
-            " with one that lets more through"
-        } else {
-            ""
-        },
-        dropped.join(", ")
-    ));
     match is_wider {
-        true => Err(problem),
-        false => Ok(Some(problem.0)),
+        _ if dropped.is_empty() => Ok(None),
+        true => Err(problem(" with one that lets more through")),
+        false => Ok(Some(problem("").0)),
     }
 }

@@ -1,7 +1,5 @@
 //! Chooses the kind of JWT source, and lets it read the keys that it has declared.
 
-use std::collections::BTreeSet;
-
 use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use url::Url;
@@ -10,7 +8,7 @@ use super::catalog::Catalog;
 use super::forms::{self, Parsed};
 use super::inputs::Inputs;
 use super::layers::Layers;
-use super::place::{ConfigError, Placed};
+use super::place::{ConfigError, Place, Placed};
 use super::settings::Settings;
 use super::spelling::choice;
 
@@ -44,8 +42,10 @@ pub fn catalog<S>(kinds: &[SourceKind<S>]) -> Catalog {
     for kind in kinds {
         for mut key in (kind.keys)(SECTION).keys {
             key.help = format!("{}: {}", kind.name, key.help);
+            key.kinds.push(kind.name);
             if let Some(shared) = keys.iter_mut().find(|known| known.name == key.name) {
                 shared.help = format!("{}. {}", shared.help, key.help);
+                shared.kinds.push(kind.name);
                 continue;
             }
             let last = keys.iter().rposition(|key| key.name.starts_with(SECTION));
@@ -53,20 +53,6 @@ pub fn catalog<S>(kinds: &[SourceKind<S>]) -> Catalog {
         }
     }
     catalog
-}
-
-/// The keys that only other kinds than the `chosen` one read.
-pub fn unused_keys<S>(chosen: Option<&SourceKind<S>>, kinds: &[SourceKind<S>]) -> BTreeSet<String> {
-    let names = |kind: &SourceKind<S>| (kind.keys)(SECTION).keys.into_iter().map(|key| key.name);
-    let own: BTreeSet<_> = chosen.into_iter().flat_map(names).collect();
-    let others = kinds
-        .iter()
-        .flat_map(names)
-        .filter(|name| !own.contains(name));
-    let asks_nobody = chosen.is_some_and(|kind| kind.name == "file");
-    others
-        .chain(asks_nobody.then(|| "source.url".to_owned()))
-        .collect()
 }
 
 pub fn chosen<'k, S>(
@@ -91,12 +77,14 @@ pub fn open<S>(
     warnings: &mut Vec<String>,
 ) -> Result<S, ConfigError> {
     let kind = chosen(layers, settings, kinds)?;
-    let unused = unused_keys(Some(kind), kinds);
-    let unused = unused.iter().filter_map(|key| layers.find(key));
-    let kind_is_in_file = (settings.source.kind.as_ref()).is_some_and(|kind| kind.place.is_in_file);
+    let keys = layers.catalog.keys().iter();
+    let unused = keys.filter(|key| key.is_unused_by(kind.name));
+    let unused = unused.filter_map(|key| layers.find(&key.name));
+    let is_in_file = |place: &Place| place.position.is_some();
+    let kind_is_in_file = (settings.source.kind.iter()).any(|kind| is_in_file(&kind.place));
     for Placed { place, .. } in unused.filter(|found| !found.place.is_default()) {
         let problem = format!("the {} source does not use it", kind.name);
-        let is_overridden = place.is_in_file && !kind_is_in_file;
+        let is_overridden = is_in_file(place) && !kind_is_in_file;
         if PLATFORM_KINDS.contains(&kind.name)
             && IDENTITY_KEYS.contains(&place.key())
             && !is_overridden

@@ -2,8 +2,7 @@
 //!
 //! So serde never meets a wrong type, for which its message would repeat what may be a secret.
 
-use figment::value::{Dict, Value};
-use serde_json::json;
+use serde_json::{Map, Value, json};
 
 use super::catalog::Key;
 use super::forms::{Parsed, is_off};
@@ -12,7 +11,7 @@ use crate::base::text::{quote, unquote};
 
 pub const MAX_COUNT: usize = 10_000_000;
 
-pub fn typed(key: &Key, value: &Value) -> Parsed<serde_json::Value> {
+pub fn typed(key: &Key, value: &Value) -> Parsed<Value> {
     let text = || scalar(value).map(|text| unquote(&text).to_owned());
     let choices = key.choices();
     Ok(match key.type_name() {
@@ -20,7 +19,7 @@ pub fn typed(key: &Key, value: &Value) -> Parsed<serde_json::Value> {
         "integer" => json!(count(&text()?)?),
         "object" => json!(map(value)?),
         "array" if names_files(key) => {
-            Parsed::<serde_json::Value>::from_iter(items(value)?.into_iter().map(path))?
+            Parsed::<Value>::from_iter(items(value)?.into_iter().map(path))?
         }
         "array" => json!(items(value)?),
         "string" if !choices.is_empty() => json!(choice(&choices, &text()?)?),
@@ -28,7 +27,7 @@ pub fn typed(key: &Key, value: &Value) -> Parsed<serde_json::Value> {
         // A no-break space comes from copying a web page, and would make two scopes one.
         "string" => json!(text()?.replace('\u{a0}', " ")),
         // Where anything goes, text stays as it is, and a map or list becomes its JSON.
-        _ => json!(scalar(value).or_else(|_| as_json(value))?),
+        _ => json!(scalar(value).unwrap_or_else(|_| value.to_string())),
     })
 }
 
@@ -44,14 +43,10 @@ fn path(value: String) -> Parsed<String> {
     Ok(value)
 }
 
-fn as_json(value: &Value) -> Parsed<String> {
-    serde_json::to_string(value).map_err(|error| error.to_string())
-}
-
 fn scalar(value: &Value) -> Parsed<String> {
     match value {
-        Value::String(_, text) => Ok(text.clone()),
-        Value::Bool(..) | Value::Num(..) => as_json(value),
+        Value::String(text) => Ok(text.clone()),
+        Value::Bool(_) | Value::Number(_) => Ok(value.to_string()),
         _ => Err("it takes one value, not a list, a map or nothing".to_owned()),
     }
 }
@@ -78,8 +73,8 @@ fn separator() -> impl FnMut(char) -> bool {
 /// A list, the JSON of one, or text with commas or line ends between the items.
 pub fn items(value: &Value) -> Parsed<Vec<String>> {
     let items = match value {
-        Value::Array(_, items) => items.iter().map(scalar).collect::<Parsed<Vec<_>>>(),
-        Value::Dict(..) => Err(String::new()),
+        Value::Array(items) => items.iter().map(scalar).collect::<Parsed<Vec<_>>>(),
+        Value::Object(_) => Err(String::new()),
         value => match scalar(value)?.trim() {
             json if unquote(json).starts_with('[') => {
                 serde_json::from_str(unquote(json)).map_err(|_| String::new())
@@ -97,15 +92,15 @@ pub fn items(value: &Value) -> Parsed<Vec<String>> {
 }
 
 /// A map, or the JSON of one, with a list of text for each name.
-fn map(value: &Value) -> Parsed<serde_json::Map<String, serde_json::Value>> {
-    let map: Option<Dict> = match value.as_str() {
+fn map(value: &Value) -> Parsed<Map<String, Value>> {
+    let map: Option<Map<_, _>> = match value.as_str() {
         Some(json) => serde_json::from_str(unquote(json)).ok(),
-        None => value.as_dict().cloned(),
+        None => value.as_object().cloned(),
     };
     let map = map.ok_or(r#"it must be a map, such as {"name": "value"}"#)?;
     let field = |(name, value): (String, Value)| {
-        let values = value.as_array().unwrap_or(std::slice::from_ref(&value));
-        let values = Parsed::<serde_json::Value>::from_iter(values.iter().map(scalar))
+        let values = (value.as_array()).map_or(std::slice::from_ref(&value), Vec::as_slice);
+        let values = Parsed::<Value>::from_iter(values.iter().map(scalar))
             .map_err(|_| format!("the field {} must be text, or a list of it", quote(&name)))?;
         Ok((name, values))
     };
@@ -122,14 +117,11 @@ fn switch(value: &str) -> Parsed<bool> {
 
 fn count(value: &str) -> Parsed<usize> {
     let number = value.replace('_', "").trim_end_matches(".0").parse().ok();
-    number
-        .filter(|number| (1..=MAX_COUNT).contains(number))
-        .ok_or_else(|| {
-            format!(
-                "{} is not a whole number from 1 to {MAX_COUNT}",
-                quote(value)
-            )
-        })
+    let number = number.filter(|number| (1..=MAX_COUNT).contains(number));
+    let value = quote(value);
+    number.ok_or(format!(
+        "{value} is not a whole number from 1 to {MAX_COUNT}"
+    ))
 }
 
 /// One of these `words`, in any letter case.

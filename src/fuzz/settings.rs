@@ -46,7 +46,7 @@ fn load(inputs: &Inputs) -> Result<(), ConfigError> {
 }
 
 fn load_rules(settings: &LayerSettings) -> Result<(), ConfigError> {
-    let warnings = Loaded::load("policy", settings)?.warnings;
+    let warnings = Loaded::load("policy", settings, usize::MAX)?.warnings;
     (warnings.iter()).for_each(|warning| assert_fit_to_print(warning));
     Ok(())
 }

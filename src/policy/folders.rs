@@ -1,178 +1,131 @@
-//! A folder of policy files. A file that breaks keeps its last good rules.
+//! The files in the folders of `policy.dir`. A file that breaks keeps its last good rules.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::layer::Loaded;
+use super::layer::{Loaded, MAX_RULE_BYTES};
 use crate::base::fingerprint::fingerprint;
 use crate::base::text::{self, quote};
 use crate::config::{ConfigError, LayerSettings, MAX_FILE_BYTES};
 
 const MAX_FILES: usize = 256;
+/// For the files of all folders together.
+const MAX_TEXT_BYTES: u64 = 4 * 1024 * 1024;
 /// What editors and patches add to the name of a file's copy.
-const COPIES: &[&str] = &[
-    ".bak",
-    ".orig",
-    ".save",
-    ".swp",
-    ".tmp",
-    "___jb_old___",
-    "___jb_tmp___",
-];
+const COPIES: &str = ".bak .orig .save .swp .tmp ___jb_old___ ___jb_tmp___";
 /// A file that is rewritten in place can be valid when half done, so it must stand still first.
 const SETTLE: Duration = Duration::from_millis(50);
 const SETTLE_TRIES: usize = 8;
 
-#[derive(Clone)]
-pub struct Folder {
-    pub path: PathBuf,
-    pub files: Vec<PolicyFile>,
-    /// Folders inside it that are read for themselves, since `policy.dir` names them too.
-    pub inner: Vec<PathBuf>,
-    /// Why the folder itself could not be read last time.
-    pub error: Option<String>,
+#[derive(Clone, Default)]
+pub struct Folders {
+    pub paths: Vec<PathBuf>,
+    files: BTreeMap<PathBuf, PolicyFile>,
+    /// For each folder or file that could not be used last time.
+    pub errors: BTreeMap<PathBuf, String>,
 }
 
 #[derive(Clone)]
-pub struct PolicyFile {
-    pub layer: Arc<Loaded>,
-    pub error: Option<String>,
-    /// Of the text that was last read, unless that failed.
-    read: Option<u64>,
+struct PolicyFile {
+    layer: Arc<Loaded>,
+    /// Of the text that `layer` was made from.
+    fingerprint: Option<u64>,
+    /// Of the text that was last read.
+    size: u64,
 }
 
-/// Each entry's path, with its text or why there is none.
-type Listing = Vec<(PathBuf, Result<String, String>)>;
-
-impl Folder {
-    pub fn unread(path: &Path) -> Self {
-        Self {
-            path: path.to_owned(),
-            files: Vec::new(),
-            inner: Vec::new(),
-            error: None,
-        }
+impl Folders {
+    /// In the order of their folders.
+    pub fn layers(&self) -> impl Iterator<Item = &Arc<Loaded>> {
+        let mut files = Vec::from_iter(&self.files);
+        files.sort_by_key(|(path, _)| self.paths.iter().position(|at| path.parent() == Some(at)));
+        files.into_iter().map(|(_, file)| &file.layer)
     }
 
-    pub fn errors(&self) -> impl Iterator<Item = &String> {
-        let of_files = self.files.iter().filter_map(|file| file.error.as_ref());
-        self.error.iter().chain(of_files)
+    fn names(&self, folder: &Path) -> bool {
+        let mut named = self.paths.iter().flat_map(|path| path.canonicalize());
+        (folder.canonicalize()).is_ok_and(|folder| named.any(|path| path == folder))
     }
 
-    /// Whether a file at `path` would be one of its layers.
-    pub fn lists(&self, path: &Path) -> bool {
-        let folder = path.with_file_name(".").canonicalize().ok();
-        is_read(path) && folder.is_some_and(|folder| self.path.canonicalize().ok() == Some(folder))
-    }
-
-    /// Whether reading again might mend something, even with no change to be seen.
-    pub fn had_read_error(&self) -> bool {
-        self.error.is_some() || self.files.iter().any(|file| file.read.is_none())
-    }
-
-    pub fn failed(mut self, error: &io::Error) -> Self {
-        self.error = Some(format!(
-            "Cannot read the folder {}, which policy.dir names: {error}. It must exist, and may \
-             be empty.",
-            quote(&self.path.to_string_lossy())
-        ));
-        self
-    }
-
-    /// It blocks.
-    pub fn read(self) -> Self {
-        let listing = self.list();
-        self.updated(listing)
-    }
-
-    /// Like [`read`](Self::read), for a folder that someone may be writing to.
-    pub fn read_settled(self) -> Self {
-        let mut listing = self.list();
-        for _ in 0..SETTLE_TRIES {
-            std::thread::sleep(SETTLE);
-            let earlier = std::mem::replace(&mut listing, self.list());
-            if earlier.as_ref().ok() == listing.as_ref().ok() {
-                break;
+    /// Their rules may take `room` bytes of memory. It blocks.
+    pub fn read(&mut self, room: usize) {
+        self.errors.clear();
+        let mut listed = BTreeSet::new();
+        for folder in &self.paths {
+            if let Err(error) = self.list(folder).map(|files| listed.extend(files)) {
+                let name = quote(&folder.to_string_lossy());
+                let error = format!(
+                    "Cannot read the folder {name}, which policy.dir names: {error}. It must \
+                     exist, and may be empty."
+                );
+                self.errors.insert(folder.clone(), error);
             }
         }
-        self.updated(listing)
-    }
-
-    fn updated(self, listing: io::Result<Listing>) -> Self {
-        let listing = match listing {
-            Ok(listing) => listing,
-            Err(error) => return self.failed(&error),
-        };
-        let files = listing.into_iter();
-        Self {
-            files: files.map(|(path, text)| self.file(&path, text)).collect(),
-            error: None,
-            ..self
+        let is_unseen = |path: &Path| path.parent().is_some_and(|at| self.errors.contains_key(at));
+        (self.files).retain(|path, _| listed.contains(path) || is_unseen(path));
+        for path in listed {
+            let mut file = self.files.remove(&path).unwrap_or_else(|| PolicyFile {
+                layer: Loaded::broken(&layer_name(&path)).into(),
+                fingerprint: None,
+                size: 0,
+            });
+            if let Err(error) = self.update(&mut file, &path, room) {
+                self.errors.insert(path.clone(), error.0);
+            }
+            self.files.insert(path, file);
         }
     }
 
-    fn list(&self) -> io::Result<Listing> {
+    fn list(&self, folder: &Path) -> io::Result<Vec<PathBuf>> {
         let mut paths = Vec::new();
-        for entry in self.path.read_dir()? {
+        for entry in folder.read_dir()? {
             let path = entry?.path();
-            let is_listed = || {
-                path.canonicalize()
-                    .is_ok_and(|path| self.inner.contains(&path))
-            };
-            if is_read(&path) && !(path.is_dir() && (has_no_files(&path) || is_listed())) {
+            if is_read(&path) && !(path.is_dir() && (has_no_files(&path) || self.names(&path))) {
                 paths.push(path);
             }
             if paths.len() > MAX_FILES {
-                return Err(io::Error::other(format!(
-                    "it has more than the limit of {MAX_FILES} files"
-                )));
+                let why = format!("it has more than the limit of {MAX_FILES} files");
+                return Err(io::Error::other(why));
             }
         }
-        paths.sort();
-        let with_text = |path: PathBuf| (path.clone(), read_text(&path));
-        Ok(paths.into_iter().map(with_text).collect())
+        // Refused as a whole, so that no time goes into compiling a part of it.
+        if paths.iter().map(|path| size(path)).sum::<u64>() > MAX_TEXT_BYTES {
+            return Err(io::Error::other("its files are over the limit of 4 MiB"));
+        }
+        Ok(paths)
     }
 
-    fn file(&self, path: &Path, text: Result<String, String>) -> PolicyFile {
-        let name = layer_name(path);
-        let old = self.files.iter().find(|file| file.layer.name == name);
-        let read = text.as_ref().ok().map(fingerprint);
-        if let Some(old) = old.filter(|old| read.is_some() && old.read == read) {
-            return old.clone();
+    /// `file` gets the room that the others leave, so one that grows can't push another out.
+    fn update(&self, file: &mut PolicyFile, path: &Path, room: usize) -> Result<(), ConfigError> {
+        let size = size(path);
+        if size + self.files.values().map(|other| other.size).sum::<u64>() > MAX_TEXT_BYTES {
+            return Err(ConfigError(format!(
+                "With {}, the policy files together are over their limit of 4 MiB. Shorten them.",
+                quote(&path.to_string_lossy())
+            )));
         }
-        let (layer, error) = match text.and_then(|text| parse(path, &text).map_err(|error| error.0))
-        {
-            Ok(layer) => (Arc::new(layer), None),
-            Err(error) => {
-                let last_good = old.map(|old| old.layer.clone());
-                (
-                    last_good.unwrap_or_else(|| Loaded::broken(&name).into()),
-                    Some(error),
-                )
-            }
-        };
-        PolicyFile { layer, error, read }
+        let text = read_text(path)?;
+        file.size = size;
+        if file.fingerprint != Some(fingerprint(&text)) {
+            let taken = self.files.values().map(|other| other.layer.bytes).sum();
+            file.layer = parse(path, &text, room.saturating_sub(taken))?.into();
+            file.fingerprint = Some(fingerprint(&text));
+        }
+        Ok(())
     }
 }
 
 /// Reads one policy file. It blocks.
 pub fn read_file(path: &Path) -> Result<Loaded, ConfigError> {
-    parse(path, &read_text(path).map_err(ConfigError)?)
+    parse(path, &read_text(path)?, MAX_RULE_BYTES)
 }
 
-fn parse(path: &Path, text: &str) -> Result<Loaded, ConfigError> {
-    let settings = LayerSettings::parse(path, text)?;
-    if settings.allow.is_none() && settings.deny.is_empty() && settings.limits.is_empty() {
-        return Err(ConfigError(format!(
-            "The policy file {} has no allow, deny or limits, so it would restrict nothing. If \
-             that is meant, give it an empty deny list, or remove it.",
-            quote(&path.to_string_lossy())
-        )));
-    }
-    Loaded::load(&layer_name(path), &settings)
+fn parse(path: &Path, text: &str, room: usize) -> Result<Loaded, ConfigError> {
+    Loaded::load(&layer_name(path), &LayerSettings::parse(path, text)?, room)
 }
 
 /// Always with a slash, which the name of no other layer has.
@@ -186,11 +139,13 @@ fn layer_name(path: &Path) -> String {
 /// Not what is hidden, nor what an editor keeps beside a file.
 fn is_read(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    let is_copy = COPIES.iter().any(|suffix| {
-        let original = name.strip_suffix(suffix);
-        original.is_some_and(|original| path.with_file_name(original).is_file())
-    });
-    !is_copy && !matches!(name.as_bytes(), [b'.', ..] | [.., b'~'] | [b'#', .., b'#'])
+    let mut originals = COPIES.split(' ').filter_map(|end| name.strip_suffix(end));
+    !originals.any(|original| path.with_file_name(original).is_file())
+        && !matches!(name.as_bytes(), [b'.', ..] | [.., b'~'] | [b'#', .., b'#'])
+}
+
+fn size(file: &Path) -> u64 {
+    file.metadata().map_or(0, |found| found.len())
 }
 
 fn has_no_files(folder: &Path) -> bool {
@@ -199,20 +154,26 @@ fn has_no_files(folder: &Path) -> bool {
     !entries.any(|entry| is_read(&entry.path()))
 }
 
-fn read_text(path: &Path) -> Result<String, String> {
-    let name = quote(&path.to_string_lossy());
-    if path.is_dir() {
-        return Err(format!(
-            "{name} is a folder, so the rules in it would not apply. Add it to policy.dir, or \
-             start its name with a dot."
-        ));
-    }
-    let read = || match path.metadata()?.is_file() {
-        true => text::read(File::open(path)?, MAX_FILE_BYTES),
+fn read_text(path: &Path) -> Result<String, ConfigError> {
+    let read = || {
         // Opening a pipe would block until someone writes to it.
-        false => Err(io::Error::other("it is not a regular file")),
+        if !path.metadata()?.is_file() {
+            return Err(io::Error::other("it is not a regular file"));
+        }
+        for _ in 0..SETTLE_TRIES {
+            match path.metadata()?.modified()?.elapsed() {
+                Ok(age) if age < SETTLE => std::thread::sleep(SETTLE - age),
+                _ => break,
+            }
+        }
+        text::read(File::open(path)?, MAX_FILE_BYTES)
     };
     read().map_err(|error| {
-        format!("Cannot read the file {name}: {error}. Make it a TOML or YAML file that the proxy's user can read.")
+        let name = quote(&path.to_string_lossy());
+        let fix = match path.is_dir() {
+            true => "Add it to policy.dir, or start its name with a dot",
+            false => "Make it a TOML or YAML file that the proxy's user can read",
+        };
+        ConfigError(format!("Cannot read the file {name}: {error}. {fix}."))
     })
 }

@@ -1,16 +1,17 @@
 //! Turns a layer's settings into rules, with what there is to warn of.
 
-use std::fmt::Write;
-
 use aws_lc_rs::digest::{Context, SHA256};
 
 use crate::base::text::quote;
-use crate::config::{ConfigError, LayerSettings, PolicyMode, RuleList};
-use crate::rules::{Layer, List, Procedures, Role, Rule, Rules, check, warning};
+use crate::config::{ConfigError, LayerSettings, Place, PolicyMode, RuleList};
+use crate::rules::{Layer, List, Procedures, Role, Rules, check, warning};
 
+/// The memory that the rules of all layers may take together.
+pub const MAX_RULE_BYTES: usize = 14 * 1024 * 1024;
 /// For one layer, since each takes a search.
 const MAX_WARNINGS: usize = 20;
 
+#[derive(Default)]
 pub struct Loaded {
     /// `policy`, `policy.narrow`, or a file's path.
     pub name: String,
@@ -21,26 +22,50 @@ pub struct Loaded {
     /// Differs when the rules or the mode do, however they were saved.
     pub digest: String,
     pub warnings: Vec<String>,
+    pub(super) bytes: usize,
 }
 
 impl Loaded {
-    pub fn load(name: &str, settings: &LayerSettings) -> Result<Self, ConfigError> {
-        let (mut rules, mut warnings) = (Vec::new(), Vec::new());
+    /// Its rules may take `room` bytes of memory.
+    pub fn load(name: &str, settings: &LayerSettings, room: usize) -> Result<Self, ConfigError> {
         let mut known = Procedures::default();
-        for given in &settings.procedures {
-            for line in given.iter() {
-                let invalid = |why| format!("the procedure {} {why}", quote(line));
-                (known.declare(line))
-                    .map_err(|why| given.place.within(line, 0).invalid(invalid(why)))?;
-            }
+        for (place, index, line) in items(&settings.procedures) {
+            known.declare(line).map_err(|why| {
+                let why = format!("the procedure {} {why}", quote(line));
+                place.within(index, 0).invalid(why)
+            })?;
         }
+        let too_large = || {
+            ConfigError(format!(
+                "With {}, the rules of all layers take more than their limit of 14 MiB of memory. \
+                 Use fewer rules, or fewer values in them.",
+                quote(name)
+            ))
+        };
+        let declared = known.declared.iter().map(|procedure| procedure.bytes());
+        let mut left = room.checked_sub(declared.sum()).ok_or_else(too_large)?;
+        let (mut rules, mut warnings) = (Vec::new(), Vec::new());
         for (list, given) in [
             (List::Allow, settings.allow.as_slice()),
             (List::Deny, &settings.deny),
             (List::Limits, &settings.limits),
         ] {
-            for given in given {
-                parse_list(given, list, &known, &mut rules, &mut warnings)?;
+            for (place, index, text) in items(given) {
+                let rule = check(text, list, &known)
+                    .map_err(|error| place.within(index, error.at).invalid(error.describe(text)))?;
+                let remark = |why: &str| {
+                    (place.within(index, 0)).invalid(format!("the rule {} {why}", quote(text)))
+                };
+                if list == List::Limits && rule.rate.period.is_none() {
+                    return Err(remark(
+                        "has no period, which only a grant's limit may leave out. Write it like `20/1h`",
+                    ));
+                }
+                if warnings.len() < MAX_WARNINGS {
+                    warnings.extend(warning(&rule, &known).map(|why| remark(&why).0));
+                }
+                left = left.checked_sub(rule.bytes()).ok_or_else(too_large)?;
+                rules.push(rule);
             }
         }
         let rules = Rules::new(rules, known)
@@ -53,17 +78,17 @@ impl Loaded {
             is_enforced,
             is_broken: false,
             warnings,
+            bytes: room - left,
         })
     }
 
     pub(super) fn broken(name: &str) -> Self {
         Self {
             name: name.to_owned(),
-            rules: Rules::default(),
             is_enforced: true,
             is_broken: true,
             digest: "broken".to_owned(),
-            warnings: Vec::new(),
+            ..Self::default()
         }
     }
 
@@ -78,31 +103,12 @@ impl Loaded {
     }
 }
 
-fn parse_list(
-    given: &RuleList,
-    list: List,
-    known: &Procedures,
-    rules: &mut Vec<Rule>,
-    warnings: &mut Vec<String>,
-) -> Result<(), ConfigError> {
-    for text in given.iter() {
-        let invalid = |at, why: &str| given.place.within(text, at).invalid(why);
-        let rule =
-            check(text, list, known).map_err(|error| invalid(error.at, &error.describe(text)))?;
-        if list == List::Limits && rule.rate.period.is_none() {
-            let why =
-                "has no period, which only a grant's limit may leave out. Write it like `20/1h`";
-            return Err(invalid(0, &format!("the rule {} {why}", quote(text))));
-        }
-        if warnings.len() < MAX_WARNINGS
-            && let Some(why) = warning(&rule, known)
-        {
-            let place = given.place.within(text, 0);
-            warnings.push(format!("{place}: the rule {} {why}.", quote(text)));
-        }
-        rules.push(rule);
-    }
-    Ok(())
+/// Each item, with its list's place and its index there.
+fn items(lists: &[RuleList]) -> impl Iterator<Item = (&Place, usize, &String)> {
+    lists.iter().flat_map(|list| {
+        let items = list.iter().enumerate();
+        items.map(move |(index, item)| (&list.place, index, item))
+    })
 }
 
 fn digest(rules: &Rules, is_enforced: bool) -> String {
@@ -116,10 +122,6 @@ fn digest(rules: &Rules, is_enforced: bool) -> String {
         hash.update(format!("\n{} {}", procedure.name, procedure.fields.join(" ")).as_bytes());
     }
     let hash = hash.finish();
-    hash.as_ref()[..6]
-        .iter()
-        .fold(String::new(), |mut hex, byte| {
-            _ = write!(hex, "{byte:02x}");
-            hex
-        })
+    let start = hash.as_ref()[..6].iter();
+    start.map(|byte| format!("{byte:02x}")).collect()
 }

@@ -1,29 +1,37 @@
 //! Follows the policy's sources, and puts each change in force.
 
+use std::collections::BTreeSet;
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::select_all;
-use tokio::sync::Notify;
-use tokio::time::sleep;
+use futures_util::future::{join, select_all};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep};
 
 use super::live::{LivePolicy, Policy};
-use super::sources::{READ_LIMIT, Reread, Sources};
+use super::sources::{Reread, Sources};
+use super::stop;
 use crate::audit::{Event, LayerInForce, Time};
 use crate::base::clock;
+use crate::base::files::{self, Watch};
 use crate::telemetry::Recorders;
+
+const STOP_PERIOD: Duration = Duration::from_secs(1);
+/// For reading and compiling the rules, on a volume that may hang.
+const RULES_LIMIT: Duration = Duration::from_secs(20);
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 pub struct Reloader {
     sources: Sources,
     live: Arc<LivePolicy>,
     recorders: Recorders,
-    warned_of: Vec<String>,
 }
 
 impl Reloader {
     /// Puts what `sources` say in force. Their warnings are the caller's to give.
     pub fn start(sources: Sources, live: Arc<LivePolicy>, recorders: Recorders) -> Self {
         let reloader = Self {
-            warned_of: sources.warnings(),
             sources,
             live,
             recorders,
@@ -35,34 +43,28 @@ impl Reloader {
     }
 
     /// It never returns. `hangup` is notified when the settings are to be read again.
-    pub async fn follow(mut self, reread: Reread, hangup: Arc<Notify>) {
-        let mut watches = self.sources.watches();
+    pub async fn follow(self, reread: Reread, hangup: Arc<Notify>) {
+        let (sender, receiver) = watch::channel(self.sources.clone());
+        // Side by side, so that a folder that hangs holds back no stop.
+        join(follow_rules(sender, reread, hangup), self.apply(receiver)).await;
+    }
+
+    async fn apply(mut self, mut rules: watch::Receiver<Sources>) {
         loop {
             tokio::select! {
-                () = hangup.notified() => {
-                    self.sources.reread_settings(&reread).await;
-                    watches = self.sources.watches();
-                }
-                _ = async { select_all(watches.iter().map(|watch| Box::pin(watch.changed()))).await.0 }, if !watches.is_empty() => {}
-                () = sleep(READ_LIMIT), if self.sources.may_mend() => {}
+                _ = rules.changed() => self.sources = rules.borrow_and_update().clone(),
+                () = sleep(STOP_PERIOD), if self.sources.stop_file.is_some() => {}
             }
-            // First and by itself, so that a folder that hangs holds back no stop.
-            self.sources.reread_stop_file().await;
-            if self.sources.policy().stopped.is_some() {
-                self.publish();
+            if let Some(path) = &self.sources.stop_file {
+                let deadline = Instant::now() + 2 * STOP_PERIOD;
+                let read = files::run(path, deadline, stop::read);
+                self.sources.stopped = stop::reason(read.await);
             }
-            self.sources.reread_folders().await;
             self.publish();
         }
     }
 
-    fn publish(&mut self) {
-        let warnings = self.sources.warnings();
-        for warning in warnings.iter().filter(|new| !self.warned_of.contains(new)) {
-            tracing::warn!("{warning}");
-        }
-        self.warned_of = warnings;
-
+    fn publish(&self) {
         let (old, new) = (self.live.current(), self.sources.policy());
         if (old.in_force(), &old.stopped, &old.broken)
             == (new.in_force(), &new.stopped, &new.broken)
@@ -93,17 +95,16 @@ impl Reloader {
                 );
             }
         }
-        for LayerInForce {
-            layer,
-            digest,
-            mode,
-        } in is.iter().filter(|layer| !was.contains(layer))
-        {
-            metrics
-                .policy_info
-                .with_label_values(&[layer, digest])
-                .set(1);
-            tracing::info!(layer, digest, mode, "a policy layer is in force");
+        for added in is.iter().filter(|layer| !was.contains(layer)) {
+            let (layer, digest) = (added.layer, added.digest);
+            let info = metrics.policy_info.with_label_values(&[layer, digest]);
+            info.set(1);
+            tracing::info!(
+                layer,
+                digest,
+                mode = added.mode,
+                "a policy layer is in force"
+            );
         }
         metrics.policy_files_broken.set(new.broken.len() as i64);
         metrics.stopped.set(new.stopped.is_some().into());
@@ -126,6 +127,47 @@ impl Reloader {
             }
             (Some(_), None) => tracing::info!("no longer stopped"),
             _ => {}
+        }
+    }
+}
+
+/// Reads and compiles the rules on another thread, whenever they may have changed.
+async fn follow_rules(latest: watch::Sender<Sources>, reread: Reread, hangup: Arc<Notify>) {
+    let watch_all = || Vec::from_iter(latest.borrow().folders.paths.iter().map(Watch::new));
+    let mut watches = watch_all();
+    loop {
+        let old = latest.borrow().clone();
+        let change = async {
+            select_all(watches.iter().map(|one| Box::pin(one.changed())))
+                .await
+                .0
+        };
+        let is_hangup = tokio::select! {
+            () = hangup.notified() => true,
+            () = change, if !watches.is_empty() => false,
+            () = sleep(RETRY_PAUSE), if !old.folders.errors.is_empty() => false,
+        };
+        let warned_of = BTreeSet::from_iter(old.warnings());
+        // Each has its own turn, so that a config file that hangs leaves the folders followed.
+        let name = Path::new(if is_hangup { "policy" } else { "policy.dir" });
+        let reread = is_hangup.then(|| reread.clone());
+        let refresh = move |_: &_| Ok(old.refreshed(reread));
+        let new = files::run(name, Instant::now() + RULES_LIMIT, refresh).await;
+        let new = new.unwrap_or_else(|error| {
+            let mut kept = latest.borrow().clone();
+            let error = format!("Cannot read the policy's files: {error}.");
+            match is_hangup {
+                true => kept.settings_error = Some(error),
+                false => _ = kept.folders.errors.insert(name.to_owned(), error),
+            }
+            kept
+        });
+        for warning in BTreeSet::from_iter(new.warnings()).difference(&warned_of) {
+            tracing::warn!("{warning}");
+        }
+        latest.send_replace(new);
+        if is_hangup {
+            watches = watch_all();
         }
     }
 }

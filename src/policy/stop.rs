@@ -33,6 +33,7 @@ pub fn read(path: &Path) -> io::Result<Option<String>> {
     )))
 }
 
-pub fn unreadable(error: &io::Error) -> String {
-    format!("its stop file can't be read ({error})")
+/// A stop file that can't be read is a stop too.
+pub fn reason(read: io::Result<Option<String>>) -> Option<String> {
+    read.unwrap_or_else(|error| Some(format!("its stop file can't be read ({error})")))
 }

@@ -38,7 +38,7 @@ impl Setup {
             settings,
             source,
             policy,
-            reread_policy: Arc::new(move || config::reload_policy(&inputs, source::KINDS)),
+            reread_policy: Arc::new(move || config::load_table("policy", &inputs, source::KINDS)),
             warnings,
         })
     }

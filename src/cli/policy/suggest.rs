@@ -55,7 +55,10 @@ pub fn run(trail: &Trail) -> Exit {
             print(format!("  # {why}"));
         }
         for rule in rules(name, target) {
-            print(format!("  {},", toml_edit::Value::from(rule)));
+            print(format!(
+                "  {},",
+                toml_writer::ToTomlValue::to_toml_value(&rule)
+            ));
         }
     }
     print("]\n\n# For each subject, with headroom.\nlimits = [");

@@ -1,181 +1,133 @@
-//! Reads a TOML or YAML config file into a flat list of known keys.
+//! Reads a config file or a policy file into a flat list of known keys.
 
 mod toml;
+mod tree;
 mod yaml;
 
-use std::fs::File;
 use std::path::Path;
 
-use figment::value::{Dict, Value};
+use serde_json::Value;
 
 use super::catalog::{self, Catalog};
-use super::place::{ConfigError, Place, Placed};
-use super::position::{self, Position};
+use super::place::{ConfigError, Place, Placed, Position};
 use crate::base::text;
+use tree::{Node, Shape, Table};
 
 pub const MAX_FILE_BYTES: usize = 1024 * 1024;
-/// A list that adds up may stand both under a dotted key and in its table.
-const MAX_MENTIONS_OF_A_LIST: usize = 2;
+/// A parser takes far more memory for a short value than its text does.
+const MAX_LINES_AND_COMMAS: usize = 50_000;
 
-/// It has no `Debug`, since its text may hold a credential.
-pub struct Document {
-    /// As in "set in the file `a.toml`".
-    pub origin: String,
-    extension: String,
-    text: String,
+/// As in "set in the file `a.toml`".
+pub fn origin(path: &Path) -> String {
+    format!("the file {}", text::quote(&path.to_string_lossy()))
 }
 
-impl Document {
-    pub fn new(path: &Path, text: String) -> Self {
-        let extension = path.extension().unwrap_or_default();
-        Self {
-            origin: format!("the file {}", text::quote(&path.to_string_lossy())),
-            extension: extension.to_string_lossy().to_lowercase(),
-            text,
-        }
+pub fn format(path: &Path) -> Option<&'static str> {
+    match &*path.extension()?.to_str()?.to_lowercase() {
+        "toml" => Some("TOML"),
+        "yaml" | "yml" | "json" => Some("YAML"),
+        _ => None,
     }
+}
 
-    pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        match File::open(path).and_then(|file| text::read(file, MAX_FILE_BYTES)) {
-            Ok(text) => Ok(Self::new(path, text)),
-            Err(error) => Err(ConfigError(format!(
-                "Cannot read {}: {error}. Point --config or SWIRLS_PROXY_CONFIG at a TOML or YAML \
-                 file, saved as UTF-8.",
-                Self::new(path, String::new()).origin
-            ))),
-        }
-    }
-
-    pub fn names_its_format(&self) -> bool {
-        matches!(&*self.extension, "toml" | "yaml" | "yml" | "json")
-    }
-
-    /// Its keys may stand behind `optional_prefix`.
-    pub fn entries(
-        &self,
-        catalog: &Catalog,
-        optional_prefix: &str,
-    ) -> Result<Vec<Placed<Value>>, ConfigError> {
-        let Self { origin, text, .. } = self;
-        let tree = match &*self.extension {
-            "toml" => parse_toml(text),
-            _ if self.names_its_format() => parse_yaml(text),
-            _ => parse_toml(text).or_else(|as_toml| {
-                parse_yaml(text).map_err(|as_yaml| format!("{as_toml}; and {as_yaml}"))
-            }),
-        };
-        let tree = tree.map_err(|error| ConfigError(format!("Cannot read {origin}: {error}.")))?;
-        let mut entries: Vec<Placed<Value>> = Vec::new();
-        for (name, value) in flatten("", tree, catalog, optional_prefix) {
-            let Some(key) = catalog.find(&name) else {
-                self.check_other(&name, &value, catalog)?;
-                continue;
-            };
-            let mentions = entries.iter().filter(|known| known.place.key() == name);
-            if mentions.count()
-                == if key.adds_up {
-                    MAX_MENTIONS_OF_A_LIST
-                } else {
-                    1
+/// Its keys may stand behind `optional_prefix`.
+pub fn entries(
+    path: &Path,
+    text: &str,
+    catalog: &Catalog,
+    optional_prefix: &str,
+) -> Result<Vec<Placed<Value>>, ConfigError> {
+    let origin = origin(path);
+    let unreadable = |why| ConfigError(format!("Cannot read {origin}: {why}."));
+    let mut tables = vec![(String::new(), parse(path, text).map_err(unreadable)?)];
+    let mut entries: Vec<Placed<Value>> = Vec::new();
+    while let Some((section, table)) = tables.pop() {
+        for (name, Node(at, shape)) in table {
+            let whole = format!("{section}{}", catalog::normalise(&name));
+            let name = whole.strip_prefix(optional_prefix).unwrap_or(&whole);
+            let mut place = Place::new(name, Some(&origin));
+            place.position = Some(at);
+            match (catalog.find(name), shape) {
+                (Some(key), shape) => {
+                    if !key.adds_up && entries.iter().any(|known| known.place.key() == name) {
+                        return Err(place.invalid("it is set twice. Keep one"));
+                    }
+                    if let Shape::List(items) = &shape {
+                        place.items = items.iter().map(text_start).collect();
+                    }
+                    // A map or list in source.body is sent as JSON, where a number must stay one.
+                    let is_json = key.type_name().is_empty() && !matches!(shape, Shape::Bare(_));
+                    entries.push(place.holding(shape.into_json(is_json)));
                 }
-            {
-                return Err(ConfigError(format!(
-                    "{name} is set twice in {origin}. Keep one."
-                )));
-            }
-            let place = Place {
-                is_in_file: true,
-                position: self.position(&name),
-                text: if key.is_list() { text } else { "" }.to_owned(),
-                ..Place::new(&name, Some(origin))
-            };
-            entries.push(place.holding(value));
-        }
-        Ok(entries)
-    }
-
-    fn position(&self, key: &str) -> Option<Position> {
-        Position::of(&self.text, position::of_key(&self.text, key)?)
-    }
-
-    /// What is no key can only be a table with nothing in it.
-    fn check_other(&self, name: &str, value: &Value, catalog: &Catalog) -> Result<(), ConfigError> {
-        let origin = &self.origin;
-        match value {
-            Value::Empty(..) if matches!(name, "policy" | "policy.narrow") => {
-                Err(ConfigError(format!(
-                    "{name}, set in {origin}: it is blank, so it restricts nothing. Give it \
-                     rules, such as deny: [\"secrets.*\"], or remove it."
-                )))
-            }
-            Value::Empty(..) | Value::Dict(..) if name == "policy" || catalog.is_section(name) => {
-                Ok(())
-            }
-            _ => {
-                let at = self.position(name).map(|at| format!(" {at}"));
-                Err(catalog.unknown(name, &format!("{origin}{}", at.unwrap_or_default())))
+                // An unknown table is entered too: its keys give the better suggestion.
+                (None, Shape::Table(inner)) if whole.len() < 100 => {
+                    tables.push((whole + ".", inner))
+                }
+                (None, _) if matches!(name, "policy" | "policy.narrow") => {
+                    return Err(place.invalid(
+                        "it is blank, or no table. Give it rules, such as deny: [\"secrets.*\"], \
+                         or remove it",
+                    ));
+                }
+                (None, shape) => {
+                    if !(catalog.is_section(name) && shape.into_json(false).is_null()) {
+                        return Err(catalog.unknown(name, &format!("{origin} {at}")));
+                    }
+                }
             }
         }
     }
+    if entries.is_empty() {
+        let why = "it is empty of settings, as a file is while it is rewritten. Write some in it, \
+                   or do without it";
+        return Err(unreadable(why.to_owned()));
+    }
+    Ok(entries)
 }
 
-fn flatten(section: &str, tree: Dict, catalog: &Catalog, prefix: &str) -> Vec<(String, Value)> {
-    let entry = |(name, value): (String, Value)| {
-        let whole = format!("{section}{}", catalog::normalise(&name));
-        let name = whole.strip_prefix(prefix).unwrap_or(&whole);
-        match value {
-            // An unknown table is entered too: its keys give the better suggestion.
-            Value::Dict(_, inner) if catalog.find(name).is_none() && !inner.is_empty() => {
-                flatten(&format!("{whole}."), inner, catalog, prefix)
-            }
-            value => vec![(name.to_owned(), value)],
-        }
+fn text_start(Node(Position(line, column), shape): &Node) -> Position {
+    let quote = usize::from(matches!(shape, Shape::Quoted(_)));
+    Position(*line, column + quote)
+}
+
+fn parse(path: &Path, text: &str) -> Result<Table, String> {
+    if text.matches(['\n', ',']).count() > MAX_LINES_AND_COMMAS {
+        return Err(format!(
+            "it has more than the limit of {MAX_LINES_AND_COMMAS} lines and commas"
+        ));
+    }
+    // A parser's error may repeat a key or a value.
+    let invalid = |format, why: String| format!("as {format}, {}", text::printable(&why));
+    let as_toml = || toml::parse(text).map_err(|why| invalid("TOML", why));
+    let as_yaml = || yaml::parse(text).map_err(|why| invalid("YAML", why));
+    let parsed = match format(path) {
+        Some("TOML") => as_toml(),
+        Some(_) => as_yaml(),
+        None => as_toml().or_else(|one| as_yaml().map_err(|other| format!("{one}; and {other}"))),
     };
-    tree.into_iter().flat_map(entry).collect()
-}
-
-fn parse_toml(text: &str) -> Result<Dict, String> {
-    toml::parse(text).map_err(|error| invalid("TOML", &error, text))
-}
-
-fn parse_yaml(text: &str) -> Result<Dict, String> {
-    match yaml::parse(text).map_err(|error| invalid("YAML", &error.to_string(), text))? {
-        Value::Empty(..) => Ok(Dict::new()),
-        Value::Dict(_, tree) => Ok(tree),
-        _ => Err(format!(
-            "it is not a YAML map of `key: value` lines{}",
-            lookalike_hint(text)
-        )),
-    }
-}
-
-/// A parser's `error` may repeat a key or a value.
-fn invalid(format: &str, error: &str, text: &str) -> String {
-    let (error, hint) = (text::printable(error), lookalike_hint(text));
-    format!("it is not valid {format}: {error}{hint}")
+    parsed.map_err(|why| why + &lookalike_hint(text).unwrap_or_default())
 }
 
 /// Names a likely cause that a parser's message hides.
-fn lookalike_hint(text: &str) -> String {
-    let hint = text.lines().zip(1..).find_map(|(line, number)| {
-        let found = match line.split('#').next()? {
-            code if code.contains(['“', '”', '‘', '’']) => {
-                "curly quotes; use straight ones"
-            }
-            code if code.contains('\u{a0}') => "a no-break space; use a plain one",
-            code if code.starts_with('\t') && code.contains(": ") => "a tab; indent with spaces",
-            code if code.starts_with("```") => "a Markdown fence; remove it",
-            code if ["- * ", ": * ", ": [* "]
-                .iter()
-                .any(|bare| code.contains(bare)) =>
-            {
-                "a rule that starts with `*`; put the rule in quotes"
-            }
-            _ => return None,
-        };
-        Some(format!(" (line {number} has {found})"))
-    });
-    hint.unwrap_or_default()
+fn lookalike_hint(text: &str) -> Option<String> {
+    const LOOKALIKES: [(&[&str], &str); 5] = [
+        (&["“", "‘"], "curly quotes; use straight ones"),
+        (&["\u{a0}"], "a no-break space; use a plain one"),
+        (&["```"], "a Markdown fence; remove it"),
+        (
+            &["- * ", ": * ", "[* "],
+            "a bare `*`; put the rule in quotes",
+        ),
+        (&["\t"], "a tab, which YAML can't indent with"),
+    ];
+    LOOKALIKES.iter().find_map(|(signs, found)| {
+        let has_one = |code: &str| signs.iter().any(|sign| code.contains(sign));
+        let mut code = text.lines().filter_map(|line| line.split('#').next());
+        Some(format!(
+            " (line {} has {found})",
+            code.position(has_one)? + 1
+        ))
+    })
 }
 
 #[cfg(test)]
@@ -185,14 +137,12 @@ mod tests {
     #[test]
     fn a_parsers_error_repeats_no_credential_or_control_character() {
         let jwt = crate::base::jwt::tests::with_claims(serde_json::json!({"sub": "a"}));
-        for (written, shown) in [(&*jwt, "[redacted]"), (r"\u001b", r"\u{1b}")] {
-            for parsed in [
-                parse_toml(&format!("\"{written}\" = 1\n\"{written}\" = 2")),
-                parse_yaml(&format!("a: !!int \"{written}\"")),
-                parse_yaml(&format!("\"{written}\": {{a: 1, a: 2}}")),
-            ] {
-                let error = parsed.unwrap_err();
-                assert!(error.contains(shown) && error.contains("line"), "{error}");
+        for key in [&*jwt, r"\u001b"] {
+            for (name, sign) in [("a.toml", " ="), ("a.yaml", ":")] {
+                let twice = format!("\"{key}\"{sign} 1\n").repeat(2);
+                let error = parse(Path::new(name), &twice).err().unwrap();
+                assert!(error.contains("line 2"), "{error}");
+                assert!(!error.contains(&jwt[..30]) && !error.contains('\x1b'));
             }
         }
     }
@@ -201,12 +151,11 @@ mod tests {
     fn both_file_formats_keep_a_number_as_it_was_written() {
         let number = r"[-+]?(0|[1-9][0-9]{0,8})(\.[0-9]{1,4})?(e[0-9]{1,2})?|0x[0-9a-fA-F]{1,6}";
         crate::base::seeded::check(number, |written: String| {
-            let from_toml: Value = toml::parse(&format!("[a]\nb = {written} # id\n"))
-                .unwrap()
-                .into();
-            let from_yaml = yaml::parse(&format!("a:\n  b: {written} # id\n")).unwrap();
-            for tree in [from_toml, from_yaml] {
-                assert_eq!(tree.find("a.b").unwrap().as_str(), Some(&*written));
+            let from_toml = toml::parse(&format!("[a]\nb = {written} # id\n"));
+            let from_yaml = yaml::parse(&format!("a:\n  b: {written} # id\n"));
+            for table in [from_toml, from_yaml] {
+                let tree = Shape::Table(table.unwrap()).into_json(false);
+                assert_eq!(tree["a"]["b"], written);
             }
         });
     }

@@ -1,47 +1,60 @@
-//! Reads TOML with each number as it was written: as a number, `1.10` would become the id `1.1`.
+//! Reads TOML.
 
-use figment::value::{Dict, Value};
-use toml_edit::{DocumentMut, InlineTable};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+use toml_parser::lexer::TokenKind::{Dot, LeftCurlyBracket, LeftSquareBracket};
 
-use crate::config::position::Position;
+use super::tree::{Node, Shape, Table};
+use crate::config::place::Position;
+
+/// Each takes the parser a kilobyte.
+const MAX_TABLES: usize = 2000;
 
 /// An error names the line and never quotes it, since it may hold a credential.
-pub fn parse(text: &str) -> Result<Dict, String> {
-    let document: DocumentMut = text.parse().map_err(|error: toml_edit::TomlError| {
-        let at = error.span().and_then(|span| Position::of(text, span.start));
-        format!(
-            "{}, {}",
-            at.unwrap_or(Position { line: 1, column: 1 }),
-            error.message().trim().replace('\n', ", ")
-        )
+pub fn parse(text: &str) -> Result<Table, String> {
+    let tokens = toml_parser::Source::new(text)
+        .lex()
+        .map(|token| token.kind());
+    let tables = tokens.filter(|kind| matches!(kind, Dot | LeftCurlyBracket | LeftSquareBracket));
+    if tables.count() > MAX_TABLES {
+        return Err(format!("it has over {MAX_TABLES} tables and lists"));
+    }
+    let line_ends = text.match_indices('\n').map(|(at, _)| at + 1);
+    let line_starts = [0].into_iter().chain(line_ends).collect();
+    let file = File { text, line_starts };
+    let root = DeTable::parse(text).map_err(|error| {
+        let at = file.position(error.span().unwrap_or_default().start);
+        format!("{at}, {}", error.message())
     })?;
-    Ok(table(
-        &document.as_table().clone().into_inline_table(),
-        false,
-    ))
+    Ok(file.table(root.get_ref()))
 }
 
-fn table(fields: &InlineTable, is_json: bool) -> Dict {
-    let field = |(key, field): (&str, &toml_edit::Value)| {
-        // A map or list in source.body is sent as JSON, where a number must stay one.
-        let is_structured = field.is_inline_table() || field.is_array();
-        let is_body = is_structured && key.to_lowercase().ends_with("body");
-        (key.to_owned(), value(field, is_json || is_body))
-    };
-    fields.iter().map(field).collect()
+struct File<'a> {
+    text: &'a str,
+    line_starts: Vec<usize>,
 }
 
-fn value(written: &toml_edit::Value, is_json: bool) -> Value {
-    use toml_edit::Value::{Array, Boolean, Datetime, Float, InlineTable, Integer, String};
-    match written {
-        String(text) => text.value().as_str().into(),
-        Boolean(flag) => (*flag.value()).into(),
-        Integer(number) if is_json => (*number.value()).into(),
-        Float(number) if is_json => (*number.value()).into(),
-        Integer(number) => number.display_repr().into_owned().into(),
-        Float(number) => number.display_repr().into_owned().into(),
-        Datetime(moment) => moment.display_repr().into_owned().into(),
-        Array(items) => Vec::from_iter(items.iter().map(|item| value(item, is_json))).into(),
-        InlineTable(fields) => table(fields, is_json).into(),
+impl File<'_> {
+    fn position(&self, offset: usize) -> Position {
+        let line = self.line_starts.partition_point(|start| *start <= offset);
+        Position(line, offset - self.line_starts[line - 1] + 1)
+    }
+
+    fn table(&self, table: &DeTable<'_>) -> Table {
+        let fields = table.iter().map(|(key, value)| {
+            let node = Node(self.position(key.span().start), self.shape(value));
+            (key.get_ref().to_string(), node)
+        });
+        fields.collect()
+    }
+
+    fn shape(&self, value: &Spanned<DeValue<'_>>) -> Shape {
+        let item = |item: &Spanned<_>| Node(self.position(item.span().start), self.shape(item));
+        match value.get_ref() {
+            DeValue::String(text) => Shape::Quoted(text.to_string()),
+            DeValue::Array(items) => Shape::List(items.iter().map(item).collect()),
+            DeValue::Table(table) => Shape::Table(self.table(table)),
+            _ => Shape::Bare(self.text[value.span()].to_owned()),
+        }
     }
 }

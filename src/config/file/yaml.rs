@@ -1,71 +1,104 @@
-//! Reads YAML with each value as it was written.
-//!
-//! YAML takes `1.10` for the number 1.1 and `0x1F` for 31, which would change an id. Its parser
-//! gives the text only when asked for it, so a first pass finds where to ask.
+//! Reads YAML, and so JSON.
 
-use std::fmt;
+use std::collections::BTreeMap;
 
-use figment::value::{Dict, Value};
-use serde::de::{Deserialize, DeserializeSeed, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use saphyr_parser::{Event, Marker, Parser, ScalarStyle, ScanError, StrInput};
 
+use super::tree::{Node, Shape, Table};
 use crate::base::text::quote;
+use crate::config::place::Position;
 
-pub fn parse(text: &str) -> Result<Value, yaml_serde::Error> {
-    let shape = yaml_serde::from_str(text)?;
-    AsWritten(Some(&shape)).deserialize(yaml_serde::Deserializer::from_str(text))
-}
+const MAX_DEPTH: usize = 16;
+/// A few aliases can stand for gigabytes.
+const MAX_COPIED_BYTES: usize = 256 * 1024;
 
-/// Holds what the first pass found in the same place. `None` leaves the types to YAML.
-struct AsWritten<'a>(Option<&'a Value>);
-
-impl<'de> DeserializeSeed<'de> for AsWritten<'_> {
-    type Value = Value;
-
-    fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
-        match self.0 {
-            Some(Value::Num(..) | Value::Bool(..)) => input.deserialize_str(self),
-            Some(Value::Dict(..) | Value::Array(..)) => input.deserialize_any(self),
-            _ => Deserialize::deserialize(input),
+pub fn parse(text: &str) -> Result<Table, String> {
+    let mut reader = Reader {
+        events: Parser::new_from_str(text),
+        anchors: BTreeMap::new(),
+        copied: 0,
+    };
+    let mut root = Table::new();
+    while let Some(Node(at, document)) = reader.node(0)? {
+        match document {
+            Shape::Bare(word) if matches!(&*word, "" | "~") => {}
+            Shape::Table(table) if root.is_empty() => root = table,
+            _ => return Err(format!("{at}, it must be one map of `key: value` lines")),
         }
     }
+    Ok(root)
 }
 
-impl<'de> Visitor<'de> for AsWritten<'_> {
-    type Value = Value;
+struct Reader<'a> {
+    events: Parser<'a, StrInput<'a>>,
+    anchors: BTreeMap<usize, Shape>,
+    copied: usize,
+}
 
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("each key to be set once")
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<Value, E> {
-        Ok(text.into())
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut input: A) -> Result<Value, A::Error> {
-        let mut shapes = self.0.and_then(Value::as_array).unwrap_or_default().iter();
-        let mut items = Vec::new();
-        while let Some(item) = input.next_element_seed(AsWritten(shapes.next()))? {
-            items.push(item);
-        }
-        Ok(items.into())
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut input: A) -> Result<Value, A::Error> {
-        let mut map = Dict::new();
-        while let Some(key) = input.next_key::<String>()? {
-            if map.contains_key(&key) {
-                return Err(A::Error::custom(format!("{} is set twice", quote(&key))));
+impl Reader<'_> {
+    /// `None` where the list, the map or the file ends.
+    fn node(&mut self, depth: usize) -> Result<Option<Node>, String> {
+        let position = |mark: &Marker| Position(mark.line(), mark.col() + 1);
+        let describe = |error: ScanError| format!("{}, {}", position(error.marker()), error.info());
+        let is_frame = |next: &Result<_, _>| {
+            use Event::{DocumentEnd, DocumentStart, StreamStart};
+            matches!(next, Ok((StreamStart | DocumentStart(_) | DocumentEnd, _)))
+        };
+        let next = self.events.find(|next| !is_frame(next));
+        let Some((event, span)) = next.transpose().map_err(describe)? else {
+            return Ok(None);
+        };
+        let at = position(&span.start);
+        let is_alias = matches!(event, Event::Alias(_));
+        let (shape, anchor) = match event {
+            _ if depth > MAX_DEPTH => return Err(format!("{at}, it is nested too deep")),
+            Event::Alias(anchor) => match self.anchors.get(&anchor) {
+                Some(shape) => (shape.clone(), 0),
+                None => return Err(format!("{at}, an alias is inside what it stands for")),
+            },
+            Event::Scalar(word, ScalarStyle::Plain, anchor, _) => {
+                (Shape::Bare(word.into()), anchor)
             }
-            let shape = self
-                .0
-                .and_then(Value::as_dict)
-                .and_then(|shapes| shapes.get(&key));
-            // A map or list in source.body is sent as JSON, where a number must stay one.
-            let is_json = key.to_lowercase().ends_with("body")
-                && shape.is_some_and(|shape| matches!(shape, Value::Dict(..) | Value::Array(..)));
-            let value = input.next_value_seed(AsWritten(shape.filter(|_| !is_json)))?;
-            map.insert(key, value);
+            Event::Scalar(text, _, anchor, _) => (Shape::Quoted(text.into()), anchor),
+            Event::SequenceStart(anchor, _) => {
+                let items = std::iter::from_fn(|| self.node(depth + 1).transpose());
+                (Shape::List(items.collect::<Result<_, _>>()?), anchor)
+            }
+            Event::MappingStart(anchor, _) => (Shape::Table(self.table(depth + 1)?), anchor),
+            _ => return Ok(None),
+        };
+        if is_alias || anchor != 0 {
+            self.copied += bytes(&shape);
+            if self.copied > MAX_COPIED_BYTES {
+                return Err(format!(
+                    "{at}, its anchors and aliases stand for more than the limit of 256 KiB"
+                ));
+            }
+            self.anchors.insert(anchor, shape.clone());
         }
-        Ok(map.into())
+        Ok(Some(Node(at, shape)))
     }
+
+    fn table(&mut self, depth: usize) -> Result<Table, String> {
+        let mut table = Table::new();
+        while let Some(Node(at, key)) = self.node(depth)? {
+            let (Shape::Bare(key) | Shape::Quoted(key), Some(value)) = (key, self.node(depth)?)
+            else {
+                return Err(format!("{at}, a key must be text"));
+            };
+            if table.insert(key.clone(), Node(at, value.1)).is_some() {
+                return Err(format!("{at}, {} is set twice", quote(&key)));
+            }
+        }
+        Ok(table)
+    }
+}
+
+fn bytes(shape: &Shape) -> usize {
+    let held = match shape {
+        Shape::Bare(text) | Shape::Quoted(text) => text.len(),
+        Shape::List(items) => items.iter().map(|item| bytes(&item.1)).sum(),
+        Shape::Table(all) => all.iter().map(|(key, to)| key.len() + bytes(&to.1)).sum(),
+    };
+    size_of::<Node>() + held
 }

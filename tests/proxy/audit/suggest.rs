@@ -19,12 +19,12 @@ pub async fn suggest(trail: impl AsRef<[u8]>) -> Output {
 
 /// The file's `allow` and `limits`, which must be all that it has.
 pub fn lists(file: &str) -> [Vec<String>; 2] {
-    let document: toml_edit::DocumentMut = file.parse().unwrap();
+    let document = toml::de::DeTable::parse(file).unwrap().into_inner();
     assert_eq!(document.len(), 2, "{file}");
     ["allow", "limits"].map(|list| {
-        let rules = document[list].as_array().unwrap().iter();
+        let rules = document[list].get_ref().as_array().unwrap().iter();
         rules
-            .map(|rule| rule.as_str().unwrap().to_owned())
+            .map(|rule| rule.get_ref().as_str().unwrap().to_owned())
             .collect()
     })
 }

@@ -11,6 +11,7 @@ mod paths;
 mod procedures;
 mod protocol;
 mod reload;
+mod sizes;
 mod slips;
 mod stop;
 mod websockets;

@@ -112,17 +112,3 @@ async fn a_stop_file_in_a_folder_that_is_not_there_is_refused() {
         &["policy.stop_file", "folder does not exist"],
     );
 }
-
-#[tokio::test]
-async fn a_stop_file_among_the_policys_files_is_refused() {
-    let world = World::start();
-    let launch = super::with_folder(&world);
-    let output = launch
-        .clone()
-        .set("policy.stop_file", "./rules/stop")
-        .run()
-        .await;
-    assert_eq!(output.code, Some(2));
-    assert_mentions(&output.stderr, &["policy.stop_file", "Move it"]);
-    launch.set("policy.stop_file", "rules/.stop").ready().await;
-}
