@@ -183,7 +183,11 @@ impl<'a> Checked<'a> {
             return None;
         }
         let target = String::from_iter(rule.target().chars().take(MAX_NAME_CHARS)).to_lowercase();
-        let is_prefix = |part: &&str| matches!(*part, "" | "api" | "rpc" | "client");
+        if let Some(path) = target.strip_prefix("/swirls.ai/") {
+            let meant = self.at(&format!("/{path}"));
+            return Some(format!("has a host in its path. Write {meant}"));
+        }
+        let is_prefix = |part: &&str| matches!(*part, "" | "api" | "rpc" | "rcp" | "client");
         let name = Vec::from_iter(target.split(['/', '.']).skip_while(is_prefix)).join(".");
         let name = name.trim_end_matches('.');
         let meant = |name: &str| match rule.is_procedure() {

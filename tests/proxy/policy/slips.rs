@@ -16,6 +16,8 @@ const REFUSED: &[(&str, &str, &str)] = &[
     ("deny", "* /API/rpc/secret.*", "`* /api/rpc/secrets/*`"),
     ("deny", "* /rpc/secrets/*", "`* /api/rpc/secrets/*`"),
     ("deny", "* /api/idp/register", "`* /api/rpc/idp/register`"),
+    ("deny", "* /swirls.ai/api/*", "`* /api/*`"),
+    ("deny", "* /api/rcp/secrets/*", "`* /api/rpc/secrets/*`"),
     ("deny", "* /api/rpc", "`* /api/rpc/*`"),
     ("deny", "* /chat/web/p", "`* /chat/web/p/*`"),
     ("deny", "GET /api/rpc/secrets/*", "`* /api/rpc/secrets/*`"),
