@@ -9,12 +9,13 @@ use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode};
 use serde_json::json;
 
+use crate::audit::Audit;
 use crate::base::{clock, host};
 use crate::config::UsersMode;
 use crate::identity::{OLD_API_KEY, Users, Workload, WorkloadStatus};
 use crate::ledger::Ledger;
 use crate::policy::LivePolicy;
-use crate::telemetry::Metrics;
+use crate::telemetry::{Crowding, Metrics};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
@@ -24,6 +25,8 @@ pub struct Admin {
     pub ledger: Arc<dyn Ledger>,
     pub policy: Arc<LivePolicy>,
     pub metrics: Arc<Metrics>,
+    pub audit: Option<Audit>,
+    pub crowding: Arc<Crowding>,
     pub users_mode: UsersMode,
     pub draining: AtomicBool,
 }
@@ -99,6 +102,11 @@ impl Admin {
                 "stopped": policy.stopped,
             },
             "grants": self.ledger.live_grants().await,
+            "audit": self.audit.as_ref().map(|audit| json!({
+                "failing": audit.trouble().map(|trouble| trouble.to_string()),
+                "lost": self.metrics.audit_dropped.get(),
+            })),
+            "held_to_share": self.crowding.recent(),
             "credentials_replaced": replaced,
             "warning": (replaced > 0).then_some(OLD_API_KEY),
         });
@@ -113,6 +121,8 @@ impl Admin {
         let is_idle = workload.is_some_and(|workload| workload.idle);
         let grants = self.ledger.live_grants().await;
         metrics.token_expiry.set(expiry.cast_signed());
+        let trouble = self.audit.as_ref().and_then(Audit::trouble);
+        metrics.audit_failing.set(trouble.is_some().into());
         metrics.ready.set(is_ready.into());
         metrics.idle.set(is_idle.into());
         metrics.grants_live.set(grants as i64);

@@ -2,12 +2,16 @@
 //! later one is left out.
 
 use std::fmt;
+use std::io::{self, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
+use serde_with::skip_serializing_none;
+
+use crate::base::{clock, secret, text};
 
 /// The `arguments` of a call to `/mcp`.
 pub static MCP_FIELDS: LazyLock<Vec<String>> =
@@ -16,6 +20,17 @@ pub static MCP_FIELDS: LazyLock<Vec<String>> =
 #[derive(Serialize)]
 #[serde(tag = "event", rename_all = "lowercase")]
 pub enum Event<'a> {
+    Start(Request<'a>),
+    Request {
+        #[serde(flatten)]
+        request: Request<'a>,
+        #[serde(flatten)]
+        ending: Ending<'a>,
+    },
+    Lost {
+        time: Time,
+        count: u64,
+    },
     Exchange {
         time: Time,
         exchange_id: Id,
@@ -42,60 +57,89 @@ pub enum Event<'a> {
     },
 }
 
+/// What is known of a call before it is sent.
+#[skip_serializing_none]
 #[derive(Serialize)]
-#[serde(tag = "event", rename = "request")]
-pub struct CallLine<'a> {
+pub struct Request<'a> {
     pub time: Time,
     pub request_id: Id,
+    #[serialize_always]
+    pub subject: Option<Capped>,
+    #[serialize_always]
+    pub method: Option<&'a Capped>,
+    #[serialize_always]
+    pub path: Option<&'a Capped>,
+    pub websocket: Option<bool>,
+    pub grant_id: Option<Id>,
+    pub label: Option<&'a str>,
+    pub arguments: Option<Fields<'a>>,
+}
+
+#[skip_serializing_none]
+#[derive(Serialize)]
+pub struct Ending<'a> {
+    #[serialize_always]
     pub exchange_id: Option<Id>,
-    pub subject: Option<&'a str>,
-    pub method: Option<&'a str>,
-    pub path: Option<&'a str>,
     pub status: u16,
     pub decision: &'static str,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<&'static str>,
     pub duration_ms: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub subject_verified: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub websocket: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub grant_id: Option<Id>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub label: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    pub replayed: Option<bool>,
     pub trace_id: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rule: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub would_deny: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub layer: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rule: Option<Capped>,
+    pub would_deny: Option<Capped>,
+    pub layer: Option<Capped>,
     pub field: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub arguments: Option<Fields<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub results: Option<Fields<'a>>,
 }
 
+#[skip_serializing_none]
 #[derive(Serialize)]
 pub struct GrantLine<'a> {
     pub time: Time,
     pub action: &'static str,
     pub grant_id: Id,
-    pub subject: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subject: &'a str,
     pub label: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub expires_in: Option<u64>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub allow: Vec<&'a str>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub deny: Vec<&'a str>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub limits: Vec<&'a str>,
+    pub allow: Option<Vec<Capped>>,
+    pub deny: Option<Vec<Capped>>,
+    pub limits: Option<Vec<Capped>>,
+}
+
+impl Event<'_> {
+    pub fn to_line(&self) -> Vec<u8> {
+        let mut line = Vec::with_capacity(512);
+        // Writing these types to memory can't fail.
+        _ = self.serialize(&mut serde_json::Serializer::with_formatter(
+            &mut line, OneLine,
+        ));
+        line.push(b'\n');
+        line
+    }
+}
+
+/// A caller's text, with no credential and of a bounded length.
+#[derive(Clone, PartialEq, Serialize)]
+pub struct Capped(pub String);
+
+impl Capped {
+    /// A subject that is already [bounded](text::bounded) stays as it is.
+    pub fn name(name: &str) -> Self {
+        Self::within(name, 300)
+    }
+
+    pub fn text(text: &str) -> Self {
+        Self::within(text, 2 * 1024)
+    }
+
+    fn within(text: &str, bytes: usize) -> Self {
+        match secret::mask(text) {
+            long if long.len() > bytes => Self(text::bounded(&long).into_owned()),
+            text => Self(text.into_owned()),
+        }
+    }
 }
 
 #[derive(Serialize, PartialEq, Eq)]
@@ -106,7 +150,7 @@ pub struct LayerInForce<'a> {
 }
 
 /// An object, in the order in which the settings name its fields.
-pub struct Fields<'a>(pub &'a [(&'a str, Option<Box<RawValue>>)]);
+pub struct Fields<'a>(pub Vec<(&'a str, Option<Box<RawValue>>)>);
 
 impl Serialize for Fields<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -115,6 +159,12 @@ impl Serialize for Fields<'_> {
 }
 
 pub struct Time(pub SystemTime);
+
+impl Time {
+    pub fn now() -> Self {
+        Self(clock::wall())
+    }
+}
 
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -151,5 +201,24 @@ impl fmt::Display for Id {
 impl Serialize for Id {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
+    }
+}
+
+/// Also escapes what JSON allows, but a terminal obeys or a log shipper takes for a line end.
+struct OneLine;
+
+impl serde_json::ser::Formatter for OneLine {
+    fn write_string_fragment<W: Write + ?Sized>(
+        &mut self,
+        out: &mut W,
+        mut text: &str,
+    ) -> io::Result<()> {
+        let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
+        let is_plain = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+        while !is_plain && let Some((at, c)) = text.char_indices().find(|(_, c)| is_unsafe(*c)) {
+            write!(out, "{}\\u{:04x}", &text[..at], u32::from(c))?;
+            text = &text[at + c.len_utf8()..];
+        }
+        out.write_all(text.as_bytes())
     }
 }

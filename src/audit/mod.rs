@@ -4,40 +4,40 @@ mod event;
 mod reopening_file;
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 
-use serde::Serialize;
+use prometheus::IntCounter;
 
-pub use event::{CallLine, Event, Fields, GrantLine, Id, LayerInForce, MCP_FIELDS, Time};
+pub use event::{
+    Capped, Ending, Event, Fields, GrantLine, Id, LayerInForce, MCP_FIELDS, Request, Time,
+};
 use reopening_file::ReopeningFile;
 
 use crate::base::line_writer::LineWriter;
+use crate::base::problem::{Code, Problem};
+use crate::base::shares::{Holder, Lease, Use};
 use crate::config::{AuditOutput, AuditSettings, ConfigError};
-
-const BACKLOG_BYTES: usize = 2 * 1024 * 1024;
 
 #[derive(Clone)]
 pub struct Audit(LineWriter);
 
 impl Audit {
     /// `None` if the trail is off.
-    pub fn open(
-        settings: &AuditSettings,
-        lost: prometheus::IntCounter,
-    ) -> Result<Option<Self>, ConfigError> {
+    pub fn open(settings: &AuditSettings, lost: IntCounter) -> Result<Option<Self>, ConfigError> {
+        let tell_loss = |count| {
+            let time = Time::now();
+            Event::Lost { time, count }.to_line()
+        };
         let writer = match &*settings.output {
             AuditOutput::Off => return Ok(None),
-            AuditOutput::Stdout => rustix::io::fcntl_dupfd_cloexec(std::io::stdout(), 0)
+            AuditOutput::Stdout => rustix::io::fcntl_dupfd_cloexec(io::stdout(), 0)
                 .map_err(Into::into)
-                .and_then(|stdout| {
-                    LineWriter::spawn("audit", File::from(stdout), BACKLOG_BYTES, lost)
-                }),
+                .and_then(|out| LineWriter::spawn("audit", File::from(out), lost, tell_loss)),
             AuditOutput::File(path) => ReopeningFile::open(path)
-                .and_then(|file| LineWriter::spawn("audit", file, BACKLOG_BYTES, lost)),
+                .and_then(|file| LineWriter::spawn("audit", file, lost, tell_loss)),
         };
-        writer
-            .map(|writer| Some(Self(writer)))
-            .map_err(|error| unwritable(settings, &error))
+        let writer = writer.map_err(|error| unwritable(settings, &error))?;
+        Ok(Some(Self(writer)))
     }
 
     /// Whether `open` would work. It creates nothing, since the proxy may run as another user.
@@ -48,26 +48,39 @@ impl Audit {
         ReopeningFile::check(path).map_err(|error| unwritable(settings, &error))
     }
 
+    /// For what the proxy does of its own accord.
     pub fn record(&self, event: &Event<'_>) {
-        self.write(event);
+        let line = event.to_line();
+        self.write(&line, Lease::take(Use::Trail, Holder::PROXY, line.len()));
     }
 
-    pub fn record_call(&self, line: &CallLine<'_>) {
-        self.write(line);
+    /// With no `room` the line is lost, and a `lost` line counts it.
+    pub fn write(&self, line: &[u8], room: Option<Lease>) {
+        self.0.push(line, room);
     }
 
-    fn write(&self, line: &impl Serialize) {
-        self.0.push(|queue| {
-            let mut json = serde_json::Serializer::with_formatter(&mut *queue, OneLine);
-            // Writing these types to memory can't fail.
-            _ = line.serialize(&mut json);
-            queue.push(b'\n');
-        });
+    /// Returns once the system has the line. If that takes too long, it stays queued.
+    pub async fn write_now(&self, line: &[u8], room: Lease) -> Result<(), Problem> {
+        match self.0.written(self.0.push(line, Some(room))).await {
+            true => Ok(()),
+            false => Err(self.trouble().unwrap_or_else(|| unavailable("it is slow"))),
+        }
+    }
+
+    pub fn trouble(&self) -> Option<Problem> {
+        self.0.trouble().as_deref().map(unavailable)
     }
 
     pub fn flush(&self) {
         self.0.flush();
     }
+}
+
+fn unavailable(why: &str) -> Problem {
+    Code::AuditUnavailable.because(
+        format!("The audit trail can't be written: {why}"),
+        "Free its disk or mend its reader, and the proxy recovers by itself",
+    )
 }
 
 fn unwritable(settings: &AuditSettings, error: &io::Error) -> ConfigError {
@@ -76,23 +89,4 @@ fn unwritable(settings: &AuditSettings, error: &io::Error) -> ConfigError {
         .output
         .place
         .invalid(format!("cannot write there: {error}. {fix}"))
-}
-
-/// Also escapes what JSON allows, but a terminal obeys or a log shipper takes for a line end.
-struct OneLine;
-
-impl serde_json::ser::Formatter for OneLine {
-    fn write_string_fragment<W: Write + ?Sized>(
-        &mut self,
-        out: &mut W,
-        mut text: &str,
-    ) -> io::Result<()> {
-        let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
-        let is_plain = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
-        while !is_plain && let Some((at, c)) = text.char_indices().find(|(_, c)| is_unsafe(*c)) {
-            write!(out, "{}\\u{:04x}", &text[..at], u32::from(c))?;
-            text = &text[at + c.len_utf8()..];
-        }
-        out.write_all(text.as_bytes())
-    }
 }

@@ -2,25 +2,31 @@
 
 use std::fs::{File, Metadata};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 pub struct ReopeningFile {
     path: PathBuf,
+    identity: (u64, u64),
     file: File,
 }
 
 impl ReopeningFile {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let file = File::options()
+        let mut file = File::options()
             .append(true)
             .create(true)
             .mode(0o640)
             // A pipe with no reader must be an error, not a start that hangs.
             .custom_flags(rustix::fs::OFlags::NONBLOCK.bits().cast_signed())
             .open(path)?;
+        if ends_in_mid_line(path).unwrap_or(false) {
+            // If the disk is full, the first line to be written meets that too.
+            _ = file.write_all(b"\n");
+        }
         Ok(Self {
             path: path.to_owned(),
+            identity: identity(&file.metadata()?),
             file,
         })
     }
@@ -33,17 +39,24 @@ impl ReopeningFile {
         let target = if path.exists() { path } else { &folder };
         Ok(rustix::fs::access(target, rustix::fs::Access::WRITE_OK)?)
     }
+}
 
-    fn was_rotated(&self) -> bool {
-        let identity =
-            |found: io::Result<Metadata>| found.map(|file| (file.dev(), file.ino())).ok();
-        identity(self.path.metadata()) != identity(self.file.metadata())
+fn identity(file: &Metadata) -> (u64, u64) {
+    (file.dev(), file.ino())
+}
+
+/// As a crash or a full disk leaves it. A pipe has no length.
+fn ends_in_mid_line(path: &Path) -> io::Result<bool> {
+    let mut last = *b"\n";
+    if let Some(end) = path.metadata()?.len().checked_sub(1) {
+        File::open(path)?.read_exact_at(&mut last, end)?;
     }
+    Ok(last != *b"\n")
 }
 
 impl Write for ReopeningFile {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
-        if self.was_rotated() {
+        if !(self.path.metadata()).is_ok_and(|file| identity(&file) == self.identity) {
             *self = Self::open(&self.path)?;
         }
         self.file.write(lines)

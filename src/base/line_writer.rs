@@ -1,152 +1,200 @@
-//! Writes lines on a thread of their own, so that a slow reader or a full disk never holds a call.
+//! Writes lines on a thread of their own, so that a slow reader or a full disk never holds the
+//! thread that serves calls. A line that was queued is never given up.
 
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
+use tokio::sync::watch;
 
+use super::shares::Lease;
+
+/// An output that takes longer than this over a write is failing.
+pub const PATIENCE: Duration = Duration::from_secs(2);
 /// What each of the two buffers keeps of its memory after a backlog.
 const KEPT_BYTES: usize = 128 * 1024;
-/// Lines gather for this long after a write, so that a busy proxy seldom wakes the thread.
+/// Lines that nobody waits for gather this long, so that a busy proxy seldom wakes the thread.
 const GATHER: Duration = Duration::from_millis(10);
-const FLUSH_LIMIT: Duration = Duration::from_secs(1);
+const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub struct LineWriter(Arc<Shared>);
 
+/// How many lines had been queued, up to and with a certain one.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub struct Position(u64);
+
 struct Shared {
     state: Mutex<State>,
-    /// Wakes the thread.
     work: Condvar,
-    /// Wakes `flush`.
-    written: Condvar,
-    /// Past this backlog, new lines are lost.
-    max_bytes: usize,
+    written: watch::Sender<Position>,
     lost: IntCounter,
 }
 
 #[derive(Default)]
 struct State {
-    queued: Vec<u8>,
-    /// The size of the batch that is being written.
-    writing: usize,
-    asleep: bool,
+    queued: Batch,
+    is_asleep: bool,
+    /// Somebody waits for what is queued.
+    is_awaited: bool,
+    writing_since: Option<Instant>,
+    error: Option<String>,
+    /// Since the last line that said so.
+    lost: u64,
+}
+
+#[derive(Default)]
+struct Batch {
+    lines: Vec<u8>,
+    rooms: Vec<Lease>,
+    end: Position,
 }
 
 impl LineWriter {
+    /// `tell_loss` gives the line that stands for so many that were lost.
     pub fn spawn(
         name: &str,
         output: impl Write + Send + 'static,
-        max_bytes: usize,
         lost: IntCounter,
+        tell_loss: fn(u64) -> Vec<u8>,
     ) -> io::Result<Self> {
         let shared = Arc::new(Shared {
             state: Mutex::default(),
             work: Condvar::new(),
-            written: Condvar::new(),
-            max_bytes,
+            written: watch::Sender::default(),
             lost,
         });
         let writer = Self(shared.clone());
-        std::thread::Builder::new()
-            .name(name.into())
-            .spawn(move || shared.run(output))?;
+        let thread = std::thread::Builder::new().name(name.into());
+        thread.spawn(move || shared.run(output, tell_loss))?;
         Ok(writer)
     }
 
-    /// Queues the one line, with its line end, that `append` adds.
-    pub fn push(&self, append: impl FnOnce(&mut Vec<u8>)) {
+    /// Queues one line, which holds its `room` until it is written. With none it is lost.
+    pub fn push(&self, line: &[u8], room: Option<Lease>) -> Position {
         let mut state = self.0.state.lock();
-        if state.queued.len() + state.writing >= self.0.max_bytes {
-            return self.0.lost.inc();
+        if let Some(room) = room {
+            state.queued.lines.extend_from_slice(line);
+            state.queued.rooms.push(room);
+        } else {
+            state.lost += 1;
+            self.0.lost.inc();
         }
-        append(&mut state.queued);
-        if std::mem::take(&mut state.asleep) {
+        state.queued.end.0 += 1;
+        if std::mem::take(&mut state.is_asleep) {
             self.0.work.notify_one();
         }
+        state.queued.end
     }
 
-    /// Waits until every line is written, but not for an output that has stalled.
-    pub fn flush(&self) {
+    /// Whether the system has taken all up to `position` within [`PATIENCE`].
+    pub async fn written(&self, position: Position) -> bool {
+        // The other calls that are ready add their lines first, and one write serves them all.
+        tokio::task::yield_now().await;
+        let mut written = self.0.written.subscribe();
+        if *written.borrow() < position {
+            self.hurry();
+        }
+        let written = written.wait_for(|written| *written >= position);
+        tokio::time::timeout(PATIENCE, written).await.is_ok()
+    }
+
+    fn hurry(&self) -> Position {
         let mut state = self.0.state.lock();
-        self.0.work.notify_one();
-        let busy = |state: &mut State| state.writing > 0 || !state.queued.is_empty();
-        self.0.written.wait_while_for(&mut state, busy, FLUSH_LIMIT);
+        if !std::mem::replace(&mut state.is_awaited, true) {
+            self.0.work.notify_one();
+        }
+        state.queued.end
+    }
+
+    /// Why lines have waited for longer than [`PATIENCE`], if they have.
+    pub fn trouble(&self) -> Option<String> {
+        let state = self.0.state.lock();
+        let stalled = || "its reader or its disk has stalled".to_owned();
+        (state.writing_since?.elapsed() >= PATIENCE)
+            .then(|| state.error.clone().unwrap_or_else(stalled))
+    }
+
+    /// Waits until every line is written, but not for an output that is failing.
+    pub fn flush(&self) {
+        let (end, began) = (self.hurry(), Instant::now());
+        while *self.0.written.borrow() < end && began.elapsed() < PATIENCE / 2 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 }
 
 impl Shared {
-    fn run(&self, mut output: impl Write) {
-        let mut batch = Vec::new();
-        let mut torn = false;
+    fn run(&self, mut output: impl Write, tell_loss: fn(u64) -> Vec<u8>) {
+        let mut batch = Batch::default();
         loop {
             let mut state = self.state.lock();
-            if std::mem::take(&mut state.writing) > 0 {
-                self.written.notify_all();
+            (state.writing_since, state.error) = (None, None);
+            if !state.is_awaited {
                 self.work.wait_for(&mut state, GATHER);
             }
-            while state.queued.is_empty() {
-                state.asleep = true;
+            while state.queued.end == batch.end {
+                (state.is_asleep, state.is_awaited) = (true, false);
                 self.work.wait(&mut state);
             }
+            batch.end = state.queued.end;
             std::mem::swap(&mut batch, &mut state.queued);
-            state.writing = batch.len();
+            (state.writing_since, state.is_awaited) = (Some(Instant::now()), false);
+            let lost = std::mem::take(&mut state.lost);
             drop(state);
 
-            // End the half line that a full disk left, or it would spoil the next one too.
-            torn = torn && write_some(&mut output, b"\n") == 0;
-            let written = if torn {
-                0
-            } else {
-                write_some(&mut output, &batch)
-            };
-            let (kept, lost) = batch.split_at(written);
-            torn |= kept.last().is_some_and(|byte| *byte != b'\n');
-            self.lost
-                .inc_by(memchr::memchr_iter(b'\n', lost).count() as u64);
-            batch.clear();
-            batch.shrink_to(KEPT_BYTES);
-        }
-    }
-}
-
-/// Returns how much of `bytes` was written before the output failed.
-fn write_some(output: &mut impl Write, bytes: &[u8]) -> usize {
-    let mut written = 0;
-    while written < bytes.len() {
-        match output.write(&bytes[written..]) {
-            Ok(count @ 1..) => written += count,
-            Err(error)
-                if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) =>
-            {
-                std::thread::sleep(GATHER);
+            if lost > 0 {
+                batch.lines.extend(tell_loss(lost));
             }
-            Ok(0) | Err(_) => break,
+            self.write_all(&mut output, &batch.lines);
+            self.written.send_replace(batch.end);
+            batch.rooms.clear();
+            batch.lines.clear();
+            batch.lines.shrink_to(KEPT_BYTES);
         }
     }
-    written
+
+    /// A line that a failure has torn is ended, and written again.
+    fn write_all(&self, output: &mut impl Write, lines: &[u8]) {
+        let (mut written, mut is_torn) = (0, false);
+        while written < lines.len() {
+            match output.write(if is_torn { b"\n" } else { &lines[written..] }) {
+                Ok(1..) if is_torn => is_torn = false,
+                Ok(count @ 1..) => written += count,
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    std::thread::sleep(GATHER / 10);
+                }
+                failed => {
+                    self.state.lock().error = failed.err().map(|error| error.to_string());
+                    let whole = memchr::memrchr(b'\n', &lines[..written]).map_or(0, |end| end + 1);
+                    is_torn |= std::mem::replace(&mut written, whole) > whole;
+                    std::thread::sleep(RETRY_AFTER);
+                }
+            }
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::shares::{Holder, Use};
 
-    /// What was written, and how much room is left.
+    /// It takes so many bytes in each write in turn, fails for 0, and then takes all.
     #[derive(Clone, Default)]
-    struct Disk(Arc<Mutex<(Vec<u8>, usize)>>);
+    struct Disk(Arc<Mutex<(Vec<u8>, Vec<usize>)>>);
 
     impl Write for Disk {
         fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-            let (content, room) = &mut *self.0.lock();
-            let count = bytes.len().min(*room);
-            *room -= count;
+            let (content, rooms) = &mut *self.0.lock();
+            let room = rooms.drain(..rooms.len().min(1)).next();
+            let count = bytes.len().min(room.unwrap_or(usize::MAX));
             content.extend(&bytes[..count]);
-            if count == 0 {
-                Err(ErrorKind::StorageFull.into())
-            } else {
-                Ok(count)
+            match count {
+                0 => Err(ErrorKind::StorageFull.into()),
+                _ => Ok(count),
             }
         }
 
@@ -156,15 +204,20 @@ mod tests {
     }
 
     #[test]
-    fn a_full_disk_loses_only_the_lines_that_did_not_fit() {
+    fn a_full_disk_loses_no_line_and_one_with_no_room_is_counted() {
         let (disk, lost) = (Disk::default(), IntCounter::new("lost", "Lost").unwrap());
-        let writer = LineWriter::spawn("test", disk.clone(), 1024, lost.clone()).unwrap();
-        for (room, line) in [(4, "one\n"), (2, "two\n"), (0, "three\n"), (99, "four\n")] {
-            disk.0.lock().1 = room;
-            writer.push(|queue| queue.extend(line.as_bytes()));
+        disk.0.lock().1 = vec![4, 2, 0, 0];
+        let tell_loss = |count| format!("lost {count}\n").into();
+        let writer = LineWriter::spawn("test", disk.clone(), lost.clone(), tell_loss).unwrap();
+        for line in ["one\n", "two\n"] {
+            let room = Lease::empty(Use::Logs, Holder::PROXY);
+            writer.push(line.as_bytes(), Some(room));
+        }
+        let end = writer.push(b"three\n", None);
+        while *writer.0.written.borrow() < end {
             writer.flush();
         }
-        assert_eq!(disk.0.lock().0, b"one\ntw\nfour\n");
-        assert_eq!(lost.get(), 2);
+        assert_eq!(disk.0.lock().0, b"one\ntw\ntwo\nlost 1\n");
+        assert_eq!(lost.get(), 1);
     }
 }

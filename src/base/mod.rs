@@ -9,7 +9,6 @@ pub mod json;
 pub mod jwt;
 pub mod key;
 pub mod line_writer;
-pub mod memory;
 pub mod platform;
 pub mod problem;
 pub mod rate_limit;
@@ -17,4 +16,5 @@ pub mod secret;
 #[cfg(test)]
 pub mod seeded;
 mod shapes;
+pub mod shares;
 pub mod text;

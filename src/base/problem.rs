@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::shares::Use;
+
 macro_rules! codes {
     ($($variant:ident = $name:literal, $status:ident;)*) => {
         /// The stable name of a failure.
@@ -37,6 +39,7 @@ codes! {
     PolicyDenied = "POLICY_DENIED", FORBIDDEN;
     CallerRefused = "CALLER_REFUSED", FORBIDDEN;
     RequestRefused = "REQUEST_REFUSED", BAD_REQUEST;
+    AuditUnavailable = "AUDIT_UNAVAILABLE", SERVICE_UNAVAILABLE;
     UpstreamUnreachable = "UPSTREAM_UNREACHABLE", BAD_GATEWAY;
     UpstreamInterrupted = "UPSTREAM_INTERRUPTED", BAD_GATEWAY;
     UpstreamTimeout = "UPSTREAM_TIMEOUT", GATEWAY_TIMEOUT;
@@ -52,6 +55,7 @@ impl Code {
             fix: fix.into(),
             retry_after: None,
             oauth_error: None,
+            lacking: None,
         }
     }
 }
@@ -66,12 +70,31 @@ pub struct Problem {
     pub retry_after: Option<Duration>,
     /// Where OAuth has a more exact name for it than its code implies.
     pub oauth_error: Option<&'static str>,
+    /// What the caller's share had no more of.
+    pub lacking: Option<Use>,
 }
 
 impl Problem {
     /// The proxy has no room for it just now.
     pub fn busy(cause: impl Into<String>, fix: impl Into<String>) -> Self {
         (Code::RequestRefused.because(cause, fix)).with_status(StatusCode::SERVICE_UNAVAILABLE)
+    }
+
+    pub fn no_room(lacking: Use) -> Self {
+        let (what, fix) = match lacking {
+            Use::Connections => ("connections", "Reuse or close connections"),
+            Use::Calls => ("open calls", "Let some of them end first"),
+            Use::Heads => ("memory for large heads", "Send fewer or smaller headers"),
+            Use::Counts => ("memory for counts", "Give limits shorter periods"),
+            Use::Grants => ("memory for grants", "Revoke those whose tasks are done"),
+            Use::Trail => ("memory for the trail", "Let some calls end first"),
+            _ => ("memory for bodies that it must read", "Send fewer at once"),
+        };
+        let cause = format!("The proxy has no more {what} for this caller just now");
+        Self {
+            lacking: Some(lacking),
+            ..Self::busy(cause, format!("{fix}, or raise max_connections"))
+        }
     }
 
     pub fn with_status(self, status: StatusCode) -> Self {

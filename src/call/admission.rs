@@ -10,6 +10,7 @@ use super::proxy::Proxy;
 use super::record::Record;
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::Use;
 use crate::identity::exchange::AccessToken;
 use crate::ledger::{self, Charge, Debit, OpenGrant, Outcome, Term, Wait};
 use crate::policy::Policy;
@@ -46,6 +47,9 @@ impl<'a> Admission<'a> {
         request: &mut Request<'_>,
         record: &mut Record<'_>,
     ) -> Result<Arc<AccessToken>, Failure> {
+        if self.caller.is_proven() {
+            self.take_seat(request)?;
+        }
         loop {
             self.generation = self.proxy.policy.generation();
             let policy = self.proxy.policy.current();
@@ -71,6 +75,7 @@ impl<'a> Admission<'a> {
             };
             // Only now, so that a call that is denied costs no exchange.
             let token = request.app.unless_left(self.caller.token()).await??;
+            self.take_seat(request)?;
             let is_another = minds_subject
                 && matches!(self.caller, Caller::Workload(_))
                 && token.subject != subject;
@@ -83,6 +88,10 @@ impl<'a> Admission<'a> {
                 return Ok(token);
             }
         }
+    }
+
+    fn take_seat(&self, request: &Request<'_>) -> Result<(), Problem> {
+        (request.app.seat.admit(self.caller.holder())).map_err(Problem::no_room)
     }
 
     /// With a grant it asks even if no limit applies, so that no call follows a revocation.
@@ -181,7 +190,10 @@ impl<'a> Admission<'a> {
 /// Gives back why it can't be read. Nothing of it is lost, so a layer that only observes lets it
 /// pass all the same.
 async fn read_body(request: &mut Request<'_>) -> Result<Option<Box<Problem>>, Failure> {
-    match request.read_whole(MAX_JUDGED_BODY, BODY_TIMEOUT).await {
+    match request
+        .read_whole(Use::Bodies, MAX_JUDGED_BODY, BODY_TIMEOUT)
+        .await
+    {
         Ok(()) => Ok(None),
         Err(Unread::Cut(error)) => Err(error.into()),
         Err(Unread::Refused(problem)) => Ok(Some(problem)),
@@ -229,9 +241,6 @@ fn limit_reached(limit: &Limit<'_>, wait: Wait) -> Problem {
             reached(format!("Try again in {shown}")).with_retry_after(Some(wait))
         }
         Wait::InVain => reached("It lasts as long as the grant, so waiting does not help".into()),
-        Wait::ForMemory => Problem::busy(
-            format!("The proxy's memory for counting calls is full, so it can't apply {limit}"),
-            "Try again later, or give limits shorter periods",
-        ),
+        Wait::ForMemory => Problem::no_room(Use::Counts),
     }
 }

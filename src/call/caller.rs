@@ -8,6 +8,7 @@ use prometheus::IntCounter;
 
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::Holder;
 use crate::identity::exchange::AccessToken;
 use crate::identity::{Brought, OLD_API_KEY, Route, User, Users, Workload};
 use crate::ledger::{self, Grant, Ledger, OpenGrant};
@@ -130,6 +131,18 @@ impl Caller<'_> {
         match self {
             Self::Workload(_) => Key::WORKLOAD,
             Self::User(_, user, _) => user.key(),
+        }
+    }
+
+    /// Whether it is who it says, even before it has a token.
+    pub fn is_proven(&self) -> bool {
+        !matches!(self, Self::User(_, user, None) if !user.is_proven())
+    }
+
+    pub fn holder(&self) -> Holder {
+        Holder {
+            subject: self.key(),
+            grant: self.grant().map(|open| open.grant.key),
         }
     }
 

@@ -24,12 +24,13 @@ pub fn life(asked: Duration, voucher: &Voucher) -> Duration {
     asked.min(voucher.lasts_for()).min(LONGEST_LIFE)
 }
 
+/// With the grant that ended to make way for it.
 pub async fn issue(
     ledger: &dyn Ledger,
     scope: Scope,
     voucher: Voucher,
     life: Duration,
-) -> Result<(Secret, Arc<Grant>), Problem> {
+) -> Result<(Secret, Arc<Grant>, Option<Arc<Grant>>), Problem> {
     let subject = voucher.person.subject.clone();
     let subject = subject
         .filter(|subject| !subject.is_empty())
@@ -48,8 +49,8 @@ pub async fn issue(
         label: scope.label,
         rules: scope.rules,
     });
-    ledger.issue(grant.clone(), voucher, life).await?;
-    Ok((handle, grant))
+    let displaced = ledger.issue(grant.clone(), voucher, life).await?;
+    Ok((handle, grant, displaced))
 }
 
 pub async fn extend(

@@ -7,6 +7,7 @@ mod connection;
 pub mod errors;
 mod grants;
 mod guard;
+mod line;
 pub mod mcp;
 mod own;
 mod probe;
@@ -19,7 +20,6 @@ mod steps;
 mod watch;
 
 pub use caller::Callers;
-pub use connection::IdleSince;
-#[cfg(any(test, feature = "fuzz"))]
-pub use own::{GrantRequest, Revocation};
 pub use proxy::{Proxy, Services};
+#[cfg(any(test, feature = "fuzz"))]
+pub use {grants::Scope, own::GrantRequest, own::Revocation};

@@ -12,7 +12,7 @@ use super::probe::Probes;
 use crate::base::rate_limit::RateLimit;
 use crate::config::{AuditSettings, Listen, Settings};
 use crate::policy::LivePolicy;
-use crate::telemetry::Recorders;
+use crate::telemetry::{Crowding, Recorders};
 use crate::wire::upstream::Upstream;
 
 /// Failed calls that are logged at once, and then each second. The metrics count them all.
@@ -25,6 +25,7 @@ pub struct Services {
     pub policy: Arc<LivePolicy>,
     pub upstream: Arc<Upstream>,
     pub recorders: Recorders,
+    pub crowding: Arc<Crowding>,
     /// Cancelled when no new call is to be taken.
     pub stopping: CancellationToken,
 }
@@ -34,6 +35,7 @@ pub struct Proxy {
     pub(super) policy: Arc<LivePolicy>,
     pub(super) upstream: Arc<Upstream>,
     pub(super) recorders: Recorders,
+    pub(super) crowding: Arc<Crowding>,
     pub(super) stopping: CancellationToken,
     pub(super) guard: Guard,
     pub(super) probes: Probes,
@@ -53,6 +55,7 @@ impl Proxy {
             policy: services.policy,
             upstream: services.upstream,
             recorders: services.recorders,
+            crowding: services.crowding,
             stopping: services.stopping,
             guard: Guard::new(settings.guard.clone(), address),
             probes: Probes::default(),

@@ -1,6 +1,5 @@
 //! The one place that counts, logs, audits and traces a call.
 
-use std::fmt::Write;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -8,17 +7,18 @@ use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use opentelemetry::trace::SpanContext;
 
 use super::caller::Named;
+use super::line::{Line, Outcome};
 use super::proxy::Proxy;
 use super::receipt::Receipt;
-use crate::audit::{CallLine, Fields, Id, Time};
 use crate::base::headers::REQUEST_ID;
 use crate::base::problem::{Code, Problem};
-use crate::base::{clock, secret, text};
+use crate::base::shares::{Holder, Seat};
+use crate::base::text::printable;
 use crate::identity::exchange::AccessToken;
 use crate::ledger::Grant;
 use crate::rules::Blame;
 use crate::telemetry::{CallSpan, Metrics};
-use crate::wire::http1::{Inbound, asks_for_websocket};
+use crate::wire::http1::Inbound;
 use crate::wire::upstream::Seen;
 
 /// What nginx, too, records for a call that ended with no answer.
@@ -30,6 +30,7 @@ const UNANSWERED: StatusCode = match StatusCode::from_u16(499) {
 /// Completes when dropped, so that a call cut by the drain is recorded too.
 pub struct Record<'a> {
     proxy: &'a Proxy,
+    seat: Option<Seat>,
     started: Instant,
     method_label: &'static str,
     status: Option<StatusCode>,
@@ -37,65 +38,39 @@ pub struct Record<'a> {
     error: Option<(Code, StatusCode)>,
     is_rule_blamed: bool,
     was_observed: bool,
-    pub was_sent: bool,
-    /// These two are there only if something records them.
-    line: Option<Box<Line<'a>>>,
+    /// How often it may have reached the upstream.
+    pub tries: u32,
+    /// These three are there only if something records them.
+    pub line: Option<Box<Line<'a>>>,
     span: Option<Box<CallSpan>>,
-}
-
-/// What a call's audit line and its debug line are made of.
-struct Line<'a> {
-    id: Id,
-    request: Option<(Method, Uri)>,
-    is_websocket: bool,
-    trace_id: Option<String>,
-    token: Option<Arc<AccessToken>>,
-    named: Option<Named>,
-    grant: Option<Arc<Grant>>,
-    blamed: Option<Blame>,
-    observed: Option<Blame>,
-    receipt: Option<Receipt<'a>>,
+    logged: Option<Box<(Method, Uri)>>,
 }
 
 impl<'a> Record<'a> {
     /// `app` is `None` if its head could not be read.
     pub fn start(proxy: &'a Proxy, app: Option<&Inbound>) -> Self {
-        let (recorders, request) = (&proxy.recorders, app.map(Inbound::request));
+        let (recorders, head) = (&proxy.recorders, app.map(Inbound::request));
         recorders.metrics.requests_in_flight.inc();
-        let span = (recorders.tracer.as_ref().zip(request))
+        let span = (recorders.tracer.as_ref().zip(head))
             .map(|(tracer, head)| Box::new(tracer.start_call(head)));
-        let is_written = recorders.audit.is_some() || tracing::enabled!(tracing::Level::DEBUG);
-        let line = is_written.then(|| {
-            let audited = app.filter(|_| recorders.audit.is_some());
-            Box::new(Line {
-                id: Id::next(),
-                request: request.map(|head| (head.method.clone(), head.uri.clone())),
-                is_websocket: request.is_some_and(|head| asks_for_websocket(head)),
-                trace_id: match &span {
-                    Some(span) => Some(span.context().trace_id().to_string()),
-                    None => request.and_then(|head| trace_id(head.headers.get("traceparent")?)),
-                },
-                token: None,
-                named: None,
-                grant: None,
-                blamed: None,
-                observed: None,
-                receipt: audited.and_then(|app| {
-                    Receipt::new(&proxy.audit, app.request(), app.body_length() != Some(0))
-                }),
-            })
+        let line = recorders.audit.as_ref().map(|audit| {
+            let trace_id = (span.as_ref()).map(|span| span.context().trace_id().to_string());
+            Box::new(Line::new(audit, &proxy.audit, app, trace_id))
         });
+        let logged = head.filter(|_| tracing::enabled!(tracing::Level::DEBUG));
         Self {
             proxy,
+            seat: app.filter(|_| line.is_some()).map(|app| app.seat.clone()),
             started: Instant::now(),
-            method_label: request.map_or("other", |request| Metrics::method_label(&request.method)),
+            method_label: head.map_or("other", |head| Metrics::method_label(&head.method)),
             status: None,
             error: None,
             is_rule_blamed: false,
             was_observed: false,
-            was_sent: false,
+            tries: 0,
             line,
             span,
+            logged: logged.map(|head| (head.method.clone(), head.uri.clone()).into()),
         }
     }
 
@@ -109,10 +84,11 @@ impl<'a> Record<'a> {
 
     /// Only with the audit trail on, since it is there to find the call's line by.
     pub fn request_id(&self) -> Option<HeaderValue> {
-        self.proxy.recorders.audit.as_ref()?;
-        let mut id = String::with_capacity(40);
-        write!(id, "{}", self.line.as_ref()?.id).ok()?;
-        id.try_into().ok()
+        self.line.as_ref()?.id.to_string().try_into().ok()
+    }
+
+    fn holder(&self) -> Holder {
+        self.seat.as_ref().map_or(Holder::UNKNOWN, Seat::holder)
     }
 
     pub fn receipt(&mut self) -> Option<&mut Receipt<'a>> {
@@ -120,20 +96,22 @@ impl<'a> Record<'a> {
     }
 
     pub fn see(&mut self, seen: Seen<'_>) {
+        let holder = self.holder();
         if let Some(receipt) = self.receipt() {
-            receipt.see(seen);
+            receipt.see(seen, holder);
         }
     }
 
-    pub fn use_token(&mut self, token: &Arc<AccessToken>) {
-        if let Some(line) = &mut self.line {
-            line.token = Some(token.clone());
-        }
+    /// Under a grant, no RPC may run that the trail could not tell of.
+    pub fn require_plain_input(&self) -> Result<(), Problem> {
+        let line = self.line.as_ref().filter(|line| line.grant.is_some());
+        let receipt = line.and_then(|line| line.receipt.as_ref());
+        receipt.map_or(Ok(()), Receipt::require_plain_input)
     }
 
-    pub fn forget_token(&mut self) {
+    pub fn use_token(&mut self, token: Option<&Arc<AccessToken>>) {
         if let Some(line) = &mut self.line {
-            line.token = None;
+            line.token = token.cloned();
         }
     }
 
@@ -166,12 +144,7 @@ impl<'a> Record<'a> {
 
     /// Whether `problem` is that a rule or a limit kept the call from being sent.
     pub fn is_denied_by_rule(&self, problem: &Problem) -> bool {
-        self.is_rule_blamed
-            && !self.was_sent
-            && matches!(
-                problem.status,
-                StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS
-            )
+        self.is_rule_blamed && self.tries == 0 && matches!(problem.status.as_u16(), 403 | 429)
     }
 
     /// The call would have been refused with `problem`, but the layer only observes.
@@ -181,7 +154,7 @@ impl<'a> Record<'a> {
         }
         self.proxy.recorders.metrics.policy_observed.inc();
         if self.proxy.policy_log_rate.lock().try_spend() {
-            let (code, would_deny) = (problem.code.name(), text::printable(&blame.rule));
+            let (code, would_deny) = (problem.code.name(), printable(&blame.rule));
             tracing::warn!(
                 code,
                 layer = blame.layer,
@@ -210,24 +183,18 @@ impl<'a> Record<'a> {
             Some((_, refusal)) if status.is_success() => refusal,
             _ => status,
         };
-        metrics
-            .requests
-            .with_label_values(&[self.method_label, counted_as.as_str()])
-            .inc();
-        metrics
-            .request_duration
-            .observe(self.started.elapsed().as_secs_f64());
+        let labels = [self.method_label, counted_as.as_str()];
+        metrics.requests.with_label_values(&labels).inc();
+        (metrics.request_duration).observe(self.started.elapsed().as_secs_f64());
         self.status = Some(status);
     }
 
     pub fn note(&mut self, problem: &Problem) {
-        let code = problem.code.name();
-        self.proxy
-            .recorders
-            .metrics
-            .errors
-            .with_label_values(&[code])
-            .inc();
+        let (code, metrics) = (problem.code.name(), &self.proxy.recorders.metrics);
+        metrics.errors.with_label_values(&[code]).inc();
+        if let Some(lacking) = problem.lacking {
+            metrics.held_to_share(lacking);
+        }
         self.error = Some((problem.code, problem.status));
         if self.proxy.log_rate.lock().try_spend() {
             tracing::warn!(code, "a call failed: {problem}");
@@ -237,74 +204,9 @@ impl<'a> Record<'a> {
     /// Records an answer of the proxy's own, and gives it the call's id.
     pub fn stamp(&mut self, mut response: Response<String>) -> Response<String> {
         self.answer(response.status());
+        let id = self.request_id().map(|id| (REQUEST_ID, id));
+        response.headers_mut().extend(id);
         response
-            .headers_mut()
-            .extend(self.request_id().map(|id| (REQUEST_ID, id)));
-        response
-    }
-
-    fn code(&self) -> Option<Code> {
-        self.error.map(|(code, _)| code)
-    }
-
-    fn write(&self, line: Line<'_>, status: StatusCode) {
-        let method = (line.request.as_ref()).map(|(method, _)| secret::mask(method.as_str()));
-        let method = method.as_deref();
-        let path = line
-            .request
-            .as_ref()
-            .map(|(_, uri)| secret::mask(uri.path()));
-        tracing::debug!(
-            method,
-            path = path.as_deref().map(text::printable),
-            status = status.as_u16(),
-            "call"
-        );
-        let Some(audit) = &self.proxy.recorders.audit else {
-            return;
-        };
-        let (token, named) = (line.token.as_deref(), line.named.as_ref());
-        let was_cut = self.was_sent || (status == UNANSWERED && token.is_some());
-        let receipt = line
-            .receipt
-            .map(|receipt| receipt.finish(token.map(|token| &token.bearer), was_cut));
-        let named_subject = named.map(|named| secret::mask(&named.subject));
-        let [rule, would_deny] = [&line.blamed, &line.observed]
-            .map(|blame| blame.as_ref().map(|blame| secret::mask(&blame.rule)));
-        let blame = line.blamed.as_ref().or(line.observed.as_ref());
-        audit.record_call(&CallLine {
-            time: Time(clock::wall()),
-            request_id: line.id,
-            exchange_id: token.map(|token| token.exchange_id),
-            subject: token.map_or(named_subject.as_deref(), |token| token.subject.as_deref()),
-            subject_verified: named
-                .filter(|named| token.is_none() && !named.is_verified)
-                .map(|_| false),
-            method,
-            path: path.as_deref(),
-            websocket: line.is_websocket.then_some(true),
-            status: status.as_u16(),
-            decision: match (token, self.code()) {
-                (_, Some(Code::PolicyDenied)) if !self.was_sent => "denied",
-                (Some(_), _) => "allowed",
-                (None, Some(Code::LimitReached)) => "denied",
-                (None, None) if status.is_success() => "allowed",
-                (None, _) => "refused",
-            },
-            error: self.code().map(Code::name),
-            duration_ms: self.started.elapsed().as_millis() as u64,
-            grant_id: line.grant.as_ref().map(|grant| grant.id),
-            label: line.grant.as_ref().and_then(|grant| grant.label.as_deref()),
-            trace_id: line.trace_id.as_deref(),
-            rule: rule.as_deref(),
-            would_deny: would_deny.as_deref(),
-            layer: blame.map(|blame| &*blame.layer),
-            field: blame.and_then(|blame| blame.field.as_deref()),
-            arguments: receipt.as_ref().map(|(arguments, _)| Fields(arguments)),
-            results: receipt
-                .as_ref()
-                .and_then(|(_, results)| results.as_deref().map(Fields)),
-        });
     }
 }
 
@@ -313,29 +215,26 @@ impl Drop for Record<'_> {
         if !self.is_answered() {
             self.answer(UNANSWERED);
         }
-        let status = self.status.unwrap_or(UNANSWERED);
         self.proxy.recorders.metrics.requests_in_flight.dec();
-        let code = self.code();
+        let status = self.status.unwrap_or(UNANSWERED);
+        let error = self.error.map(|(code, _)| code);
         if let Some(span) = &mut self.span {
-            span.record(status, code);
+            span.record(status, error);
         }
+        tracing::debug!(
+            method = (self.logged.as_ref()).map(|call| printable(call.0.as_str())),
+            path = (self.logged.as_ref()).map(|call| printable(call.1.path())),
+            status = status.as_u16(),
+            "call"
+        );
         if let Some(line) = self.line.take() {
-            self.write(*line, status);
+            let outcome = Outcome {
+                status,
+                error,
+                tries: self.tries,
+                duration_ms: self.started.elapsed().as_millis() as u64,
+            };
+            line.end(outcome, self.holder());
         }
     }
-}
-
-/// From `00-TRACE-SPAN-FLAGS`.
-fn trace_id(traceparent: &HeaderValue) -> Option<String> {
-    let parts: Vec<&str> = traceparent.to_str().ok()?.trim().splitn(5, '-').collect();
-    let is_hex = |part: &str| {
-        part.bytes()
-            .all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'))
-    };
-    let is_valid = parts.len() >= 4
-        && parts
-            .iter()
-            .zip([2, 32, 16, 2])
-            .all(|(part, length)| part.len() == length && is_hex(part));
-    (is_valid && parts[1].contains(|digit| digit != '0')).then(|| parts[1].to_owned())
 }

@@ -188,7 +188,7 @@ impl Run {
                 let voucher = voucher(&self.callers, &jwt).await?;
                 let life = grants::life(asked, &voucher);
                 let issued = grants::issue(&*self.callers.ledger, scope(rule), voucher, life);
-                let (handle, _) = issued.await.unwrap();
+                let (handle, ..) = issued.await.unwrap();
                 assert!(life <= longest, "a grant was given too long a life");
                 let ends = clock::wall() + life;
                 self.promises.push(Promise {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Response, StatusCode};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::admission::{Admission, deny_anyway};
 use super::own::Endpoint;
@@ -13,19 +13,21 @@ use super::proxy::Proxy;
 use super::record::Record;
 use super::watch::Watch;
 use super::{errors, mcp};
-use crate::audit::{Event, Time};
-use crate::base::clock;
+use crate::audit::{Capped, Event, Time};
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::Use;
 use crate::identity::Route;
 use crate::identity::exchange::AccessToken;
 use crate::rules::{self, body::Envelope};
+use crate::telemetry::HeldBack;
 use crate::wire::http1::{Inbound, asks_for_websocket};
-use crate::wire::upstream::{Failure, Reply, Request, Seen, TRIAL_PATH};
+use crate::wire::upstream::{Failure, Overseer, Reply, Request, Seen, TRIAL_PATH};
 
-/// A refusal waits this long for a body that is sent apart from its head, so that the trail can
-/// say what was refused.
-const WAIT_FOR_REFUSED_BODY: Duration = Duration::from_millis(20);
-const MAX_REFUSED_BODY: usize = 64 * 1024;
+/// A call waits this long for a body that is sent apart from its head, so that its line can say
+/// what it was about.
+const WAIT_FOR_SHORT_BODY: Duration = Duration::from_millis(20);
+const MAX_SHORT_BODY: usize = 64 * 1024;
+const FOLLOW_FOR: Duration = Duration::from_secs(30);
 /// An MCP client needs its request's id back, which may come behind all of a tool's arguments.
 const WAIT_FOR_MCP_BODY: Duration = Duration::from_secs(2);
 const MAX_DENIED_MCP_BODY: usize = 1024 * 1024;
@@ -36,6 +38,8 @@ struct Call<'a> {
     record: Record<'a>,
     /// If the proxy answers it itself.
     endpoint: Option<Endpoint>,
+    /// A try that was cut short on the app's side, and whose reply may still come.
+    unsettled: Option<Reply>,
 }
 
 struct Answered {
@@ -49,12 +53,20 @@ pub async fn serve(proxy: &Proxy, app: &mut Inbound) {
         record: Record::start(proxy, Some(app)),
         endpoint: Endpoint::at(app.request().uri.path()),
         request: Request::new(app),
+        unsettled: None,
     };
     if let Some(receipt) = call.record.receipt() {
         receipt.ask_for_readable_reply(call.request.app.request_mut());
     }
     if let Err(failure) = call.run().await {
         Box::pin(call.fail(failure)).await;
+        Box::pin(call.follow()).await;
+    }
+}
+
+impl Drop for Call<'_> {
+    fn drop(&mut self) {
+        self.record.tries = self.request.tries;
     }
 }
 
@@ -88,26 +100,62 @@ impl Call<'_> {
 
     /// A call that has not left costs nothing, and starts over if anything has changed meanwhile.
     async fn send(&mut self, admission: &mut Admission<'_>) -> Result<Answered, Failure> {
-        let Self {
-            request, record, ..
-        } = self;
         loop {
-            let token = admission.admit(request, record).await?;
-            record.use_token(&token);
-            let mut watch = Watch {
-                admission,
-                record,
-                token: &token,
-            };
-            let sent = self.proxy.upstream.send(request, &mut watch).await;
-            if !request.was_sent() {
+            let token = admission.admit(&mut self.request, &mut self.record).await?;
+            self.record.use_token(Some(&token));
+            let sent = self.announce_and_send(admission, &token).await;
+            if !self.request.was_sent() {
                 admission.refund().await;
             }
             match sent? {
                 Some(reply) => return Ok(Answered { reply, token }),
-                None if !request.was_sent() => record.forget_token(),
+                None if !self.request.was_sent() => self.record.use_token(None),
                 None => {}
             }
+        }
+    }
+
+    async fn announce_and_send(
+        &mut self,
+        admission: &mut Admission<'_>,
+        token: &AccessToken,
+    ) -> Result<Option<Reply>, Failure> {
+        if self.record.line.is_some() {
+            let announced = Box::pin(self.announce()).await;
+            announced.inspect_err(|_| self.record.use_token(None))?;
+        }
+        let mut watch = Watch {
+            admission,
+            record: &mut self.record,
+            token,
+        };
+        let upstream = &self.proxy.upstream;
+        (upstream.send(&mut self.request, &mut watch, &mut self.unsettled)).await
+    }
+
+    /// No call leaves before the trail has its `start`.
+    async fn announce(&mut self) -> Result<(), Problem> {
+        self.read_short_input().await;
+        self.record.require_plain_input()?;
+        match &mut self.record.line {
+            Some(line) if line.needs_start() => line.start(self.request.app.seat.holder()).await,
+            _ => Ok(()),
+        }
+    }
+
+    async fn read_short_input(&mut self) {
+        let is_awaited = (self.record.receipt()).is_some_and(|receipt| receipt.awaits_input());
+        if is_awaited && !self.request.was_sent() && !self.request.awaits_continue() {
+            let read = (self.request).read_whole(Use::Copies, MAX_SHORT_BODY, WAIT_FOR_SHORT_BODY);
+            _ = read.await;
+            self.see_whole_input();
+        }
+    }
+
+    fn see_whole_input(&mut self) {
+        if let Some(body) = self.request.whole_body() {
+            self.record.see(Seen::Request(0, body));
+            self.record.see(Seen::RequestEnd);
         }
     }
 
@@ -166,17 +214,43 @@ impl Call<'_> {
         if asks_for_websocket(self.request.head()) && admission.is_confined() {
             require_upgrade(reply.status())?;
         }
-        self.close_if_stopping();
-        let Self {
-            request, record, ..
-        } = self;
-        record.answer(reply.status());
+        self.close_if_last();
+        self.record.answer(reply.status());
+        let (request, upstream) = (&mut self.request, &self.proxy.upstream);
         let mut watch = Watch {
             admission,
-            record,
+            record: &mut self.record,
             token: &token,
         };
-        self.proxy.upstream.relay(reply, request, &mut watch).await
+        (upstream.relay(reply, request, &mut watch, &mut self.unsettled)).await?;
+        // The end of the reply may wait long for its reader, and can still be cut.
+        while let Some(flush) = request.app.flush() {
+            request.app.seat.stand_down();
+            tokio::select! {
+                biased;
+                flushed = flush => flushed.or(Err(Failure::AppLeft))?,
+                () = watch.alarm(false) => watch.review(request)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// An RPC that was sent whole may run whatever became of its caller, so its results are wanted.
+    async fn follow(&mut self) {
+        let is_wanted = |record: &mut Record<'_>| {
+            (record.receipt()).is_some_and(|receipt| receipt.awaits_output())
+        };
+        let unsettled = self.unsettled.take().filter(Reply::was_sent_whole);
+        let Some(mut reply) = unsettled.filter(|_| is_wanted(&mut self.record)) else {
+            return;
+        };
+        self.request.app.hang_up().await;
+        let followed = async {
+            while is_wanted(&mut self.record) && reply.follow(|seen| self.record.see(seen)).await {
+                self.request.app.seat.breathe().await;
+            }
+        };
+        _ = timeout(FOLLOW_FOR, followed).await;
     }
 
     /// The one place that answers a call's errors.
@@ -186,9 +260,12 @@ impl Call<'_> {
             return self.request.app.close_after_this_call();
         };
         self.record.note(&problem);
+        if let Some(lacking) = problem.lacking {
+            self.note_held_back(lacking).await;
+        }
         match self.endpoint {
             // Too late for words: closing short of the body's end is the signal.
-            _ if self.record.is_answered() => self.request.app.close_after_this_call(),
+            _ if self.record.is_answered() => self.request.app.cut_reply(),
             Some(endpoint) => self.respond(endpoint.error(&problem)),
             None if mcp::is_at(self.request.head().uri.path()) => self.refuse_mcp(&problem).await,
             None => self.respond(errors::response(&problem)),
@@ -200,44 +277,46 @@ impl Call<'_> {
         if !self.request.was_sent() {
             let limit = match is_by_rule {
                 true => MAX_DENIED_MCP_BODY,
-                false => MAX_REFUSED_BODY,
+                false => MAX_SHORT_BODY,
             };
-            _ = self.request.read_whole(limit, WAIT_FOR_MCP_BODY).await;
+            _ = self
+                .request
+                .read_whole(Use::Bodies, limit, WAIT_FOR_MCP_BODY)
+                .await;
         }
-        let body = self.request.whole_body();
-        self.record.see(Seen::Request(0, body.unwrap_or_default()));
-        self.respond(mcp::refusal(problem, is_by_rule, body));
+        self.see_whole_input();
+        self.respond(mcp::refusal(problem, is_by_rule, self.request.whole_body()));
     }
 
     /// Finds out who made a call that failed early, and with what arguments.
     async fn complete_record(&mut self) {
-        let Self {
-            request, record, ..
-        } = self;
-        record.was_sent = request.was_sent();
-        if request.was_sent() {
-            return;
+        self.record.tries = self.request.tries;
+        if self.record.lacks_subject() && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {
+            let named = self.proxy.callers.name(&self.request.head().headers);
+            self.record.name(named.await);
         }
-        if record.lacks_subject() && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {
-            record.name(self.proxy.callers.name(&request.head().headers).await);
-        }
-        if record.receipt().is_some() {
-            if !request.awaits_continue() {
-                _ = request
-                    .read_whole(MAX_REFUSED_BODY, WAIT_FOR_REFUSED_BODY)
-                    .await;
-            }
-            record.see(Seen::Request(0, request.whole_body().unwrap_or_default()));
-        }
+        self.read_short_input().await;
+    }
+
+    async fn note_held_back(&self, lacking: Use) {
+        let named = self.proxy.callers.name(&self.request.head().headers).await;
+        let named = named.filter(|named| named.is_verified && self.endpoint.is_none());
+        let grant = named.as_ref().and_then(|named| named.grant.as_ref());
+        self.proxy.crowding.note(HeldBack {
+            subject: named.as_ref().map(|named| Capped::name(&named.subject)),
+            grant_id: grant.map(|grant| grant.id),
+            label: grant.and_then(|grant| grant.label.clone()),
+            resource: lacking.name(),
+        });
     }
 
     fn respond(&mut self, response: Response<String>) {
-        self.close_if_stopping();
+        self.close_if_last();
         self.request.app.respond(self.record.stamp(response));
     }
 
-    fn close_if_stopping(&mut self) {
-        if self.proxy.stopping.is_cancelled() {
+    fn close_if_last(&mut self) {
+        if self.proxy.stopping.is_cancelled() || self.unsettled.is_some() {
             self.request.app.close_after_this_call();
         }
     }
@@ -251,7 +330,7 @@ async fn probe(proxy: &Proxy, token: &AccessToken) -> Option<StatusCode> {
     let status = proxy.upstream.probe(&token.bearer).await;
     if let Some(audit) = &proxy.recorders.audit {
         audit.record(&Event::Probe {
-            time: Time(clock::wall()),
+            time: Time::now(),
             exchange_id: token.exchange_id,
             subject: token.subject.as_deref(),
             method: "POST",

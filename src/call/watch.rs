@@ -32,8 +32,13 @@ impl Overseer for Watch<'_, '_, '_> {
         self.admission.review(request, self.token, self.record)
     }
 
-    fn see(&mut self, seen: Seen<'_>) {
+    fn see(&mut self, seen: Seen<'_>) -> Result<(), Problem> {
+        let is_input_whole = matches!(seen, Seen::RequestEnd);
         self.record.see(seen);
+        match is_input_whole {
+            true => self.record.require_plain_input(),
+            false => Ok(()),
+        }
     }
 
     fn traceparent(&self) -> Option<HeaderValue> {

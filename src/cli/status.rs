@@ -68,6 +68,29 @@ fn show(status: &Value) {
         row("Broken", problem.as_str());
     }
     row("Stopped", policy["stopped"].as_str());
+    let trail = match (
+        status["audit"]["failing"].as_str(),
+        status["audit"]["lost"].as_u64(),
+    ) {
+        (Some(why), _) => format!("failing. {why}"),
+        (None, Some(lost)) => format!("working, with {lost} lines lost"),
+        (None, None) => "off".to_owned(),
+    };
+    row("Trail", Some(trail));
+    for held in status["held_to_share"].as_array().into_iter().flatten() {
+        let [subject, grant, label, resource] =
+            ["subject", "grant_id", "label", "resource"].map(|name| held[name].as_str());
+        let who = text::printable(subject.unwrap_or("unknown callers"));
+        let grant = label
+            .or(grant)
+            .map(|grant| format!(" (grant {})", text::printable(grant)));
+        let (grant, resource) = (grant.unwrap_or_default(), resource.unwrap_or_default());
+        let count = &held["refusals"];
+        row(
+            "At share",
+            Some(format!("{who}{grant}: {count} refused for {resource}")),
+        );
+    }
     row("Warning", field("warning"));
     let error = match ["code", "message"].map(|name| status["last_error"][name].as_str()) {
         [Some(code), Some(message)] => format!("{code}: {message}"),

@@ -204,6 +204,9 @@ pub struct AuditSettings {
     /// off, stdout or a file to append to
     #[schemars(with = "Placed<String>", extend("default" = "off"))]
     pub output: Placed<AuditOutput>,
+    /// Refuse a call that the trail can't record first
+    #[schemars(extend("default" = true))]
+    pub required: bool,
     /// The claim that names who acted
     #[schemars(extend("default" = "sub"))]
     pub subject_claim: String,

@@ -1,9 +1,10 @@
 //! The input is a query, a line end and a form. A form with no `grant_type` gets the required fields.
 
+use futures_util::FutureExt;
 use url::form_urlencoded;
 
 use super::leaks::{SIGNATURE, assert_fit_to_print, assert_no_credential, with_credentials};
-use crate::call::{GrantRequest, Revocation};
+use crate::call::{GrantRequest, Revocation, Scope};
 use crate::identity::exchange::GRANT_TYPE;
 use crate::rules::{List, Rule};
 
@@ -25,21 +26,22 @@ pub fn check(input: &[u8]) {
         true => form.to_owned(),
         false => format!("{required}{JWT_TYPE}&{form}"),
     };
-    match GrantRequest::parse(form.as_bytes(), query) {
-        Ok(request) => compare_request(&request, query, &form),
+    let compile = |request: GrantRequest| request.scope(async || {}).now_or_never().unwrap();
+    match GrantRequest::parse(form.as_bytes(), query).and_then(compile) {
+        Ok(scope) => compare_scope(&scope, query, &form),
         Err(problem) => assert_fit_to_print(&problem.to_string()),
     }
 }
 
 /// Every rule that was sent is in the request, since one that is dropped may widen the grant.
-fn compare_request(request: &GrantRequest, query: &str, form: &str) {
+fn compare_scope(scope: &Scope, query: &str, form: &str) {
     assert!(!query.contains(SIGNATURE), "a credential in a URL is taken");
-    assert_no_credential(request.scope.label.as_deref().unwrap_or_default());
+    assert_no_credential(scope.label.as_deref().unwrap_or_default());
     let fields = [query, form].map(|part| form_urlencoded::parse(part.as_bytes()));
     for (name, list) in LISTS {
         let sent = fields.into_iter().flatten().filter(|(own, _)| own == name);
         let sent = Vec::from_iter(sent.map(|(_, rule)| rule.trim().to_owned()));
-        let kept = Vec::from_iter(request.scope.rules.of(list).map(Rule::text));
+        let kept = Vec::from_iter(scope.rules.of(list).map(Rule::text));
         assert_eq!(kept, sent);
         kept.into_iter().for_each(assert_no_credential);
     }

@@ -4,19 +4,20 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::base::key::Key;
-use crate::base::memory::{Lease, Use};
+use crate::base::shares::{Holder, Lease, Use};
 use crate::rules::{Limit, Rate};
 
 /// What is spent within one such part of a period is one entry, and ends with the last of it.
 const SLICES: u32 = 32;
-/// An entry of the map, with its share of a node that is half full.
-const COUNTER_BYTES: usize = 2 * size_of::<(Name, Counter)>();
+/// An entry of the map, with its share of a node that is half full, and its first slice.
+pub const COUNTER_BYTES: usize = 2 * size_of::<(Name, Counter)>() + size_of::<Slice>();
 const SWEEP_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
 /// What a call would spend of one limit.
 #[derive(Clone, Copy)]
 pub struct Debit {
-    pub owner: Key,
+    /// The grant whose limit it is, or else the subject that a policy's is counted for.
+    pub owner: Holder,
     pub rate: Rate,
     pub amount: u64,
     /// If not, a call that is past it goes ahead, and is not counted against it.
@@ -38,7 +39,7 @@ pub struct Reached {
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Wait {
-    /// The budget has no room for another counter.
+    /// The subject's share has no room for another counter.
     ForMemory,
     For(Duration),
     InVain,
@@ -51,6 +52,8 @@ pub struct Charge {
 }
 
 type Name = (Key, u64);
+/// When it was last added to, and its sum.
+type Slice = (Duration, u64);
 
 /// Times are from any fixed start, and must not go back.
 #[derive(Default)]
@@ -63,8 +66,8 @@ struct Counter {
     /// `Duration::MAX` for the life of a grant.
     period: Duration,
     opened: Duration,
-    /// When each was last added to, and its sum. The oldest is first.
-    slices: VecDeque<(Duration, u64)>,
+    /// The oldest is first.
+    slices: VecDeque<Slice>,
     lease: Lease,
 }
 
@@ -72,7 +75,10 @@ impl Debit {
     /// One call, by `subject`.
     pub fn of(limit: &Limit<'_>, subject: Key) -> Self {
         Self {
-            owner: limit.layer.grant().unwrap_or(subject),
+            owner: Holder {
+                subject,
+                grant: limit.layer.grant(),
+            },
             rate: limit.rule.rate,
             amount: 1,
             is_enforced: limit.layer.is_enforced(),
@@ -80,7 +86,10 @@ impl Debit {
     }
 
     fn name(&self) -> Name {
-        (self.owner, self.rate.counter)
+        (
+            self.owner.grant.unwrap_or(self.owner.subject),
+            self.rate.counter,
+        )
     }
 }
 
@@ -146,11 +155,11 @@ impl Counts {
     /// `None` if it is new and the budget has no room. No live counter ever makes way.
     fn open(&mut self, debit: &Debit, now: Duration) -> Option<&mut Counter> {
         if !self.counters.contains_key(&debit.name()) {
-            let mut counter = Counter::new(debit.rate);
+            let mut counter = Counter::new(debit);
             if counter.is_none() && (self.swept_at).is_none_or(|at| now >= at + SWEEP_AT_MOST_EVERY)
             {
                 self.sweep(now);
-                counter = Counter::new(debit.rate);
+                counter = Counter::new(debit);
             }
             self.counters.insert(debit.name(), counter?);
         }
@@ -161,18 +170,19 @@ impl Counts {
 }
 
 impl Counter {
-    fn new(rate: Rate) -> Option<Self> {
-        let mut counter = Self {
-            period: rate.period.unwrap_or(Duration::MAX),
+    /// A grant paid for its counters when it was issued.
+    fn new(debit: &Debit) -> Option<Self> {
+        let bytes = debit.owner.grant.map_or(COUNTER_BYTES, |_| 0);
+        Some(Self {
+            period: debit.rate.period.unwrap_or(Duration::MAX),
             opened: Duration::ZERO,
-            slices: VecDeque::new(),
-            lease: Lease::empty(Use::Limits),
-        };
-        counter.make_room().then_some(counter)
+            slices: VecDeque::with_capacity(1),
+            lease: Lease::take(Use::Counts, Holder::of(debit.owner.subject), bytes)?,
+        })
     }
 
     fn spent(&mut self, now: Duration) -> u64 {
-        let is_over = |(last, _): &mut (Duration, u64)| last.saturating_add(self.period) <= now;
+        let is_over = |(last, _): &mut Slice| last.saturating_add(self.period) <= now;
         while self.slices.pop_front_if(is_over).is_some() {}
         self.slices.iter().map(|(_, sum)| sum).sum()
     }
@@ -209,8 +219,8 @@ impl Counter {
         if length < self.slices.capacity() {
             return true;
         }
-        let more = length.clamp(1, 8);
-        let bytes = COUNTER_BYTES + (length + more) * size_of::<(Duration, u64)>();
+        let more = length.min(8);
+        let bytes = self.lease.amount() + more * size_of::<Slice>();
         let has_room = self.lease.resize(bytes);
         if has_room {
             self.slices.reserve_exact(more);
@@ -228,7 +238,7 @@ mod tests {
 
     fn debit(limit: &str, amount: u64) -> Debit {
         Debit {
-            owner: Key::WORKLOAD,
+            owner: Holder::of(Key::WORKLOAD),
             rate: Rule::parse(limit, List::Limits).unwrap().rate,
             amount,
             is_enforced: true,

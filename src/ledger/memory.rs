@@ -9,26 +9,24 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::counts::{Charge, Counts, Debit, Outcome};
+use super::counts::{COUNTER_BYTES, Charge, Counts, Debit, Outcome};
 use super::grant::{Grant, OpenGrant, Term, ended};
 use super::operations::{Ledger, Revoked};
 use crate::base::clock::{self, Moment};
 use crate::base::key::Key;
-use crate::base::memory::{Lease, Use};
 use crate::base::problem::{Code, Problem};
 use crate::base::rate_limit::RateLimit;
+use crate::base::shares::{Holder, Lease, Use};
 use crate::config::GrantsSettings;
 use crate::identity::Voucher;
+use crate::rules::List;
 
 /// So that the trail can name a call that comes too late, unless the room is needed.
 const REMEMBERED_FOR: Duration = Duration::from_secs(60);
 /// Making room takes a pass over all grants.
 const MAKE_ROOM_AT_MOST_EVERY: Duration = Duration::from_millis(250);
-/// For each of `grants.max_per_user`, so that one user can't take the memory of all.
-const BYTES_PER_GRANT: usize = 4 * 1024;
-const LEAST_BYTES_PER_USER: usize = 1024 * 1024;
-/// A new grant leaves this free, so that those which exist can still be extended.
-const KEPT_FOR_EXTENSIONS: usize = 128 * 1024;
+/// A JWT's length varies a little, and an extension must work even with no memory free.
+const SPARE_BYTES: usize = 128;
 /// A grant's own size, and its place in the two tables.
 const RECORD_BYTES: usize = size_of::<Grant>() + 3 * size_of::<(Key, Record)>();
 
@@ -65,40 +63,23 @@ impl InMemory {
         Self { settings, tables }
     }
 
-    fn bytes_per_user(&self) -> usize {
-        (self.settings.max_per_user * BYTES_PER_GRANT).max(LEAST_BYTES_PER_USER)
-    }
-
-    /// The grants that must end for this user to have another, which takes `bytes`.
-    fn making_way(
-        &self,
-        tables: &Tables,
-        user: Key,
-        mut bytes: usize,
-    ) -> Result<Vec<Key>, Problem> {
+    /// The grant that must end for this user to have another, if any must.
+    fn making_way(&self, tables: &mut Tables, user: Key) -> Result<Option<Key>, Problem> {
         let (limit, now) = (self.settings.max_per_user, Moment::now().steady);
-        let most_bytes = self.bytes_per_user();
-        let live = Vec::from_iter(tables.of(user).filter(|record| record.term.ends > now));
-        bytes += live
-            .iter()
-            .map(|record| record.lease.bytes())
-            .sum::<usize>();
-        let mut unlabelled = live.iter().filter(|record| record.grant.label.is_none());
-        let mut ending = Vec::new();
-        while live.len() - ending.len() >= limit || bytes > most_bytes {
-            let oldest = unlabelled.next().ok_or_else(|| {
-                let reached = match bytes > most_bytes {
-                    true => format!("{} KiB of", most_bytes / 1024),
-                    false => limit.to_string(),
-                };
-                let cause = format!("The user has the limit of {reached} grants, all with labels");
-                let fix = "Revoke those whose tasks are done, or raise grants.max_per_user";
-                (Code::LimitReached.because(cause, fix)).with_status(StatusCode::BAD_REQUEST)
-            })?;
-            bytes -= oldest.lease.bytes();
-            ending.push(oldest.grant.key);
+        if tables.of(user).count() < limit {
+            return Ok(None);
         }
-        Ok(ending)
+        tables.drop_ended(&[user], Duration::ZERO);
+        let live = || tables.of(user).filter(|record| record.term.ends > now);
+        match live().find(|record| record.grant.label.is_none()) {
+            _ if live().count() < limit => Ok(None),
+            Some(oldest) => Ok(Some(oldest.grant.key)),
+            None => {
+                let cause = format!("The user has the limit of {limit} grants, all with labels");
+                let fix = "Revoke those whose tasks are done, or raise grants.max_per_user";
+                Err((Code::LimitReached.because(cause, fix)).with_status(StatusCode::BAD_REQUEST))
+            }
+        }
     }
 }
 
@@ -109,23 +90,19 @@ impl Ledger for InMemory {
         grant: Arc<Grant>,
         voucher: Voucher,
         life: Duration,
-    ) -> Result<Vec<Arc<Grant>>, Problem> {
+    ) -> Result<Option<Arc<Grant>>, Problem> {
         let (mut tables, max) = (self.tables.lock(), self.settings.max);
-        let bytes = bytes(&grant, &voucher);
-        if tables.of(grant.user).count() >= self.settings.max_per_user
-            || tables.bytes_of(grant.user) + bytes > self.bytes_per_user()
-        {
-            tables.drop_ended(&[grant.user], Duration::ZERO);
-        }
-        let ending = self.making_way(&tables, grant.user, bytes)?;
+        let ending = self.making_way(&mut tables, grant.user)?;
+        let bytes = bytes(&grant, &voucher) + SPARE_BYTES;
         let find_room = |tables: &Tables| {
-            if tables.grants.len() >= max + ending.len() {
-                let cause = format!("The proxy has the {max} grants that grants.max allows");
-                return Err(no_room(&cause));
+            if tables.grants.len() >= max + usize::from(ending.is_some()) {
+                return Err(Problem::busy(
+                    format!("The proxy has the {max} grants that grants.max allows"),
+                    "Revoke grants whose tasks are done, or give them shorter lives",
+                ));
             }
-            let kept = Lease::take(Use::Grants, KEPT_FOR_EXTENSIONS);
-            let lease = kept.and_then(|_kept| Lease::take(Use::Grants, bytes));
-            lease.ok_or_else(no_memory)
+            let lease = Lease::take(Use::Grants, Holder::of(grant.user), bytes);
+            lease.ok_or_else(|| Problem::no_room(Use::Grants))
         };
         let mut room = find_room(&tables);
         if room.is_err() && tables.passes.try_spend() {
@@ -145,15 +122,8 @@ impl Ledger for InMemory {
             .entry(grant.user)
             .or_default()
             .push(grant.key);
-        let end = |key| {
-            Some(
-                tables
-                    .grants
-                    .get_mut(key)?
-                    .set(Term::lasting(Duration::ZERO)),
-            )
-        };
-        Ok(ending.iter().filter_map(end).collect())
+        let ending = ending.and_then(|key| tables.grants.get_mut(&key));
+        Ok(ending.map(|record| record.set(Term::lasting(Duration::ZERO))))
     }
 
     async fn open(&self, grant: Key) -> Result<Option<OpenGrant>, Problem> {
@@ -162,16 +132,8 @@ impl Ledger for InMemory {
 
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem> {
         let mut tables = self.tables.lock();
-        let held = tables.bytes_of(voucher.person.key);
         let record = tables.live(grant)?;
-        let (old, new) = (record.lease.bytes(), bytes(&record.grant, &voucher));
-        // A JWT's length varies a little, and that must not end a task.
-        let is_past_share =
-            new > old && held + new - old > self.bytes_per_user() + KEPT_FOR_EXTENSIONS;
-        if is_past_share || !record.lease.resize(new) {
-            return Err(no_memory());
-        }
-        record.voucher = voucher.into();
+        record.keep(voucher)?;
         record.set(Term::lasting(life));
         Ok(())
     }
@@ -179,9 +141,8 @@ impl Ledger for InMemory {
     async fn renew(&self, grant: Key, voucher: Voucher) {
         if let Ok(record) = self.tables.lock().live(grant)
             && record.voucher.has_same_jwt(&voucher)
-            && record.lease.resize(bytes(&record.grant, &voucher))
         {
-            record.voucher = voucher.into();
+            _ = record.keep(voucher);
         }
     }
 
@@ -242,10 +203,6 @@ impl Tables {
         keys.filter_map(|key| self.grants.get(key))
     }
 
-    fn bytes_of(&self, user: Key) -> usize {
-        self.of(user).map(|record| record.lease.bytes()).sum()
-    }
-
     fn live(&mut self, grant: Key) -> Result<&mut Record, Problem> {
         let record = self.grants.get_mut(&grant);
         record
@@ -291,6 +248,15 @@ impl Record {
         }
     }
 
+    fn keep(&mut self, voucher: Voucher) -> Result<(), Problem> {
+        let bytes = bytes(&self.grant, &voucher).max(self.lease.amount());
+        if !self.lease.resize(bytes) {
+            return Err(Problem::no_room(Use::Grants));
+        }
+        self.voucher = voucher.into();
+        Ok(())
+    }
+
     fn has_open_call(&self) -> bool {
         self.watched.upgrade().is_some()
     }
@@ -306,14 +272,6 @@ impl Record {
 
 fn bytes(grant: &Grant, voucher: &Voucher) -> usize {
     let label = grant.label.as_deref().map_or(0, str::len);
-    RECORD_BYTES + grant.subject.len() + label + grant.rules.bytes() + voucher.bytes()
-}
-
-fn no_memory() -> Problem {
-    no_room("The proxy's memory for grants is full")
-}
-
-fn no_room(cause: &str) -> Problem {
-    let fix = "Try again shortly, revoke grants whose tasks are done, or give them shorter lives";
-    Problem::busy(cause, fix)
+    let counters = grant.rules.of(List::Limits).count() * COUNTER_BYTES;
+    RECORD_BYTES + grant.subject.len() + label + grant.rules.bytes() + counters + voucher.bytes()
 }

@@ -22,13 +22,13 @@ pub enum Revoked<'a> {
 /// Times are given as lengths, since the ledger's own clock decides.
 #[async_trait]
 pub trait Ledger: Send + Sync {
-    /// Gives back the grants that ended to make room for it.
+    /// Gives back the grant that ended to make way for it.
     async fn issue(
         &self,
         grant: Arc<Grant>,
         voucher: Voucher,
         life: Duration,
-    ) -> Result<Vec<Arc<Grant>>, Problem>;
+    ) -> Result<Option<Arc<Grant>>, Problem>;
 
     /// A grant that has ended is found for a while too, so that the trail can name its calls.
     async fn open(&self, grant: Key) -> Result<Option<OpenGrant>, Problem>;

@@ -1,6 +1,5 @@
 //! What is known of a call, and how its body adds to that.
 
-use http::header::CONNECTION;
 use http::request::Parts;
 
 use super::argument::Argument;
@@ -67,19 +66,10 @@ pub fn envelope(path: &str) -> Envelope {
 pub fn check_readable(request: &Parts, has_body: bool) -> Result<(), Problem> {
     let why = match body::why_not_in_body(request, envelope(request.uri.path()), has_body) {
         None if !has_body => None,
-        None if drops_a_content_header(request) => Some("names a Content- header in Connection"),
         None => body::why_not_json(&request.headers),
         why => why,
     };
     why.map_or(Ok(()), |why| Err(unreadable(why)))
-}
-
-/// What `Connection` names is not forwarded, so the server would see other headers than we did.
-fn drops_a_content_header(request: &Parts) -> bool {
-    request.headers.get_all(CONNECTION).iter().any(|names| {
-        let mut starts = names.as_bytes().windows("content-".len());
-        starts.any(|start| start.eq_ignore_ascii_case(b"content-"))
-    })
 }
 
 /// Adds to `known` each of `fields` that `body` leaves in no doubt. An error is about the others.

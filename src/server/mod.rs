@@ -25,8 +25,9 @@ pub use signals::{Signals, forward_hangups, survive_stray_signals};
 
 use crate::admin::Admin;
 use crate::audit::Audit;
+use crate::base::shares;
 use crate::call::Proxy;
-use crate::config::{ConfigError, Listen};
+use crate::config::{ConfigError, Listen, UsersMode};
 use crate::identity::Workload;
 use crate::policy::Reloader;
 use crate::telemetry::{Recorders, Tracer};
@@ -79,6 +80,7 @@ impl Server {
             .map(|at| bind(at, "admin.listen"))
             .transpose()?;
         let limit = ports::connection_limit(settings.max_connections);
+        shares::configure(limit, settings.users.mode != UsersMode::Off);
         tracing::info!(
             proxy = %address,
             admin = admin_port.as_ref().map(|(_, address)| address.to_string()),
@@ -105,6 +107,8 @@ impl Server {
             ledger: services.callers.ledger.clone(),
             policy: services.policy.clone(),
             metrics,
+            audit: recorders.audit.clone(),
+            crowding: services.crowding.clone(),
             users_mode: settings.users.mode,
             draining: false.into(),
         });
@@ -113,7 +117,7 @@ impl Server {
         }
         let stopping = services.stopping.clone();
         let proxy = Arc::new(Proxy::new(settings, address.clone(), services));
-        let accepting = tokio::spawn(ports::serve_proxy(listener, proxy, limit, stopping.clone()));
+        let accepting = tokio::spawn(ports::serve_proxy(listener, proxy, stopping.clone()));
 
         Ok(Self {
             address,

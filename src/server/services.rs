@@ -6,6 +6,8 @@ use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use crate::audit::Audit;
+use crate::base::shares;
 use crate::call::{Callers, Services};
 use crate::config::{Settings, UsersMode};
 use crate::identity::exchange::Exchanger;
@@ -65,11 +67,13 @@ pub fn start(
             &recorders.metrics,
         )),
         recorders,
+        crowding: Arc::default(),
         stopping: Default::default(),
     };
     let upstream = services.upstream.clone();
     background.spawn(async move { upstream.maintain().await });
     background.spawn(net.clone().follow_ca_file());
+    background.spawn(shares::deal_turns());
     background.spawn(tidy(services.clone()));
     services
 }
@@ -96,6 +100,9 @@ async fn tidy(services: Services) {
         services.callers.ledger.sweep().await;
         if let Some(users) = &services.callers.users {
             users.cached().await;
+        }
+        if let Some(trouble) = services.recorders.audit.as_ref().and_then(Audit::trouble) {
+            tracing::warn!(code = trouble.code.name(), "{trouble}");
         }
         mimalloc::collect(true);
     }

@@ -8,9 +8,8 @@ use tracing_subscriber::{Layer, fmt};
 
 use super::Metrics;
 use crate::base::line_writer::LineWriter;
+use crate::base::shares::{Holder, Lease, Use};
 use crate::config::{LogFormat, LogSettings};
-
-const BACKLOG_BYTES: usize = 512 * 1024;
 
 /// Writes what is still queued when dropped.
 pub struct Logs(LineWriter);
@@ -20,7 +19,7 @@ impl Logs {
         // A descriptor of its own, so that a stalled reader never holds the lock on `stderr()`.
         let stderr = std::fs::File::from(rustix::io::fcntl_dupfd_cloexec(io::stderr(), 0)?);
         let lost = metrics.logs_dropped.clone();
-        let writer = LineWriter::spawn("logs", stderr, BACKLOG_BYTES, lost)?;
+        let writer = LineWriter::spawn("logs", stderr, lost, |_| Vec::new())?;
         let queue = Queue(writer.clone());
         let lines = fmt::layer()
             .with_target(false)
@@ -57,7 +56,8 @@ struct Queue(LineWriter);
 
 impl Write for Queue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        self.0.push(|queue| queue.extend_from_slice(line));
+        let room = Lease::take(Use::Logs, Holder::PROXY, line.len());
+        self.0.push(line, room);
         Ok(line.len())
     }
 

@@ -8,6 +8,7 @@ use prometheus::{
 
 use crate::base::platform;
 use crate::base::problem::Code;
+use crate::base::shares::Use;
 
 const SECONDS: &[f64] = &[
     0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0,
@@ -87,6 +88,10 @@ metrics! {
     stopped: IntGauge = IntGauge::with_opts("stopped");
     /// Audit lines that were lost
     audit_dropped: IntCounter = IntCounter::with_opts("audit_dropped_total");
+    /// 1 while the audit trail can't be written
+    audit_failing: IntGauge = IntGauge::with_opts("audit_failing");
+    /// Calls and connections that were refused or closed to hold their caller to its share
+    share_refusals: IntCounterVec = IntCounterVec::new("share_refusals_total", ["resource"]);
     /// Log lines that were lost
     logs_dropped: IntCounter = IntCounter::with_opts("logs_dropped_total");
 }
@@ -109,13 +114,16 @@ impl Metrics {
         for code in Code::ALL {
             self.errors.with_label_values(&[code.name()]);
         }
+        for resource in Use::REFUSED_FOR {
+            self.share_refusals.with_label_values(&[resource.name()]);
+        }
         for result in ["ok", "error"] {
             self.source_fetches.with_label_values(&[result]);
         }
         for protocol in ["http1", "http2"] {
             self.upstream_connections.with_label_values(&[protocol]);
         }
-        for action in ["issued", "extended", "revoked"] {
+        for action in ["issued", "extended", "revoked", "displaced"] {
             self.grants.with_label_values(&[action]);
         }
         for identity in ["workload", "user"] {
@@ -123,6 +131,10 @@ impl Metrics {
                 self.exchanges.with_label_values(&[identity, result]);
             }
         }
+    }
+
+    pub fn held_to_share(&self, resource: Use) {
+        (self.share_refusals.with_label_values(&[resource.name()])).inc();
     }
 
     /// The app chooses the method, so unusual ones share a label.

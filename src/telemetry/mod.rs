@@ -1,11 +1,13 @@
 //! Logs, metrics and traces.
 
+mod crowding;
 pub mod logs;
 mod metrics;
 mod traces;
 
 use std::sync::Arc;
 
+pub use crowding::{Crowding, HeldBack};
 pub use metrics::Metrics;
 pub use traces::{CallSpan, Tracer};
 

@@ -59,8 +59,13 @@ async fn thousands_of_idle_and_dribbling_connections_stop_nothing() {
         crowd.push(proxy.connect().await);
     }
 
-    proxy.get("/run").await.assert_error(503, "REQUEST_REFUSED");
     app.call("GET", "/run", &[], "").await.assert_status(200);
+    proxy.get("/run").await.assert_status(200);
+    crowd
+        .remove(0)
+        .reply()
+        .await
+        .assert_error(503, "REQUEST_REFUSED");
     proxy.admin.get("/livez").await.assert_status(200);
     let exchanges = world.auth.exchange_count();
 

@@ -29,6 +29,7 @@ mod replay;
 mod roots;
 mod settings;
 mod shapes;
+mod shares;
 mod shutdown;
 mod slots;
 mod sources;

@@ -271,9 +271,9 @@ async fn a_call_that_expects_100_continue_is_replayed() {
 }
 
 #[tokio::test]
-async fn large_bodies_keep_at_most_sixteen_mebibytes_and_leave_room_for_small_ones() {
+async fn the_copies_of_large_bodies_are_bounded_and_leave_room_for_small_ones() {
     let world = World::start();
-    let proxy = world.proxy().ready().await;
+    let proxy = world.proxy().set("max_connections", 1024).ready().await;
     let first_token = world.auth.tokens.all().pop();
     let gate = Gate::default();
     let held = gate.clone();
@@ -301,7 +301,7 @@ async fn large_bodies_keep_at_most_sixteen_mebibytes_and_leave_room_for_small_on
             .filter(|reply| reply.status == status)
             .count()
     };
-    assert!((8..=16).contains(&count(200)), "{} replays", count(200));
+    assert!((4..=11).contains(&count(200)), "{} replays", count(200));
     assert_eq!(count(200) + count(401), 24);
     let held = world.upstream.calls_to("/held");
     assert!(held.iter().all(|call| call.body == body));

@@ -8,7 +8,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 
 use crate::support::client::head;
-use crate::support::{Connection, Proxy, World, eventually};
+use crate::support::{Connection, Proxy, World};
 
 /// Sends until every buffer on the way to an upstream that never reads is full.
 async fn stall_an_upload(world: &World, proxy: &Proxy) -> TcpStream {
@@ -77,9 +77,7 @@ async fn the_longest_idle_connection_makes_room_and_a_busy_one_never_does() {
     for idle in [&mut older, &mut newer] {
         idle.call("GET", "/run", &[], "").await.assert_status(200);
     }
-    proxy.get("/run").await.assert_error(503, "REQUEST_REFUSED");
-
-    eventually("room", async || proxy.get("/run").await.status == 200).await;
+    proxy.get("/run").await.assert_status(200);
     assert_eq!(older.until_closed().await, b"");
     newer.call("GET", "/run", &[], "").await.assert_status(200);
     feed.send(Ok("still here".into())).await.unwrap();
@@ -103,9 +101,9 @@ async fn blank_lines_between_calls_start_no_call() {
 }
 
 #[tokio::test]
-async fn large_heads_share_a_budget_that_small_ones_do_not_need() {
+async fn half_sent_heads_make_way_for_a_newer_one() {
     let world = World::start();
-    let proxy = world.proxy().ready().await;
+    let proxy = world.proxy().set("max_connections", 1024).ready().await;
     let large = head("GET", "/run", &[("X-Big", &"a".repeat(60 * 1024))]);
     let mut half_sent = Vec::new();
     for _ in 0..200 {
@@ -113,10 +111,10 @@ async fn large_heads_share_a_budget_that_small_ones_do_not_need() {
         app.send(large.trim_end()).await;
         half_sent.push(app);
     }
-    let message = proxy.raw(&large).await.assert_error(503, "REQUEST_REFUSED");
+    let message = half_sent[0]
+        .reply()
+        .await
+        .assert_error(503, "REQUEST_REFUSED");
     assert!(message.contains("memory"), "{message}");
-    proxy.get("/run").await.assert_status(200);
-
-    drop(half_sent);
-    eventually("room", async || proxy.raw(&large).await.status == 200).await;
+    proxy.raw(&large).await.assert_status(200);
 }

@@ -21,9 +21,14 @@ pub struct GrantRequest {
     pub jwt: Secret,
     /// The handle of the grant to extend.
     pub extends: Option<Secret>,
-    pub scope: Scope,
+    /// They are costly, and so compiled only for a caller who is known.
+    rules: Vec<Written>,
+    pub label: Option<Box<str>>,
     pub life: Option<Duration>,
 }
+
+/// A field's name, the list that it adds to unless it declares a procedure, and its text.
+type Written = (&'static str, Option<List>, String);
 
 pub enum Revocation {
     OfHandle(Secret),
@@ -177,15 +182,43 @@ impl GrantRequest {
         let request = Self {
             jwt,
             extends: fields.optional("grant")?.map(Secret::new),
-            scope: Scope {
-                rules: rules(&mut fields)?,
-                label: fields.label()?,
-            },
+            rules: rules(&mut fields)?,
+            label: fields.label()?,
             life: (fields.optional("expires_in")?.as_deref().map(life)).transpose()?,
         };
         let known = "grant_type, subject_token, subject_token_type, allow, deny, limit, \
                      procedure, label, expires_in and grant";
         fields.refuse_others(&ignored, known).and(Ok(request))
+    }
+
+    pub fn has_allow(&self) -> bool {
+        (self.rules.iter()).any(|(_, list, _)| *list == Some(List::Allow))
+    }
+
+    /// It awaits `pause` after each rule.
+    pub async fn scope<P: Future>(&self, pause: impl Fn() -> P) -> Result<Scope, Problem> {
+        let (mut rules, mut known) = (Vec::new(), Procedures::default());
+        for (name, list, text) in &self.rules {
+            let wrong = |why: String| {
+                let cause = format!("{} in `{name}` is refused", quote(text));
+                refused(cause, format!("It {why}"))
+            };
+            match list {
+                _ if secret::looks_like_credential(text) => {
+                    return Err(wrong(
+                        "holds what looks like a credential. Leave that out".into(),
+                    ));
+                }
+                Some(list) => rules.push(check(text, *list, &known).map_err(|bad| wrong(bad.why))?),
+                None => known.declare(text).map_err(wrong)?,
+            }
+            pause().await;
+        }
+        let too_large = |why| refused(format!("The grant is too large: {why}"), "Use fewer");
+        Ok(Scope {
+            rules: Rules::new(rules, known).map_err(too_large)?,
+            label: self.label.clone(),
+        })
     }
 }
 
@@ -208,8 +241,8 @@ impl Revocation {
     }
 }
 
-fn rules(fields: &mut Fields<'_>) -> Result<Rules, Problem> {
-    let (mut rules, mut known, mut count) = (Vec::new(), Procedures::default(), 0);
+fn rules(fields: &mut Fields<'_>) -> Result<Vec<Written>, Problem> {
+    let mut rules = Vec::new();
     for (name, list) in [
         ("procedure", None),
         ("allow", Some(List::Allow)),
@@ -217,32 +250,16 @@ fn rules(fields: &mut Fields<'_>) -> Result<Rules, Problem> {
         ("limit", Some(List::Limits)),
     ] {
         for text in fields.all(name) {
-            let text = text.trim();
-            let wrong = |why: String| {
-                let cause = format!("{} in `{name}` is refused", quote(text));
-                refused(cause, format!("It {why}"))
-            };
-            count += 1;
-            if count > MAX_RULES {
+            if rules.len() == MAX_RULES {
                 return Err(too_many_rules());
-            } else if text.is_empty() {
-                return Err(refused(
-                    format!("The field `{name}` is empty"),
-                    "Give it one rule, or leave it out",
-                ));
-            } else if secret::looks_like_credential(text) {
-                return Err(wrong(
-                    "holds what looks like a credential. Leave that out".into(),
-                ));
+            } else if text.trim().is_empty() {
+                let cause = format!("The field `{name}` is empty");
+                return Err(refused(cause, "Give it one rule, or leave it out"));
             }
-            match list {
-                Some(list) => rules.push(check(text, list, &known).map_err(|bad| wrong(bad.why))?),
-                None => known.declare(text).map_err(wrong)?,
-            }
+            rules.push((name, list, text.trim().to_owned()));
         }
     }
-    let too_large = |why| refused(format!("The grant is too large: {why}"), "Use fewer");
-    Rules::new(rules, known).map_err(too_large)
+    Ok(rules)
 }
 
 fn too_many_rules() -> Problem {

@@ -8,10 +8,10 @@ use http::header::{CONTENT_TYPE, HOST};
 use serde_json::{Value, json};
 
 use super::form::{GrantRequest, MAX_FORM_BYTES, Revocation};
-use crate::audit::{Event, GrantLine, Time};
-use crate::base::clock;
+use crate::audit::{Audit, Capped, Event, GrantLine, Time};
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::Secret;
+use crate::base::shares::{Holder, Lease, Use};
 use crate::base::text::{printable, quote};
 use crate::call::caller::Named;
 use crate::call::grants;
@@ -19,7 +19,7 @@ use crate::call::proxy::Proxy;
 use crate::call::record::Record;
 use crate::identity::{User, Users};
 use crate::ledger::{Grant, Revoked, key_of};
-use crate::rules::{self, List, Rule, Rules};
+use crate::rules::{self, List, Rules};
 use crate::wire::upstream::{Failure, Request};
 
 const FORM_TIMEOUT: Duration = Duration::from_secs(10);
@@ -39,36 +39,41 @@ pub async fn issue(
     let users = users(proxy)?;
     let asked = read_form(request, GrantRequest::parse).await?;
     // Before it can cost an exchange.
-    let extended = match asked.extends {
+    let extended = match &asked.extends {
         Some(handle) => {
             let grant = proxy.callers.live_grant(handle.expose()).await?.grant;
             record.use_grant(&grant);
-            Some((handle, grant))
+            Some((handle.clone(), grant))
         }
-        None if asked.scope.rules.has_allow_list() => None,
-        None => return Err(no_allow(request).into()),
+        None if !asked.has_allow() => return Err(no_allow(request).into()),
+        None => match required_trail(proxy).and_then(Audit::trouble) {
+            Some(trouble) => return Err(trouble.into()),
+            None => None,
+        },
     };
-    let (jwt, user) = identify(users, &asked.jwt, record).await?;
+    let user = identify(users, &asked.jwt, request, record).await?;
+    let scope = asked.scope(|| request.app.seat.breathe()).await?;
     let token = request.app.unless_left(users.token(&user)).await??;
-    record.name(Named::by_jwt(users, &jwt, Some(&user)));
     refuse_if_stopped()?;
-    warn_of_loose_rule(proxy, &asked.scope.rules);
+    warn_of_loose_rule(proxy, &scope.rules);
 
     let (ledger, voucher) = (&*proxy.callers.ledger, user.voucher(token.clone()));
     let life = grants::life(asked.life.unwrap_or(proxy.grant_life), &voucher);
-    let (action, (handle, grant)) = match extended {
+    let (handle, grant) = match extended {
         Some((handle, grant)) => {
-            grants::extend(ledger, &grant, &asked.scope, voucher, life).await?;
-            ("extended", (handle, grant))
+            grants::extend(ledger, &grant, &scope, voucher, life).await?;
+            note(proxy, "extended", &grant, Some(life));
+            (handle, grant)
         }
-        None => (
-            "issued",
-            grants::issue(ledger, asked.scope, voucher, life).await?,
-        ),
+        None => {
+            let (handle, grant, displaced) = grants::issue(ledger, scope, voucher, life).await?;
+            displaced.inspect(|grant| note(proxy, "displaced", grant, None));
+            record_or_revoke(proxy, &grant, life).await?;
+            (handle, grant)
+        }
     };
-    record.use_token(&token);
+    record.use_token(Some(&token));
     record.use_grant(&grant);
-    note(proxy, action, &grant, Some(life));
     Ok(json!({
         "access_token": handle.expose(),
         "token_type": "Bearer",
@@ -102,15 +107,14 @@ pub async fn revoke(
     let revoked = match read_form(request, Revocation::parse).await? {
         Revocation::OfHandle(handle) => {
             let revoked = ledger.revoke(Revoked::One(key_of(handle.expose()))).await?;
-            record.name(revoked.first().map(Named::by_grant));
+            if let Some(grant) = revoked.first() {
+                _ = request.app.seat.admit(Holder::host_of(grant.user));
+                record.name(Some(Named::by_grant(grant)));
+            }
             revoked
         }
         Revocation::OfUser { jwt, label } => {
-            let users = users(proxy)?;
-            let (_, user) = identify(users, &jwt, record).await?;
-            if !user.is_proven() {
-                record.use_token(&users.token(&user).await?);
-            }
+            let user = identify(users(proxy)?, &jwt, request, record).await?;
             (ledger.revoke(Revoked::OfUser(user.key(), label.as_deref()))).await?
         }
     };
@@ -155,51 +159,90 @@ async fn read_form<T>(
             .because("The request is not a form", format!("Send it as {FORM}"))
             .into());
     }
-    request.read_whole(MAX_FORM_BYTES, FORM_TIMEOUT).await?;
+    request
+        .read_whole(Use::Bodies, MAX_FORM_BYTES, FORM_TIMEOUT)
+        .await?;
     let query = request.head().uri.query().unwrap_or_default();
     Ok(parse(request.whole_body().unwrap_or_default(), query)?)
 }
 
+/// A user whose JWT is known to be good.
 async fn identify(
-    users: &Users,
+    users: &Arc<Users>,
     jwt: &Secret,
+    request: &Request<'_>,
     record: &mut Record<'_>,
-) -> Result<(HeaderValue, User), Problem> {
+) -> Result<User, Problem> {
     // A JWT that was saved with line breaks is the same JWT.
     let compact = Secret::new(jwt.expose().replace(char::is_control, " "));
     let jwt = compact.header("").unwrap_or(HeaderValue::from_static(""));
     let user = users.identify(&jwt, record.span()).await;
     record.name(Named::by_jwt(users, &jwt, user.as_ref().ok()));
-    Ok((jwt, user?))
+    let user = user?;
+    if !user.is_proven() {
+        users.token(&user).await?;
+        record.name(Named::by_jwt(users, &jwt, Some(&user)));
+    }
+    // With no room it goes on all the same, and may only have to make way.
+    _ = request.app.seat.admit(Holder::host_of(user.key()));
+    Ok(user)
+}
+
+fn required_trail(proxy: &Proxy) -> Option<&Audit> {
+    (proxy.recorders.audit.as_ref()).filter(|_| proxy.audit.required)
+}
+
+/// Nobody gets a handle that the trail does not know.
+async fn record_or_revoke(proxy: &Proxy, grant: &Grant, life: Duration) -> Result<(), Problem> {
+    let Some(audit) = required_trail(proxy) else {
+        note(proxy, "issued", grant, Some(life));
+        return Ok(());
+    };
+    let (line, room) = line(proxy, "issued", grant, Some(life));
+    let written = match room {
+        Some(room) => audit.write_now(&line, room).await,
+        None => Err(Problem::no_room(Use::Trail)),
+    };
+    if written.is_err() {
+        proxy.callers.ledger.revoke(Revoked::One(grant.key)).await?;
+        note(proxy, "revoked", grant, None);
+    }
+    written
 }
 
 fn note(proxy: &Proxy, action: &'static str, grant: &Grant, life: Option<Duration>) {
-    proxy
-        .recorders
-        .metrics
-        .grants
-        .with_label_values(&[action])
-        .inc();
-    let Some(audit) = &proxy.recorders.audit else {
-        return;
-    };
+    let (line, room) = line(proxy, action, grant, life);
+    if let Some(audit) = &proxy.recorders.audit {
+        audit.write(&line, room);
+    }
+}
+
+/// It counts the action too.
+fn line(
+    proxy: &Proxy,
+    action: &'static str,
+    grant: &Grant,
+    life: Option<Duration>,
+) -> (Vec<u8>, Option<Lease>) {
+    let metrics = &proxy.recorders.metrics;
+    metrics.grants.with_label_values(&[action]).inc();
     let rules = |list| {
-        grant
-            .rules
-            .of(list)
-            .filter(|_| action == "issued")
-            .map(Rule::text)
-            .collect()
+        let rules = grant.rules.of(list).filter(|_| action == "issued");
+        let rules = Vec::from_iter(rules.map(|rule| Capped::text(rule.text())));
+        (!rules.is_empty()).then_some(rules)
     };
-    audit.record(&Event::Grant(GrantLine {
-        time: Time(clock::wall()),
+    let event = Event::Grant(GrantLine {
+        time: Time::now(),
         action,
         grant_id: grant.id,
-        subject: Some(&grant.subject),
+        subject: &grant.subject,
         label: grant.label.as_deref(),
         expires_in: life.map(|life| life.as_secs()),
         allow: rules(List::Allow),
         deny: rules(List::Deny),
         limits: rules(List::Limits),
-    }));
+    });
+    let line = event.to_line();
+    let room = Lease::take(Use::Trail, Holder::host_of(grant.user), line.len());
+    (line, room)
 }

@@ -17,13 +17,17 @@ pub async fn answer(
 ) -> Result<Value, Failure> {
     let headers = &request.head().headers;
     let caller = proxy.callers.identify(headers, record.span()).await?;
+    if caller.is_proven() {
+        // It holds nothing for long, so a caller who has its share may still ask.
+        _ = request.app.seat.admit(caller.holder());
+    }
     let mut who = if let Some(open) = caller.grant() {
         record.name(Some(Named::by_grant(&open.grant)));
         describe(proxy, open).await?
     } else {
         // Until it has been exchanged, a JWT's subject is only a claim.
         let token = request.app.unless_left(caller.token()).await??;
-        record.use_token(&token);
+        record.use_token(Some(&token));
         json!({"subject": token.subject})
     };
     who["identity"] = match caller {

@@ -5,7 +5,7 @@ mod picker;
 #[cfg(test)]
 mod tests;
 
-use http::header::{CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
+use http::header::{CONNECTION, CONTENT_DISPOSITION, CONTENT_ENCODING, CONTENT_TYPE};
 use http::request::Parts;
 use http::{HeaderMap, Method};
 
@@ -35,6 +35,18 @@ pub fn why_not_json(headers: &HeaderMap) -> Option<&'static str> {
     }
 }
 
+/// As [`why_not_json`], but oRPC takes a body with no type for JSON.
+pub fn why_untold(headers: &HeaderMap) -> Option<&'static str> {
+    let is_typed = headers.contains_key(CONTENT_TYPE) || headers.contains_key(CONTENT_DISPOSITION);
+    why_not_json(headers).filter(|_| is_typed)
+}
+
+pub fn is_multipart(headers: &HeaderMap) -> bool {
+    let types = Vec::from_iter(headers.get_all(CONTENT_TYPE));
+    matches!(types[..], [only] if only.as_bytes().starts_with(b"multipart/form-data"))
+        && !headers.contains_key(CONTENT_DISPOSITION)
+}
+
 /// Why a call's input might not be what its body holds.
 pub fn why_not_in_body(
     request: &Parts,
@@ -52,7 +64,19 @@ pub fn why_not_in_body(
     } else if has_body && request.headers.contains_key(CONTENT_ENCODING) {
         // A server may not undo it, and the same bytes can be both JSON and deflate.
         Some("has a Content-Encoding")
+    } else if has_body && drops_a_content_header(request) {
+        Some("names a Content- header in Connection")
+    } else if request.headers.contains_key("x-orpc-batch") {
+        Some("is a batch")
     } else {
         None
     }
+}
+
+/// What `Connection` names is not forwarded, so the server would see other headers than we did.
+fn drops_a_content_header(request: &Parts) -> bool {
+    request.headers.get_all(CONNECTION).iter().any(|names| {
+        let mut starts = names.as_bytes().windows("content-".len());
+        starts.any(|start| start.eq_ignore_ascii_case(b"content-"))
+    })
 }

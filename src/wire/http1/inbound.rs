@@ -18,12 +18,13 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::body::Body;
 use super::fields::{Fields, items};
+use super::inbox::MAX_HEAD_BYTES;
 use super::wire::{Wire, queued};
 use super::{BodyError, Broken};
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::{Holder, Seat, Use};
 use crate::wire::net::Socket;
 
-const MAX_HEAD_BYTES: usize = 64 * 1024;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// A whole TLS record, so that the upstream's connection need not keep the rest of it.
 const REPLY_PIECE: usize = 16 * 1024;
@@ -33,10 +34,13 @@ const FIRST_BYTE_TIMEOUT: Duration = Duration::from_secs(5);
 /// this long at most, while the caller keeps sending.
 const LINGER: Duration = Duration::from_secs(10);
 const LINGER_SILENCE: Duration = Duration::from_secs(1);
+/// What is queued of a reply that was cut is not worth a longer wait, and a stop must take effect.
+const CUT_REPLY_WAIT: Duration = Duration::from_millis(250);
 /// Unread bytes keep a socket readable, so nothing wakes us for a close behind them.
 const LOOK_FOR_CLOSE_EVERY: Duration = Duration::from_millis(100);
 
 pub struct Inbound {
+    pub seat: Seat,
     session: HttpSession,
     wire: Wire,
     body: Body,
@@ -45,6 +49,7 @@ pub struct Inbound {
     sent_continue: bool,
     /// Whether all of the reply is queued.
     is_reply_whole: bool,
+    is_first_call: bool,
 }
 
 pub enum Head {
@@ -55,18 +60,20 @@ pub enum Head {
 }
 
 impl Inbound {
-    pub fn new(socket: Socket) -> Self {
-        Self::on(Wire::new(socket))
+    pub fn new(socket: Socket, seat: Seat) -> Self {
+        Self::on(Wire::new(socket), seat, true)
     }
 
-    fn on(wire: Wire) -> Self {
+    fn on(wire: Wire, seat: Seat, is_first_call: bool) -> Self {
         let mut session = HttpSession::new(wire.for_session());
         // Pingora's timeouts count per read, and start a thread that wakes every 10 ms.
         session.set_read_timeout(None);
         // It never sees the body, so it can't tell.
         session.set_close_on_response_before_downstream_finish(false);
-        wire.inbox().start_head(Some(MAX_HEAD_BYTES));
+        wire.inbox().start_head(Some(seat.clone()));
         Self {
+            seat,
+            is_first_call,
             session,
             wire,
             body: Body::ENDED,
@@ -81,7 +88,7 @@ impl Inbound {
         socket: Socket,
         answer: impl AsyncFnOnce(Result<&Parts, Problem>) -> Response<String>,
     ) {
-        let mut call = Self::new(socket);
+        let mut call = Self::new(socket, Seat::spare());
         let (timer, stop) = (pin!(sleep(FIRST_BYTE_TIMEOUT)), pin!(pending()));
         let response = match call.read_head(timer, stop).await {
             Head::Read => answer(Ok(call.request())).await,
@@ -122,7 +129,7 @@ impl Inbound {
         Head::Refused(match read {
             Some(Ok(Some(..=MAX_HEAD_BYTES))) => {
                 let headers = &session.req_header().headers;
-                if wire.inbox().lease_head(headers.len()) {
+                if wire.inbox().hold_head(headers.len()) {
                     self.body = Body::framed_by(headers).unwrap_or(Body::ENDED);
                     self.body_length = match self.body {
                         Body::Sized(length) => Some(length),
@@ -130,7 +137,7 @@ impl Inbound {
                     };
                     return Head::Read;
                 }
-                no_room()
+                Problem::no_room(Use::Heads)
             }
             Some(Ok(Some(_))) => too_large(),
             Some(Err(error)) => unreadable(&error, session, wire.inbox().head_bytes()),
@@ -220,6 +227,7 @@ impl Inbound {
             // What is still to come of it must not be taken for the next call.
             self.close_after_this_call();
         }
+        self.wire.outbox().pass_to(self.seat.holder());
         let request = self.session.req_header();
         let (mut head, ()) = Response::new(()).into_parts();
         head.status = reply.status;
@@ -291,6 +299,12 @@ impl Inbound {
         self.session.set_server_keepalive(None);
     }
 
+    /// The connection closes, and what is still queued is dropped unless it leaves at once.
+    pub fn cut_reply(&mut self) {
+        self.is_reply_whole = false;
+        self.close_after_this_call();
+    }
+
     /// Queues an answer of our own. What has already arrived of the body is dropped, so that the
     /// connection can be kept.
     pub fn respond(&mut self, response: Response<String>) {
@@ -307,31 +321,58 @@ impl Inbound {
         self.is_reply_whole = true;
     }
 
-    pub async fn respond_and_close(mut self, response: Response<String>) {
+    pub async fn respond_and_close(&mut self, response: Response<String>) {
         self.close_after_this_call();
         self.respond(response);
         self.next_call(|| false).await;
     }
 
+    /// Closes at once. A caller who is waiting for an answer gets `response`, if the socket takes it.
+    pub fn make_way(mut self, response: Response<String>) {
+        let is_waiting = self.is_first_call || self.wire.inbox().head_bytes() > 0;
+        if self.wire.outbox().needs_flush() {
+            self.wire.set_reset_on_close(true);
+        } else if is_waiting && !self.is_reply_whole {
+            self.close_after_this_call();
+            self.respond(response);
+            _ = self.wire.flush().now_or_never();
+        }
+    }
+
+    /// Sends what is queued of the reply. One that was cut is dropped if the caller is not reading.
+    async fn end_reply(&mut self) -> Result<(), Broken> {
+        if self.is_reply_whole {
+            self.wire.flush().await?;
+            self.wire.set_reset_on_close(false);
+            return Ok(());
+        }
+        let flushed = Box::pin(timeout(CUT_REPLY_WAIT, self.wire.flush())).await;
+        flushed.unwrap_or_else(|_| {
+            self.wire.set_reset_on_close(true);
+            Err(Broken)
+        })
+    }
+
+    /// Ends the connection for the caller, while its call goes on.
+    pub async fn hang_up(&mut self) {
+        self.close_after_this_call();
+        if self.end_reply().await.is_err() || self.wire.close_write().await.is_err() {
+            self.wire.close();
+        }
+    }
+
     /// Sends the rest of the reply, and starts over if the connection may have another call.
     /// In a `hurry` it does not wait for the caller to notice a close.
     pub async fn next_call(&mut self, hurry: impl FnOnce() -> bool) -> bool {
-        let flushed = match self.is_reply_whole {
-            true => self.wire.flush().await,
-            // A reply that was cut is not worth waiting for an app that does not read.
-            false => Box::pin(timeout(LINGER_SILENCE, self.wire.flush()))
-                .await
-                .unwrap_or(Err(Broken)),
-        };
-        if flushed.is_err() {
+        self.seat.stand_down();
+        if self.end_reply().await.is_err() {
             return false;
-        } else if self.is_reply_whole {
-            self.wire.set_reset_on_close(false);
         }
-        self.wire.outbox().end_transfer();
+        self.wire.outbox().pass_to(Holder::UNKNOWN);
         let (is_kept, has_unread_body) = (self.session.will_keepalive(), !self.is_body_whole());
         // The session goes, and with it the head.
-        *self = Self::on(self.wire.clone());
+        *self = Self::on(self.wire.clone(), self.seat.clone(), false);
+        self.seat.end_call();
         if !is_kept && (has_unread_body || !hurry()) {
             Box::pin(close_gently(&self.wire)).await;
         }
@@ -399,7 +440,7 @@ fn unreadable(error: &pingora::Error, session: &HttpSession, received: usize) ->
     if received > MAX_HEAD_BYTES || parse_error == Some(&httparse::Error::TooManyHeaders) {
         too_large()
     } else if cause.downcast_ref().map(io::Error::kind) == Some(ErrorKind::OutOfMemory) {
-        no_room()
+        Problem::no_room(Use::Heads)
     } else if parse_error.is_none()
         && *error.etype() == ErrorType::InvalidHTTPHeader
         // Only its target can stop a head between being parsed and being kept.
@@ -417,11 +458,6 @@ fn unreadable(error: &pingora::Error, session: &HttpSession, received: usize) ->
              and one way of framing the body",
         )
     }
-}
-
-fn no_room() -> Problem {
-    let cause = "The proxy's memory for large request heads is in use";
-    Problem::busy(cause, "Try again shortly, or send fewer or smaller headers")
 }
 
 fn too_large() -> Problem {

@@ -11,9 +11,10 @@ use tokio_util::io::poll_read_buf;
 
 use super::Broken;
 use super::body::Body;
-use crate::base::memory::{Lease, Use};
+use crate::base::shares::{Seat, Use};
 use crate::wire::net::Socket;
 
+pub const MAX_HEAD_BYTES: usize = 64 * 1024;
 /// What every connection may have of a head.
 const SMALL_HEAD: usize = 4 * 1024;
 const SMALL_HEAD_FIELDS: usize = 24;
@@ -26,12 +27,11 @@ pub struct Inbox {
     received: BytesMut,
     /// The kernel reports a reset only once, and a read after that looks like a clean end.
     pub was_reset: bool,
-    /// For a request's head. A reply's has only pingora's limit.
-    head_limit: Option<usize>,
+    /// It holds a request's head. A reply's has only pingora's limit.
+    seat: Option<Seat>,
     head_bytes: usize,
     /// Whether the head's current line has had anything but a carriage return.
     line_has_text: bool,
-    head_lease: Lease,
 }
 
 impl Inbox {
@@ -39,10 +39,9 @@ impl Inbox {
         Self {
             received: BytesMut::new(),
             was_reset: false,
-            head_limit: None,
+            seat: None,
             head_bytes: 0,
             line_has_text: false,
-            head_lease: Lease::empty(Use::LargeHeads),
         }
     }
 
@@ -90,22 +89,20 @@ impl Inbox {
         body.take(&mut self.received)
     }
 
-    /// A read then fails if it starts past `limit`, or past what the budget allows.
-    pub fn start_head(&mut self, limit: Option<usize>) {
-        (self.head_limit, self.head_bytes, self.line_has_text) = (limit, 0, false);
-        self.head_lease.release();
+    /// With a `seat`, a read fails if it starts past the limit, or past what the seat may hold.
+    pub fn start_head(&mut self, seat: Option<Seat>) {
+        (self.seat, self.head_bytes, self.line_has_text) = (seat, 0, false);
     }
 
     pub fn head_bytes(&self) -> usize {
         self.head_bytes
     }
 
-    /// Whether the budget has room for the head so far, with this many `fields`.
-    pub fn lease_head(&mut self, fields: usize) -> bool {
-        self.head_lease.resize(
-            self.head_bytes.saturating_sub(SMALL_HEAD) * COPIES_OF_A_HEAD
-                + fields.saturating_sub(SMALL_HEAD_FIELDS) * BYTES_PER_FIELD,
-        )
+    /// Whether there is room for the head so far, with this many `fields`.
+    pub fn hold_head(&self, fields: usize) -> bool {
+        let bytes = self.head_bytes.saturating_sub(SMALL_HEAD) * COPIES_OF_A_HEAD
+            + fields.saturating_sub(SMALL_HEAD_FIELDS) * BYTES_PER_FIELD;
+        bytes == 0 || (self.seat.as_ref()).is_none_or(|seat| seat.hold(Use::Heads, bytes))
     }
 
     /// Gives the head's next bytes and none beyond its blank line, so pingora never sees a body.
@@ -115,15 +112,18 @@ impl Inbox {
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.head_limit.is_some_and(|limit| self.head_bytes > limit) {
+        if self.seat.is_some() && self.head_bytes > MAX_HEAD_BYTES {
             return Poll::Ready(Err(io::ErrorKind::QuotaExceeded.into()));
-        } else if self.head_limit.is_some() && !self.lease_head(0) {
+        } else if !self.hold_head(0) {
             return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
         }
         match self.head_bytes {
             0 => ready!(self.poll_message(socket, cx))?,
             _ => ready!(self.poll_fill(socket, cx, SMALL_HEAD))?,
         };
+        if let (0, Some(seat)) = (self.head_bytes, &self.seat) {
+            seat.begin_call();
+        }
         let mut head = &self.received[..self.received.len().min(into.remaining())];
         let mut line_start = 0;
         for end in memchr::memchr_iter(b'\n', head) {

@@ -16,6 +16,7 @@ use super::body::Body;
 use super::fields::Fields;
 use super::inbound::{add_websocket_upgrade, asks_for_websocket};
 use super::wire::{Wire, queued};
+use crate::base::shares::Holder;
 
 const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
@@ -46,6 +47,7 @@ impl Outbound {
     pub fn start(
         wire: Wire,
         request: &Parts,
+        holder: Holder,
         add: impl FnOnce(&mut Fields<'_>),
     ) -> Result<Self, Broken> {
         let (mut head, ()) = Request::new(()).into_parts();
@@ -63,6 +65,7 @@ impl Outbound {
         wire.write_head(session.write_request_header(Box::new(head.into())))?
             .add(add);
         wire.inbox().start_head(None);
+        wire.outbox().pass_to(holder);
         Ok(Self {
             session: Some(session),
             wire,
@@ -166,7 +169,7 @@ impl Outbound {
     /// The connection, if it can take another call, and how long the server keeps it idle.
     pub fn into_reusable(self) -> Option<(Wire, Option<Duration>)> {
         let is_clean = !self.has_unsent() && !self.is_refusing() && self.wire.inbox().is_empty();
-        self.wire.outbox().end_transfer();
+        self.wire.outbox().pass_to(Holder::UNKNOWN);
         Some((self.wire, self.reuse.filter(|_| is_clean)?))
     }
 }

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::AsyncWrite;
 
-use crate::base::memory::{Lease, Use};
+use crate::base::shares::{Holder, Lease, Use};
 use crate::wire::net::Socket;
 
 /// Enough for a head and a small body. It is kept between calls.
@@ -35,7 +35,7 @@ impl Outbox {
             queue: Vec::new(),
             sent: 0,
             written: 0,
-            lease: Lease::empty(Use::Transfers),
+            lease: Lease::empty(Use::Transfers, Holder::UNKNOWN),
             is_rationed: false,
             is_in_head: false,
             has_failed: false,
@@ -140,7 +140,8 @@ impl Outbox {
         self.sent = 0;
     }
 
-    pub fn end_transfer(&mut self) {
-        self.lease.release();
+    /// Ends any transfer. The next is counted against `holder`.
+    pub fn pass_to(&mut self, holder: Holder) {
+        self.lease = Lease::empty(Use::Transfers, holder);
     }
 }

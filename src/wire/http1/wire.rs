@@ -130,6 +130,12 @@ impl Wire {
         self.0.lock().reset_on_close = reset;
     }
 
+    /// Resets the connection now, though the wire lives on.
+    pub(super) fn close(&self) {
+        let closed = std::mem::replace(&mut self.0.lock().socket, Box::new(tokio::io::empty()));
+        closed.reset_on_close();
+    }
+
     /// Tells the peer that nothing more comes, unless a reset is to tell it.
     pub(super) async fn close_write(&self) -> Result<(), Broken> {
         self.flush().await?;

@@ -60,6 +60,9 @@ impl Transport for UnixStream {
     }
 }
 
+/// What is left where a socket was closed.
+impl Transport for tokio::io::Empty {}
+
 impl Transport for tokio_rustls::client::TlsStream<Socket> {}
 
 fn is_read_closed(readiness: impl Future<Output = io::Result<Ready>>) -> bool {

@@ -8,6 +8,7 @@ use super::pool::{Http2, Need};
 use super::request::{Request, Unread};
 use crate::base::headers::SUBJECT_TOKEN;
 use crate::base::secret::Bearer;
+use crate::base::shares::Use;
 use crate::wire::http1::{BodyError, RequestHeader, asks_for_websocket};
 
 /// Servers take 64 KiB of a stream in each round trip, so past this a new connection is faster.
@@ -37,7 +38,7 @@ pub async fn need(
     let fits = match request.app.body_length() {
         Some(length) => length <= MAX_BODY as u64,
         None if http2 != Http2::Expected => false,
-        None => match Box::pin(request.read_whole(MAX_BODY, WAIT_FOR_CHUNKS)).await {
+        None => match Box::pin(request.read_whole(Use::Copies, MAX_BODY, WAIT_FOR_CHUNKS)).await {
             Err(Unread::Cut(error)) => return Err(error),
             read => read.is_ok(),
         },

@@ -39,7 +39,7 @@ impl Link {
             (request.head(), overseer.bearer(), overseer.traceparent());
         match way {
             Way::Http1(wire, opened) => {
-                let outbound = Outbound::start(wire, app, |fields| {
+                let outbound = Outbound::start(wire, app, request.app.seat.holder(), |fields| {
                     fields.add((&HOST).into(), &heads.host);
                     heads.request(app, bearer, traceparent.as_ref(), |name, value| {
                         fields.add(name, value)

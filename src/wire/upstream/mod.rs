@@ -22,6 +22,7 @@ use tokio::time::timeout;
 pub use failure::Failure;
 use failure::{Cut, Lost, MAY_HAVE_RUN};
 pub use heads::Heads;
+use link::Link;
 pub use overseer::{Overseer, Seen};
 use pool::{Need, Pool, Way};
 pub use relay::Relay as Reply;
@@ -59,20 +60,22 @@ impl Upstream {
     }
 
     /// Sends `request`, or sends it again. `None` means that the overseer was outdated, and that
-    /// nothing more was sent.
+    /// nothing more was sent. A try that fails on the app's side is left in `unsettled`.
     pub async fn send(
         &self,
         request: &mut Request<'_>,
         overseer: &mut impl Overseer,
+        unsettled: &mut Option<Reply>,
     ) -> Result<Option<Reply>, Failure> {
         let need = choice::need(request, overseer.bearer(), self.pool.http2()).await?;
         let (mut resends, within) = (Resends::default(), self.settings.connect_timeout);
         loop {
-            let lost = match self.try_once(request, overseer, need).await {
+            let lost = match self.try_once(request, overseer, need, unsettled).await {
                 Ok(reply) => return Ok(reply),
                 Err(Cut::Failed(failure)) => return Err(failure),
                 Err(Cut::Lost(lost)) => lost,
             };
+            *unsettled = None;
             if lost == Lost::NeedsHttp1 {
                 self.pool.give_up_http2();
             }
@@ -88,6 +91,7 @@ impl Upstream {
         request: &mut Request<'_>,
         overseer: &mut impl Overseer,
         need: Need,
+        unsettled: &mut Option<Reply>,
     ) -> Result<Option<Reply>, Cut> {
         let way = match self.pool.take(need) {
             // After a break, the other idle connections may be as dead.
@@ -106,20 +110,27 @@ impl Upstream {
             self.pool.put(way, None);
             return Ok(None);
         }
+        request.rewind();
+        let relay = unsettled.insert(Reply::new(Link::start(
+            way,
+            request,
+            &self.heads,
+            overseer,
+        )?));
         request.tries += 1;
-        let heads = &self.heads;
         let reply = match self.settings.response_timeout {
-            None => Reply::start(way, request, overseer, heads).await,
-            Some(limit) => Box::pin(timeout(limit, Reply::start(way, request, overseer, heads)))
-                .await
-                .map_err(|_| late(limit))?,
+            None => relay.until_final_head(request, overseer, &self.heads).await,
+            Some(limit) => {
+                let reply = relay.until_final_head(request, overseer, &self.heads);
+                (Box::pin(timeout(limit, reply)).await).map_err(|_| late(limit))?
+            }
         };
         match reply {
             Ok(_) => request.may_have_run = false,
             Err(Cut::Lost(lost)) if lost != Lost::Broken => request.tries -= 1,
             Err(_) => {}
         }
-        reply.map(Some)
+        reply.map(|()| unsettled.take())
     }
 
     /// Passes `reply` to the app as it comes.
@@ -128,11 +139,15 @@ impl Upstream {
         mut reply: Reply,
         request: &mut Request<'_>,
         overseer: &mut impl Overseer,
+        unsettled: &mut Option<Reply>,
     ) -> Result<(), Failure> {
         match reply.finish(request, overseer, &self.heads).await {
             Ok(()) => reply.release(&self.pool),
             Err(Cut::Lost(lost)) => return Err(lost.problem().into()),
-            Err(Cut::Failed(failure)) => return Err(failure),
+            Err(Cut::Failed(failure)) => {
+                *unsettled = Some(reply);
+                return Err(failure);
+            }
         }
         Ok(())
     }

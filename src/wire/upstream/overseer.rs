@@ -10,8 +10,10 @@ use crate::wire::http1::ResponseHeader;
 pub enum Seen<'a> {
     /// With its offset. A call that is sent again shows the same offsets again.
     Request(usize, &'a [u8]),
+    RequestEnd,
     ReplyHead(&'a ResponseHeader),
     Reply(&'a [u8]),
+    ReplyEnd,
 }
 
 pub trait Overseer: Send + Sync {
@@ -27,7 +29,8 @@ pub trait Overseer: Send + Sync {
     /// Asked after each alarm. An error ends the call.
     fn review(&mut self, request: &Request<'_>) -> Result<(), Problem>;
 
-    fn see(&mut self, seen: Seen<'_>);
+    /// Asked before it is passed on. An error ends the call.
+    fn see(&mut self, seen: Seen<'_>) -> Result<(), Problem>;
 
     fn traceparent(&self) -> Option<HeaderValue>;
 

@@ -4,14 +4,13 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use http::StatusCode;
-use tokio::task::coop::consume_budget;
 use tokio::time::sleep;
 
 use super::failure::{Cut, Failure, Lost, MAY_HAVE_RUN};
 use super::heads::Heads;
 use super::link::Link;
 use super::overseer::{Overseer, Seen};
-use super::pool::{Pool, Way};
+use super::pool::Pool;
 use super::request::Request;
 use crate::base::clock;
 use crate::base::headers::REQUEST_ID;
@@ -21,6 +20,7 @@ use crate::wire::http1::{Progress, asks_for_websocket};
 const APP_LEFT: Cut = Cut::Failed(Failure::AppLeft);
 /// An app's close can't arrive behind an upload that nobody reads, so such a call must end.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
+const FOLLOWED_PIECE: usize = 16 * 1024;
 
 pub struct Relay {
     link: Link,
@@ -31,30 +31,32 @@ pub struct Relay {
 }
 
 impl Relay {
-    /// Runs until the final head has come, and passes interim ones on.
-    pub(super) async fn start(
-        way: Way,
-        request: &mut Request<'_>,
-        overseer: &mut impl Overseer,
-        heads: &Heads,
-    ) -> Result<Self, Cut> {
-        request.rewind();
-        let mut relay = Self {
-            link: Link::start(way, request, heads, overseer)?,
+    pub(super) fn new(link: Link) -> Self {
+        Self {
+            link,
             uploading: true,
             status: None,
             reply_ended: false,
-        };
-        relay.upload(&[], request, overseer)?;
+        }
+    }
+
+    /// Passes interim heads on.
+    pub(super) async fn until_final_head(
+        &mut self,
+        request: &mut Request<'_>,
+        overseer: &mut impl Overseer,
+        heads: &Heads,
+    ) -> Result<(), Cut> {
+        self.upload(&[], request, overseer)?;
         loop {
-            relay.step(request, overseer).await?;
-            let (Some(status), Some(head)) = (relay.status, relay.link.head()) else {
+            self.step(request, overseer).await?;
+            let (Some(status), Some(head)) = (self.status, self.link.head()) else {
                 continue;
             };
-            if !status.is_informational() || relay.is_websocket() {
-                return Ok(relay);
+            if !status.is_informational() || self.is_websocket() {
+                return Ok(());
             }
-            relay.status = None;
+            self.status = None;
             // Early hints would tell of a page that only a WS rule has let the app ask for.
             if asks_for_websocket(request.head()) {
                 continue;
@@ -83,7 +85,7 @@ impl Relay {
         heads: &Heads,
     ) -> Result<(), Cut> {
         let head = self.link.head().ok_or(Lost::Broken)?;
-        overseer.see(Seen::ReplyHead(head));
+        overseer.see(Seen::ReplyHead(head))?;
         let (bearer, reason) = (overseer.bearer(), head.get_reason_phrase());
         let reason = reason.filter(|text| !bearer.is_echoed_in(text.as_bytes()));
         let written = request.app.write_head(head, reason, |app, fields| {
@@ -94,7 +96,7 @@ impl Relay {
         });
         written.or(Err(APP_LEFT))?;
         self.uploading |= self.is_websocket();
-        self.end_reply_if_whole(request)?;
+        self.end_reply_if_whole(request, overseer)?;
         while !self.reply_ended || self.owes_upload() {
             request.let_go();
             if !self.uploading || self.is_websocket() {
@@ -103,6 +105,27 @@ impl Relay {
             self.step(request, overseer).await?;
         }
         Ok(())
+    }
+
+    pub fn was_sent_whole(&self) -> bool {
+        !self.uploading && !self.link.has_unsent()
+    }
+
+    /// Shows the next part of a reply that no app is left for. Whether there may be more.
+    pub async fn follow(&mut self, mut see: impl FnMut(Seen<'_>)) -> bool {
+        if self.link.is_reply_whole() {
+            see(Seen::ReplyEnd);
+            return false;
+        }
+        match (self.link.advance(FOLLOWED_PIECE).await, self.link.head()) {
+            (Err(_), _) => return false,
+            (Ok(Progress::Piece(piece)), _) => see(Seen::Reply(&piece)),
+            (Ok(Progress::Head), Some(head)) if !head.status.is_informational() => {
+                see(Seen::ReplyHead(head));
+            }
+            _ => {}
+        }
+        true
     }
 
     /// For when it has finished.
@@ -129,7 +152,7 @@ impl Relay {
         // One read can bring thousands of tiny pieces, none of which waits for a socket. Over
         // HTTP/2 the driver's turn bounds them, and all must be taken before its next.
         if let Link::Http1(..) = self.link {
-            consume_budget().await;
+            request.app.seat.breathe().await;
         }
         let is_uploading = !request.app.is_body_whole();
         let reply_room = match self.reply_ended {
@@ -157,9 +180,9 @@ impl Relay {
                     Ok(())
                 }
                 Progress::Piece(piece) => {
-                    overseer.see(Seen::Reply(&piece));
+                    overseer.see(Seen::Reply(&piece))?;
                     request.app.write_body(&piece).or(Err(APP_LEFT))?;
-                    self.end_reply_if_whole(request)
+                    self.end_reply_if_whole(request, overseer)
                 }
             },
             Some(flushed) = OptionFuture::from(flush) => flushed.or(Err(APP_LEFT)),
@@ -174,15 +197,23 @@ impl Relay {
         request: &Request<'_>,
         overseer: &mut impl Overseer,
     ) -> Result<(), Cut> {
-        overseer.see(Seen::Request(request.sent_bytes() - piece.len(), piece));
+        overseer.see(Seen::Request(request.sent_bytes() - piece.len(), piece))?;
+        if request.is_all_sent() {
+            overseer.see(Seen::RequestEnd)?;
+        }
         self.uploading = !request.is_all_sent();
         self.link.write_body(piece, !self.uploading)?;
         self.reply_ended |= self.is_websocket() && !self.uploading;
         Ok(())
     }
 
-    fn end_reply_if_whole(&mut self, request: &mut Request<'_>) -> Result<(), Cut> {
+    fn end_reply_if_whole(
+        &mut self,
+        request: &mut Request<'_>,
+        overseer: &mut impl Overseer,
+    ) -> Result<(), Cut> {
         if self.link.is_reply_whole() {
+            overseer.see(Seen::ReplyEnd)?;
             self.reply_ended = true;
             request.app.end_body().or(Err(Lost::Broken))?;
         }

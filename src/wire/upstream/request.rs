@@ -8,15 +8,15 @@ use futures_util::future::OptionFuture;
 use http::header::EXPECT;
 use http::{Method, StatusCode};
 
-use crate::base::memory::{Lease, Use};
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::{Holder, Lease, Seat, Use};
 use crate::base::{clock, headers};
 use crate::wire::http1::{BodyError, Inbound, RequestHeader};
 
 const MAX_KEPT: usize = 1024 * 1024;
 /// Every connection may keep this much.
 const TINY_BODY: usize = 2 * 1024;
-/// Up to here a body has a share of the budget that large ones can't use up.
+/// The copy of a larger one leaves room for those of small ones.
 const SMALL_BODY: usize = 64 * 1024;
 const PIECE_BYTES: usize = 4 * 1024;
 
@@ -30,7 +30,7 @@ pub struct Request<'a> {
     /// Whether an earlier try was sent, and got no reply.
     pub(super) may_have_run: bool,
     /// Tries that may have reached the upstream.
-    pub(super) tries: u32,
+    pub tries: u32,
 }
 
 /// Why a body could not be read ahead.
@@ -44,7 +44,9 @@ struct Kept {
     /// `None` once any of the body has been let go.
     bytes: Option<Vec<u8>>,
     length: Option<usize>,
-    lease: Lease,
+    /// Whether its seat holds it, as one that the proxy must read. If not, it is a `copy`.
+    is_needed: bool,
+    copy: Option<Lease>,
 }
 
 impl<'a> Request<'a> {
@@ -54,7 +56,8 @@ impl<'a> Request<'a> {
             body: Kept {
                 bytes: (length <= Some(MAX_KEPT)).then(Vec::new),
                 length,
-                lease: Lease::empty(Use::SmallBodies),
+                is_needed: false,
+                copy: None,
             },
             sent: 0,
             may_resend: true,
@@ -95,11 +98,18 @@ impl<'a> Request<'a> {
             .filter(|_| self.app.is_body_whole())
     }
 
-    /// Reads the body before it is sent, for [`whole_body`](Self::whole_body).
-    pub async fn read_whole(&mut self, limit: usize, within: Duration) -> Result<(), Unread> {
+    /// Reads the body before it is sent, for [`whole_body`](Self::whole_body), into the share of
+    /// [`Use::Bodies`] or [`Use::Copies`].
+    pub async fn read_whole(
+        &mut self,
+        purpose: Use,
+        limit: usize,
+        within: Duration,
+    ) -> Result<(), Unread> {
         if self.body.length > Some(limit) || self.body.bytes.is_none() {
             return Err(too_large(limit));
         }
+        self.body.is_needed |= purpose == Use::Bodies;
         let mut read = std::pin::pin!(self.read_ahead(limit));
         // Most bodies have come with their head, and need no timer.
         if let Some(done) = read.as_mut().now_or_never() {
@@ -122,8 +132,8 @@ impl<'a> Request<'a> {
                 return Ok(());
             }
             let piece = self.app.read_body(PIECE_BYTES).await.map_err(Unread::Cut)?;
-            if !self.body.push(&piece, true) && kept + piece.len() <= limit {
-                return Err(no_room());
+            if !self.body.push(&piece, true, &self.app.seat) && kept + piece.len() <= limit {
+                return Err(Unread::Refused(Problem::no_room(Use::Bodies).into()));
             }
         }
     }
@@ -154,7 +164,7 @@ impl<'a> Request<'a> {
         }
         let piece = self.app.read_body(room).await?;
         self.sent += piece.len();
-        self.body.push(&piece, false);
+        self.body.push(&piece, false, &self.app.seat);
         Ok(piece)
     }
 
@@ -168,14 +178,14 @@ impl<'a> Request<'a> {
                 .as_ref()
                 .is_some_and(|kept| kept.capacity() > TINY_BODY)
         {
-            self.body.let_go();
+            self.body.let_go(&self.app.seat);
         }
     }
 }
 
 impl Kept {
     /// Whether there was room for `piece`. If not, it is kept only if it `must` be.
-    fn push(&mut self, piece: &[u8], must: bool) -> bool {
+    fn push(&mut self, piece: &[u8], must: bool, seat: &Seat) -> bool {
         let Some(bytes) = &mut self.bytes else {
             return false;
         };
@@ -185,10 +195,13 @@ impl Kept {
             // By what has arrived, so that a length that is only announced holds nothing.
             let capacity = needed.max(2 * bytes.capacity());
             let capacity = capacity.min(self.length.unwrap_or(MAX_KEPT));
-            let is_small = self.length.unwrap_or(capacity) <= SMALL_BODY;
-            fits = needed <= capacity && lease_body(&mut self.lease, capacity, is_small);
+            let mut hold = || match self.is_needed {
+                true => seat.hold(Use::Bodies, capacity),
+                false => lease_copy(&mut self.copy, seat, capacity),
+            };
+            fits = needed <= capacity && (capacity <= TINY_BODY || hold());
             if !fits && !must {
-                self.let_go();
+                self.let_go(seat);
                 return false;
             }
             bytes.reserve_exact(if fits {
@@ -201,10 +214,16 @@ impl Kept {
         fits
     }
 
-    fn let_go(&mut self) {
-        self.bytes = None;
-        self.lease.release();
+    fn let_go(&mut self, seat: &Seat) {
+        (self.bytes, self.copy) = (None, None);
+        seat.hold(Use::Bodies, 0);
     }
+}
+
+fn lease_copy(copy: &mut Option<Lease>, seat: &Seat, bytes: usize) -> bool {
+    let left = if bytes > SMALL_BODY { MAX_KEPT } else { 0 };
+    let copy = copy.get_or_insert_with(|| Lease::empty(Use::Copies, seat.holder()));
+    Lease::take(Use::Copies, Holder::PROXY, left).is_some_and(|_left| copy.resize(bytes))
 }
 
 fn too_large(limit: usize) -> Unread {
@@ -217,11 +236,6 @@ fn too_large(limit: usize) -> Unread {
     )))
 }
 
-fn no_room() -> Unread {
-    let cause = "The proxy must read this request's body, and its memory for bodies is in use";
-    Unread::Refused(Problem::busy(cause, "Try again shortly").into())
-}
-
 fn too_slow(limit: Duration) -> Unread {
     let cause = format!(
         "The proxy must read this request's body, which did not arrive within {}",
@@ -229,14 +243,4 @@ fn too_slow(limit: Duration) -> Unread {
     );
     let problem = Code::RequestRefused.because(cause, "Send it in one go");
     Unread::Refused(problem.with_status(StatusCode::REQUEST_TIMEOUT).into())
-}
-
-/// A body that outgrows the small ones' share moves to the large ones'.
-fn lease_body(lease: &mut Lease, bytes: usize, is_small: bool) -> bool {
-    if is_small || lease.purpose() == Use::LargeBodies {
-        return bytes <= TINY_BODY || lease.resize(bytes);
-    }
-    Lease::take(Use::LargeBodies, bytes)
-        .map(|large| *lease = large)
-        .is_some()
 }

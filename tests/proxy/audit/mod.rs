@@ -2,6 +2,7 @@
 
 mod check;
 mod gaps;
+mod hiding;
 mod lines;
 mod receipts;
 mod sinks;
@@ -38,7 +39,10 @@ pub fn columns(lines: &[Value], names: &[&str]) -> Value {
 
 async fn until_written(file: &Path, path: &str) {
     eventually(path, async || {
-        std::fs::read_to_string(file).is_ok_and(|trail| trail.contains(path))
+        std::fs::read_to_string(file).is_ok_and(|trail| {
+            let is_its_end = |line: &str| line.contains(path) && line.contains("decision");
+            trail.lines().any(is_its_end)
+        })
     })
     .await;
 }

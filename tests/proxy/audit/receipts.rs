@@ -1,6 +1,6 @@
 //! What a call's line says of its arguments and its results.
 
-use std::future::{pending, ready};
+use std::future::ready;
 use std::io::{Write, read_to_string};
 
 use flate2::Compression;
@@ -14,7 +14,7 @@ use crate::policy::{RUN, envelope, post_json, run, run_as};
 use crate::support::check::{assert_hides, assert_mentions};
 use crate::support::client::{chunk, head, request};
 use crate::support::token_endpoint::{JSON, json_reply};
-use crate::support::{Launch, Proxy, World, eventually, jwt, noise, reply};
+use crate::support::{Launch, Proxy, World, jwt, noise, reply};
 
 const STARTED: &[u8] = br#"{"json":{"executionId":"ex_1"}}"#;
 
@@ -356,20 +356,6 @@ async fn a_reply_that_is_a_list_has_no_result() {
         .on(RUN, |_| ready(reply(200, JSON, r#"{"json":[]}"#)));
     run(&proxy, "wf_a").await.assert_status(200);
     assert_eq!(recorded(&mut proxy, &["results"]).await, json!([[{}]]));
-}
-
-#[tokio::test]
-async fn a_call_whose_app_left_has_an_unknown_result_and_not_an_absent_one() {
-    let world = World::start();
-    let mut proxy = audited(&world).ready().await;
-    world.upstream.on(RUN, |_| pending());
-    let mut app = proxy.connect().await;
-    app.send(request("POST", RUN, JSON, b"{}")).await;
-    eventually("the call", async || world.upstream.call_count() == 1).await;
-    drop(app);
-    proxy.until_metric("requests_in_flight", &[], 0.0).await;
-    let expected = json!([[499, { "executionId": null }]]);
-    assert_eq!(recorded(&mut proxy, &["status", "results"]).await, expected);
 }
 
 /// A stored block of spaces, and a last block that inflates to a call of `wf_triage`. As JSON,

@@ -87,62 +87,48 @@ fn large_rule() -> String {
     format!("a.b c={}", "d".repeat(60_000))
 }
 
+async fn start_small() -> (World, Proxy) {
+    let world = World::start();
+    let launch = required(&world).set("max_connections", 1024);
+    (world, launch.ready().await)
+}
+
 #[tokio::test]
-async fn one_user_has_a_share_of_the_bytes() {
-    let (_world, proxy) = start().await;
+async fn one_user_has_a_share_of_the_bytes_which_revoking_gives_back() {
+    let (_world, proxy) = start_small().await;
     let (alice, rule) = (jwt::for_subject("alice"), large_rule());
-    let oldest = ask(&proxy, &alice, &[("allow", &rule)]).await.handle();
-    let (refusal, _) = fill(&proxy, &alice, &[("allow", &rule), ("label", "task")]).await;
-    let description = refusal.assert_oauth_error(400, "LIMIT_REACHED", "invalid_request");
-    assert_mentions(&description, &["4000 KiB", "grants.max_per_user"]);
-    assert_eq!(whoami(&proxy, &oldest).await.status, 401);
+    let oldest = grant(&proxy, "alice", &[]).await;
+    let (refusal, taken) = fill(&proxy, &alice, &[("allow", &rule)]).await;
+    let description = refusal.assert_oauth_error(503, "REQUEST_REFUSED", "temporarily_unavailable");
+    assert_mentions(&description, &["memory for grants"]);
+    assert!((50..170).contains(&taken), "{taken}");
     grant(&proxy, "bob", &[("allow", &rule)]).await;
+
+    // A longer JWT takes more, but one that is a little longer always fits.
+    fill(&proxy, &alice, &[]).await;
+    for (padding, status) in [(20_000, 503), (40, 200)] {
+        let jwt = jwt::mint(json!({ "sub": "alice", "padding": "x".repeat(padding) }));
+        let reply = ask(&proxy, &jwt, &[("grant", &oldest)]).await;
+        assert_eq!(reply.status, status, "{reply:?}");
+    }
+    revoke(&proxy, &[("token", &alice)]).await;
+    grant(&proxy, "alice", &[("allow", &rule)]).await;
 }
 
 #[tokio::test]
-async fn neither_extending_nor_making_way_gets_a_user_past_that_share() {
-    let world = World::start();
-    let proxy = required(&world)
-        .set("grants.max_per_user", 100)
-        .ready()
-        .await;
-    let large = jwt::mint(serde_json::json!({ "sub": "alice", "padding": "x".repeat(20_000) }));
+async fn a_grant_has_the_room_for_its_counts_whoever_fills_the_memory() {
+    let (_world, proxy) = start_small().await;
+    let limits = Vec::from_iter((1..100).map(|hours| format!("1/{hours}h * *")));
+    let limits = Vec::from_iter(limits.iter().map(|limit| ("limit", &**limit)));
     let mut handles = Vec::new();
-    for _ in 0..60 {
-        handles.push(grant(&proxy, "alice", &[]).await);
+    for user in 0..20 {
+        let jwt = jwt::for_subject(&format!("user-{user}"));
+        while let reply @ Reply { status: 200, .. } = ask(&proxy, &jwt, &limits).await {
+            handles.push(reply.handle());
+        }
     }
-    let mut extended = 0;
+    assert!(handles.len() > 400, "{}", handles.len());
     for handle in &handles {
-        extended += usize::from(ask(&proxy, &large, &[("grant", handle)]).await.status == 200);
+        call_as(&proxy, handle).await.assert_status(200);
     }
-    assert!((30..45).contains(&extended), "{extended}");
-
-    // Together these are more than all the memory for grants.
-    let rule = format!("* /x f={}a", "a|".repeat(8_000));
-    for _ in 0..90 {
-        grant(&proxy, "bob", &[("allow", &rule)]).await;
-    }
-}
-
-#[tokio::test]
-async fn grants_have_a_budget_of_bytes_which_spares_extensions_and_revoking_gives_back() {
-    let world = World::start();
-    let proxy = required(&world)
-        .set("grants.max_per_user", 50_000)
-        .ready()
-        .await;
-    let bobs = grant(&proxy, "bob", &[("limit", "5 * *"), ("expires_in", "600")]).await;
-    let (alice, rule) = (jwt::for_subject("alice"), large_rule());
-    let (_, large) = fill(&proxy, &alice, &[("allow", &rule)]).await;
-    let (full, small) = fill(&proxy, &alice, &[]).await;
-    let description = full.assert_oauth_error(503, "REQUEST_REFUSED", "temporarily_unavailable");
-    assert_mentions(&description, &["memory"]);
-    grant(&proxy, "bob", &[("grant", &bobs)]).await;
-    assert_eq!(call_as(&proxy, &bobs).await.subject(), "bob");
-
-    assert_eq!(revoke(&proxy, &[("token", &alice)]).await, large + small);
-    eventually("room", async || {
-        ask(&proxy, &alice, &[("allow", &rule)]).await.status == 200
-    })
-    .await;
 }

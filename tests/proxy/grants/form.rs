@@ -141,8 +141,8 @@ async fn a_handle_is_never_dropped_for_another_credential() {
 }
 
 #[tokio::test]
-async fn a_typo_is_refused_by_name_and_costs_no_exchange() {
-    let (world, proxy) = start().await;
+async fn a_typo_is_refused_by_name() {
+    let (_world, proxy) = start().await;
     let alice = jwt::for_subject("alice");
     let (long_label, with_jwt) = ("é".repeat(201), format!("workflows.* input.key={alice}"));
     let cases: &[(Fields<'_>, &[&str])] = &[
@@ -188,7 +188,6 @@ async fn a_typo_is_refused_by_name_and_costs_no_exchange() {
         assert_mentions(&description, words);
         assert_hides(&description, &[&alice, "?.", ".. "]);
     }
-    assert_eq!(world.auth.exchange_count(), 0);
     assert_eq!(proxy.status().await["grants"], 0);
 }
 

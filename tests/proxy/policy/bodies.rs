@@ -251,7 +251,8 @@ async fn a_body_that_never_ends_gets_408_and_one_that_is_abandoned_is_never_sent
 #[tokio::test]
 async fn past_the_budget_a_large_body_gets_503_and_a_small_one_is_still_judged() {
     let world = World::start();
-    let proxy = allowing_only_a(&world).await;
+    let launch = world.proxy().set("max_connections", 1024);
+    let proxy = launch.set("policy.allow", ONLY_A).ready().await;
     let body = padded("wf_x", MIB);
     let mut apps = Vec::new();
     for _ in 0..24 {

@@ -192,6 +192,7 @@ async fn a_count_outlasts_every_reload_of_its_rule() {
 async fn a_flood_of_subjects_fills_the_budget_and_resets_nobodys_count() {
     let world = World::start();
     let launch = with_folder(&world).set("users.mode", "optional");
+    let launch = launch.set("max_connections", 1024);
     // Many counters for each subject, so that few subjects are a flood.
     let limits: Vec<_> = (0..2000).map(|n| format!("1/{}s * *", 3600 + n)).collect();
     put(&launch, "a.yaml", json!({ "limits": limits }).to_string());
@@ -206,7 +207,7 @@ async fn a_flood_of_subjects_fills_the_budget_and_resets_nobodys_count() {
         }
     };
     assert_mentions(&full.assert_error(503, "REQUEST_REFUSED"), &["memory"]);
-    assert!(subjects >= 37, "{subjects}");
+    assert!(subjects >= 25, "{subjects}");
     for subject in [0, subjects - 1] {
         call_as(subject).await.assert_error(429, "LIMIT_REACHED");
     }

@@ -7,7 +7,7 @@
 use h2::client::Builder;
 
 use super::pipe::Protocol;
-use crate::base::memory::{Lease, Use};
+use crate::base::shares::{Holder, Lease, Use};
 
 const NARROW: u32 = 32 * 1024;
 const WIDE: u32 = 1024 * 1024;
@@ -33,7 +33,7 @@ pub struct Windows {
 
 impl Windows {
     pub fn new() -> Self {
-        let mut lease = Lease::empty(Use::Windows);
+        let mut lease = Lease::empty(Use::Windows, Holder::PROXY);
         let is_wide = lease.resize(LEASE);
         Self {
             window: if is_wide { WIDE } else { NARROW },

@@ -1,0 +1,136 @@
+//! The thread's time. Each holder has a slice of each round, and one that has used it up waits
+//! until all others have had their turn.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::LazyLock;
+use std::task::Waker;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::holder::Holder;
+
+pub const SLICE: Duration = Duration::from_micros(500);
+/// About as many as a slice serves. Waking more would only have them wait again.
+const WOKEN_AT_ONCE: usize = 32;
+/// With nobody waiting there are no rounds, so this many holders bring one about.
+const MAX_REMEMBERED: usize = 1024;
+
+pub static TURNS: LazyLock<Mutex<Turns>> = LazyLock::new(Mutex::default);
+static ROUND_IS_DUE: Notify = Notify::const_new();
+
+/// A task's place in its holder's queue, from when it first waits until it runs.
+pub type Ticket = Option<u64>;
+
+#[derive(Default)]
+pub struct Turns {
+    spent: HashMap<Holder, Duration>,
+    waiting: HashMap<Holder, BTreeMap<u64, Waker>>,
+    tickets: u64,
+}
+
+impl Turns {
+    /// If not, `waker` is woken in a later round.
+    pub fn may_run(&mut self, holder: Holder, ticket: &mut Ticket, waker: &Waker) -> bool {
+        let is_next = ticket.is_some() || !self.waiting.contains_key(&holder);
+        if is_next && has_time(&self.spent, holder) {
+            *ticket = None;
+            return true;
+        }
+        self.tickets += 1;
+        let queue = self.waiting.entry(holder).or_default();
+        queue.insert(*ticket.get_or_insert(self.tickets), waker.clone());
+        ROUND_IS_DUE.notify_one();
+        false
+    }
+
+    pub fn spend(&mut self, holder: Holder, time: Duration) {
+        for account in holder.accounts() {
+            *self.spent.entry(account).or_default() += time;
+        }
+        if self.spent.len() > MAX_REMEMBERED {
+            ROUND_IS_DUE.notify_one();
+        }
+    }
+
+    /// Whether anyone is still waiting.
+    fn next_round(&mut self) -> bool {
+        self.spent.retain(|holder, spent| {
+            *spent = spent.saturating_sub(slice(*holder));
+            !spent.is_zero()
+        });
+        self.waiting.retain(|holder, queue| {
+            if has_time(&self.spent, *holder) {
+                let first = std::iter::from_fn(|| queue.pop_first()).take(WOKEN_AT_ONCE);
+                first.for_each(|(_, waker)| waker.wake());
+            }
+            !queue.is_empty()
+        });
+        !self.waiting.is_empty()
+    }
+}
+
+/// A grant leaves half of its subject's slice to the others.
+fn slice(holder: Holder) -> Duration {
+    holder.grant.map_or(SLICE, |_| SLICE / 2)
+}
+
+fn has_time(spent: &HashMap<Holder, Duration>, holder: Holder) -> bool {
+    (holder.accounts()).all(|account| spent.get(&account) < Some(&slice(account)))
+}
+
+/// Starts a round whenever somebody waits and nobody else has work, so no time is lost.
+pub async fn deal_turns() {
+    loop {
+        ROUND_IS_DUE.notified().await;
+        loop {
+            tokio::task::yield_now().await;
+            if !TURNS.lock().next_round() {
+                break;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::key::Key;
+
+    const ALICE: Holder = Holder::of(Key([10; 16]));
+    const AGENT: Holder = ALICE.with_grant(Key([11; 16]));
+
+    #[test]
+    fn a_holder_sits_out_what_it_overspent_and_nobody_else_does() {
+        let (mut turns, mut ticket) = (Turns::default(), None);
+        turns.spend(ALICE, 3 * SLICE);
+        for _ in 0..3 {
+            assert!(!turns.may_run(ALICE, &mut ticket, Waker::noop()));
+            assert!(turns.may_run(Holder::UNKNOWN, &mut None, Waker::noop()));
+            turns.next_round();
+        }
+        assert!(turns.may_run(ALICE, &mut ticket, Waker::noop()));
+    }
+
+    #[test]
+    fn a_grant_leaves_time_for_its_subjects_others() {
+        let mut turns = Turns::default();
+        turns.spend(AGENT, SLICE / 2);
+        assert!(!turns.may_run(AGENT, &mut None, Waker::noop()));
+        assert!(turns.may_run(ALICE.with_grant(Key([12; 16])), &mut None, Waker::noop()));
+    }
+
+    #[test]
+    fn no_task_passes_those_that_wait() {
+        let mut turns = Turns::default();
+        turns.spend(ALICE, SLICE);
+        let mut tickets = [None; WOKEN_AT_ONCE + 1];
+        for ticket in &mut tickets {
+            assert!(!turns.may_run(ALICE, ticket, Waker::noop()));
+        }
+        assert!(turns.next_round());
+        assert!(!turns.may_run(ALICE, &mut None, Waker::noop()));
+        assert!(turns.may_run(ALICE, &mut tickets[0], Waker::noop()));
+    }
+}

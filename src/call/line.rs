@@ -1,0 +1,164 @@
+//! A call's two lines in the trail: `start` before it is sent, and `request` when it has ended.
+
+use std::sync::Arc;
+
+use http::{HeaderValue, StatusCode};
+
+use super::caller::Named;
+use super::receipt::{MAX_VALUE_BYTES, Receipt};
+use crate::audit::{Audit, Capped, Ending, Event, Id, Request, Time};
+use crate::base::problem::{Code, Problem};
+use crate::base::shares::{Holder, Lease, Use};
+use crate::config::AuditSettings;
+use crate::identity::exchange::AccessToken;
+use crate::ledger::Grant;
+use crate::rules::Blame;
+use crate::wire::http1::{Inbound, asks_for_websocket};
+
+/// What a `request` line has beyond its `start`, with its results left aside.
+const ENDING_BYTES: usize = 256;
+
+pub struct Line<'a> {
+    audit: &'a Audit,
+    settings: &'a AuditSettings,
+    pub id: Id,
+    method: Option<Capped>,
+    path: Option<Capped>,
+    is_websocket: bool,
+    trace_id: Option<String>,
+    pub token: Option<Arc<AccessToken>>,
+    pub named: Option<Named>,
+    pub grant: Option<Arc<Grant>>,
+    pub blamed: Option<Blame>,
+    pub observed: Option<Blame>,
+    pub receipt: Option<Receipt<'a>>,
+    /// From its start on, for both lines.
+    room: Option<Lease>,
+}
+
+/// How a call ended.
+pub struct Outcome {
+    pub status: StatusCode,
+    pub error: Option<Code>,
+    /// How often it may have reached the upstream.
+    pub tries: u32,
+    pub duration_ms: u64,
+}
+
+impl<'a> Line<'a> {
+    /// `app` is `None` if its head could not be read.
+    pub fn new(
+        audit: &'a Audit,
+        settings: &'a AuditSettings,
+        app: Option<&Inbound>,
+        trace_id: Option<String>,
+    ) -> Self {
+        let head = app.map(Inbound::request);
+        let has_body = app.is_some_and(|app| app.body_length() != Some(0));
+        Self {
+            audit,
+            settings,
+            id: Id::next(),
+            method: head.map(|head| Capped::name(head.method.as_str())),
+            path: head.map(|head| Capped::text(head.uri.path())),
+            is_websocket: head.is_some_and(|head| asks_for_websocket(head)),
+            trace_id: trace_id.or_else(|| trace_id_in(head?.headers.get("traceparent")?)),
+            token: None,
+            named: None,
+            grant: None,
+            blamed: None,
+            observed: None,
+            receipt: head.and_then(|head| Receipt::new(settings, head, has_body)),
+            room: None,
+        }
+    }
+
+    pub fn needs_start(&self) -> bool {
+        self.settings.required && self.room.is_none()
+    }
+
+    /// Returns once the system has the line. It must not be cancelled while the trail is slow, since
+    /// only the waiting calls bound what is queued.
+    pub async fn start(&mut self, holder: Holder) -> Result<(), Problem> {
+        self.audit.trouble().map_or(Ok(()), Err)?;
+        let knows_input = (self.receipt.as_ref()).is_some_and(|receipt| !receipt.awaits_input());
+        let line = Event::Start(self.request(knows_input)).to_line();
+        let bytes =
+            2 * line.len() + ENDING_BYTES + self.settings.results.len() * MAX_VALUE_BYTES / 4;
+        let room = Lease::take(Use::Trail, holder, bytes);
+        self.room = Some(room.ok_or_else(|| Problem::no_room(Use::Trail))?);
+        (self
+            .audit
+            .write_now(&line, Lease::empty(Use::Trail, holder)))
+        .await
+    }
+
+    pub fn end(mut self, outcome: Outcome, holder: Holder) {
+        let (room, was_sent) = (self.room.take(), outcome.tries > 0);
+        let bearer = self.token.as_ref().map(|token| &token.bearer);
+        let blame = self.blamed.as_ref().or(self.observed.as_ref());
+        let rule = |blame: &Option<Blame>| blame.as_ref().map(|blame| Capped::text(&blame.rule));
+        let is_claimed = (self.named.as_ref()).is_some_and(|named| !named.is_verified);
+        let ending = Ending {
+            exchange_id: self.token.as_ref().map(|token| token.exchange_id),
+            status: outcome.status.as_u16(),
+            decision: match (&self.token, outcome.error) {
+                (_, Some(Code::PolicyDenied)) if !was_sent => "denied",
+                (Some(_), _) => "allowed",
+                (None, Some(Code::LimitReached)) => "denied",
+                (None, None) if outcome.status.is_success() => "allowed",
+                (None, _) => "refused",
+            },
+            error: outcome.error.map(Code::name),
+            duration_ms: outcome.duration_ms,
+            subject_verified: (is_claimed && self.token.is_none()).then_some(false),
+            replayed: (outcome.tries > 1).then_some(true),
+            trace_id: self.trace_id.as_deref(),
+            rule: rule(&self.blamed),
+            would_deny: rule(&self.observed),
+            layer: blame.map(|blame| Capped::text(&blame.layer)),
+            field: blame.and_then(|blame| blame.field.as_deref()),
+            results: (self.receipt.as_ref()).and_then(|receipt| receipt.results(bearer, was_sent)),
+        };
+        let line = Event::Request {
+            request: self.request(true),
+            ending,
+        }
+        .to_line();
+        let purpose = if was_sent { Use::Trail } else { Use::Refusals };
+        let room = room.or_else(|| Lease::take(purpose, holder, line.len()));
+        self.audit.write(&line, room);
+    }
+
+    fn request(&self, with_arguments: bool) -> Request<'_> {
+        let (token, grant) = (self.token.as_deref(), self.grant.as_deref());
+        let named = || Some(Capped::name(&self.named.as_ref()?.subject));
+        let receipt = self.receipt.as_ref().filter(|_| with_arguments);
+        Request {
+            time: Time::now(),
+            request_id: self.id,
+            subject: token.map_or_else(named, |token| token.subject.clone().map(Capped)),
+            method: self.method.as_ref(),
+            path: self.path.as_ref(),
+            websocket: self.is_websocket.then_some(true),
+            grant_id: grant.map(|grant| grant.id),
+            label: grant.and_then(|grant| grant.label.as_deref()),
+            arguments: receipt.map(|receipt| receipt.arguments(token.map(|token| &token.bearer))),
+        }
+    }
+}
+
+/// From `00-TRACE-SPAN-FLAGS`.
+fn trace_id_in(traceparent: &HeaderValue) -> Option<String> {
+    let parts: Vec<&str> = traceparent.to_str().ok()?.trim().splitn(5, '-').collect();
+    let is_hex = |part: &str| {
+        part.bytes()
+            .all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'))
+    };
+    let is_valid = parts.len() >= 4
+        && parts
+            .iter()
+            .zip([2, 32, 16, 2])
+            .all(|(part, length)| part.len() == length && is_hex(part));
+    (is_valid && parts[1].contains(|digit| digit != '0')).then(|| parts[1].to_owned())
+}
