@@ -5,12 +5,11 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from compare import tools
 from compare.lab import DIRECT, HAPROXY, NGINX, RELAY, Lab
 from compare.report import Report
 from compare.scenarios import CHOICES, SCENARIOS
 from compare.self_check import self_check
-from kit import command
+from kit import command, tools
 from kit.proxy import release_binary
 
 DESCRIPTION = """\

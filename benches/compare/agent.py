@@ -8,19 +8,13 @@ from pathlib import Path
 
 from compare import api
 from compare.lab import Lab, Target
-from kit.process import LOOPBACK, Process, output_of
-from kit.proxy import ROOT
-
-# The SDK is that of the interop tests.
-_PACKAGES = ROOT / "tests/interop"
+from kit.node import node_command
+from kit.process import LOOPBACK, Process
 
 
 class Agent:
     def __init__(self, stack: ExitStack, lab: Lab) -> None:
-        if not (_PACKAGES / "node_modules/@swirls/sdk").exists():
-            output_of("npm", "ci", "--ignore-scripts", cwd=_PACKAGES)
-        script = Path(__file__).with_name("agent.mjs").read_text()
-        command = ["env", "-C", str(_PACKAGES), "node", "--input-type=module", "--eval", script]
+        command = node_command(Path(__file__).with_name("agent.mjs"))
         env = {"PATH": os.environ["PATH"], "NODE_EXTRA_CA_CERTS": str(lab.tls.ca)}
         self._process = Process(stack, command, lab.folder("agent") / "log", env)
 

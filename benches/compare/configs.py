@@ -1,18 +1,17 @@
 """How nginx and HAProxy are set up: each as one process, and as well as we know how."""
 
-import getpass
 import json
 from dataclasses import dataclass
 from pathlib import Path
 
 from compare import api
 from kit.credentials import Certificates
+from kit.nginx import CIPHER, nginx_config, nginx_tls
 from kit.process import LOOPBACK
 
 # The proxy's default. All three get the same.
 MAX_CONNECTIONS = 4096
 LARGE_BUFFER = 256 * 1024
-CIPHER = "TLS_AES_128_GCM_SHA256"
 # A network's sizes. With loopback's own, the kernel takes megabytes from each stalled sender:
 # a thousand of them would be slow to stall, and would use up its memory for TCP.
 SEGMENT = 1460
@@ -39,41 +38,6 @@ class Upstream:
         return "TLS upstream" if self.ca else "plain upstream"
 
 
-def _nginx(http: str, has_master: bool = False) -> str:
-    # With no master, so that memory and start-up count one process, as for the others.
-    return f"""
-        daemon off;
-        {f"user {getpass.getuser()};" if has_master else "master_process off;"}
-        pid nginx.pid;
-        error_log stderr warn;
-        events {{ worker_connections {2 * MAX_CONNECTIONS}; }}
-        http {{
-            access_log off;
-            keepalive_requests 1000000000;
-            keepalive_timeout 1h;
-            client_max_body_size 0;
-            client_body_temp_path temp;
-            proxy_temp_path temp;
-            fastcgi_temp_path temp;
-            scgi_temp_path temp;
-            uwsgi_temp_path temp;
-            {http}
-        }}
-    """
-
-
-def _tls(certificates: Certificates) -> str:
-    return f"""
-        ssl_certificate {certificates.certificate};
-        ssl_certificate_key {certificates.key};
-        # One choice of each, so that no contender can agree on a cheaper one.
-        ssl_protocols TLSv1.3;
-        ssl_conf_command Ciphersuites {CIPHER};
-        # But any usual curve, since refusing a client's first choice costs it a round trip.
-        ssl_ecdh_curve X25519:prime256v1:secp384r1;
-    """
-
-
 def upstream(
     plain: Upstream, tls: Upstream, http2: Upstream, certificates: Certificates, bodies: Path
 ) -> str:
@@ -97,10 +61,10 @@ def upstream(
             limit_rate 64;
         }}
     """
-    return _nginx(f"""
+    return nginx_config(f"""
         map_hash_bucket_size 128;
         map $http_authorization $token_seen {{ "Bearer {api.TOKEN}" yes; default no; }}
-        {_tls(certificates)}
+        {nginx_tls(certificates)}
         default_type application/json;
         add_header {api.PROOF} $token_seen;
         server {{
@@ -120,7 +84,7 @@ def upstream(
 def logging_upstream(port: int, certificates: Certificates, requests: int, log: Path) -> str:
     """One that can be reloaded, and logs each call's number."""
     http = f"""
-        {_tls(certificates)}
+        {nginx_tls(certificates)}
         log_format number $arg_call;
         server {{
             listen {LOOPBACK}:{port} backlog=4096 ssl http2;
@@ -129,7 +93,7 @@ def logging_upstream(port: int, certificates: Certificates, requests: int, log: 
             return 200 '{api.REPLY}';
         }}
     """
-    return _nginx(http, has_master=True)
+    return nginx_config(http, has_master=True)
 
 
 def front(port: int, behind: int, identity: Path, alpn: str) -> str:
@@ -168,7 +132,7 @@ def nginx(port: int, upstream: Upstream) -> str:
         proxy_ssl_server_name on;
     """
     forward = f"proxy_pass {'https' if upstream.ca else 'http'}://api;"
-    return _nginx(f"""
+    return nginx_config(f"""
         upstream api {{
             server {LOOPBACK}:{upstream.port};
             keepalive 1024;

@@ -1,7 +1,6 @@
 """The upstream, the two cores, and the contenders that run between them."""
 
 import os
-import resource
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -9,13 +8,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from compare import api, configs, tools
+from compare import api, configs
 from compare.configs import Upstream
 from compare.token_endpoint import TokenEndpoint
-from kit.command import Failure
+from kit import tools
 from kit.credentials import Certificates, jwt
 from kit.messages import PLACEHOLDER
-from kit.process import Process, reserve_port
+from kit.process import Process, allow_most_files, reserve_port, two_cores
 from kit.proxy import Proxy, Settings
 
 DIRECT, RELAY, NGINX, HAPROXY = "Direct", "TCP relay", "nginx", "HAProxy"
@@ -38,10 +37,9 @@ class Lab:
     def __init__(self, stack: ExitStack, builds: dict[str, Path], rounds: int) -> None:
         self.builds, self.rounds = builds, rounds
         self.proxies = [NGINX, HAPROXY, *builds]
-        self.load_core, self.proxy_core = _two_cores()
+        self.load_core, self.proxy_core = two_cores()
         os.sched_setaffinity(0, {self.load_core})
-        _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+        allow_most_files()
 
         self._root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="compare-")))
         self._certificates = Certificates(self._root)
@@ -106,10 +104,7 @@ class Lab:
     def start_front(self, stack: ExitStack, behind: int, alpn: str) -> tuple[Upstream, Process]:
         """Makes a TLS upstream of the plain HTTP/1.1 server on the port `behind`."""
         front = Upstream(reserve_port(stack), self._certificates.ca)
-        identity = self.folder("front") / "identity.pem"
-        certificate, key = self._certificates.certificate, self._certificates.key
-        identity.write_text(certificate.read_text() + key.read_text())
-        config = configs.front(front.port, behind, identity, alpn)
+        config = configs.front(front.port, behind, self._certificates.identity, alpn)
         process = self._haproxy(stack, config, self.load_core)
         process.await_port(front.port)
         # No speed is measured through it, so it may use whichever core is free.
@@ -131,25 +126,7 @@ class Lab:
         return upstream, master, log
 
     def _nginx(self, stack: ExitStack, config: str, core: int) -> Process:
-        folder = self.folder("nginx")
-        (folder / "config").write_text(config)
-        command = [str(tools.NGINX), "-e", "stderr", "-p", str(folder), "-c", "config"]
-        return Process(stack, command, folder / "log", tools.environment(), core)
+        return tools.start_nginx(stack, self.folder("nginx"), config, core)
 
     def _haproxy(self, stack: ExitStack, config: str, core: int) -> Process:
-        folder = self.folder("haproxy")
-        (folder / "config").write_text(config)
-        command = [str(tools.HAPROXY), "-db", "-f", str(folder / "config")]
-        return Process(stack, command, folder / "log", tools.environment(), core)
-
-
-def _two_cores() -> tuple[int, int]:
-    """Two hardware threads of one core would slow each other, so those are the last resort."""
-    first, *others = sorted(os.sched_getaffinity(0))
-    if not others:
-        raise Failure("the benchmark needs two cores")
-
-    def siblings(core: int) -> str:
-        return Path(f"/sys/devices/system/cpu/cpu{core}/topology/thread_siblings").read_text()
-
-    return first, min(others, key=lambda core: siblings(core) == siblings(first))
+        return tools.start_haproxy(stack, self.folder("haproxy"), config, core)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
-from compare import chart, configs, link, tools
+from compare import chart, link
 from compare.lab import DIRECT, HAPROXY, NGINX, Lab
 from compare.load import Sample
+from kit import nginx, tools
 from kit.command import Failure, table, verdict
 from kit.process import output_of
 
@@ -114,7 +115,7 @@ class Report:
                 "Tools",
                 f"{tools.versions()}, {' '.join(output_of('openssl', 'version').split()[:2])}",
             ],
-            ["TLS", f"1.3, {configs.CIPHER}, certificate verified"],
+            ["TLS", f"1.3, {nginx.CIPHER}, certificate verified"],
             *([name, _describe(binary)] for name, binary in lab.builds.items()),
             ["Rounds", f"{lab.rounds}; figures are medians, with the range in brackets"],
         ]

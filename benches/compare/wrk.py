@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from compare import api, tools
+from compare import api
 from compare.lab import Lab, Target
 from compare.load import BadReply, Sample
+from kit import tools
 from kit.command import Failure
 from kit.process import LOOPBACK, Process
 

@@ -1,1 +1,1 @@
-"""What the benchmark and the soak share."""
+"""What the benchmark and the soaks share."""

@@ -21,6 +21,9 @@ class Certificates:
             " -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE",
         ):
             output_of(*new.split(), *rest.split(), cwd=folder)
+        # Both in one file, as HAProxy takes them.
+        self.identity = folder / "identity.pem"
+        self.identity.write_text(self.certificate.read_text() + self.key.read_text())
 
 
 def jwt(subject: str, life: int = 3600, **more_claims: object) -> str:

@@ -1,6 +1,7 @@
 """Child processes, and what they cost."""
 
 import os
+import resource
 import socket
 import subprocess
 import time
@@ -19,6 +20,23 @@ def reserve_port(stack: ExitStack) -> int:
     holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     holder.bind((LOOPBACK, 0))
     return int(holder.getsockname()[1])
+
+
+def two_cores() -> tuple[int, int]:
+    """Two hardware threads of one core would slow each other, so those are the last resort."""
+    first, *others = sorted(os.sched_getaffinity(0))
+    if not others:
+        raise Failure("the benchmark needs two cores")
+
+    def siblings(core: int) -> str:
+        return Path(f"/sys/devices/system/cpu/cpu{core}/topology/thread_siblings").read_text()
+
+    return first, min(others, key=lambda core: siblings(core) == siblings(first))
+
+
+def allow_most_files() -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def output_of(*command: str | Path, cwd: Path | None = None) -> str:

@@ -40,6 +40,7 @@ SCENARIOS: dict[str, Scenario] = {
     "changes": policy.changes,
     "trail": policy.trail,
     "handles": grants.handles,
+    "builds": grants.builds,
     "fresh-jwts": grants.fresh_jwts,
     "grants": grants.live_grants,
 }

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing
 
 from compare import api
 from compare.client import Client
-from compare.identity_provider import IdentityProvider
+from compare.configs import Upstream
 from compare.lab import DIRECT, Lab, Target
 from compare.load import TURN, WARM_UP, Load, Sample, take_turns
 from compare.report import Goal, Report, excess, figures, ratios
@@ -17,8 +17,9 @@ from compare.wrk import Wrk
 from kit import grants, messages
 from kit.command import Failure
 from kit.credentials import jwt as unsigned_jwt
+from kit.identity_provider import IdentityProvider
 from kit.process import LOOPBACK
-from kit.proxy import Proxy
+from kit.proxy import Proxy, Settings
 
 TURNS = 10
 PACE = 0.005
@@ -60,6 +61,30 @@ def handles(lab: Lab, report: Report) -> None:
         if label in HANDLES:
             ratio = {build: ratios(own[build], cpu[f"{build}, {cached}"]) for build in own}
             report.target(f"CPU with {label}, against {cached}", Goal(1.05, "×"), ratio)
+
+
+def builds(lab: Lab, report: Report) -> None:
+    """CPU of a call in each build against the first: users off, a handle, and the trail too."""
+    limits = {"users off": 1.05, "a handle": 1.05, "a handle and the trail": 1.3}
+    with ExitStack() as stack:
+        provider = IdentityProvider(stack, lab.folder("provider"))
+        request = grants.request(provider.mint(USER), HANDLES["a handle"])
+        loads: dict[str, Load] = {}
+        for build in lab.builds:
+            targets = [lab.start(stack, build, lab.http2)]
+            for settings in {}, {"audit.output": lab.folder("trail") / "audit.jsonl"}:
+                endpoint = TokenEndpoint(stack)
+                proxy = _start(stack, lab, build, provider, endpoint, lab.http2, settings)
+                targets.append(Target(build, proxy.port, _issue(proxy, [request])[0], proxy))
+            for case, target in zip(limits, targets, strict=True):
+                loads[f"{build}, {case}"] = Wrk(stack, lab, target, connections=32)
+        cpu = figures(take_turns(loads, lab.rounds, TURNS), Sample.cpu_us)
+    first = next(iter(lab.builds))
+    for case, limit in limits.items():
+        own = {build: cpu[f"{build}, {case}"] for build in lab.builds}
+        report.detail(f"CPU µs per small POST, {lab.http2}, {case}", own)
+        ratio = {build: ratios(own[build], own[first]) for build in own}
+        report.target(f"CPU with {case}, against {first}", Goal(limit, "×"), ratio)
 
 
 def fresh_jwts(lab: Lab, report: Report) -> None:
@@ -114,12 +139,18 @@ def live_grants(lab: Lab, report: Report) -> None:
 
 
 def _start(
-    stack: ExitStack, lab: Lab, build: str, provider: IdentityProvider, endpoint: TokenEndpoint
+    stack: ExitStack,
+    lab: Lab,
+    build: str,
+    provider: IdentityProvider,
+    endpoint: TokenEndpoint,
+    upstream: Upstream | None = None,
+    more_settings: Settings | None = None,
 ) -> Proxy:
     """Returns once it has the provider's key."""
-    settings = {"users.mode": "required", "users.issuers": provider.url}
+    settings = {"users.mode": "required", "users.issuers": provider.url, **(more_settings or {})}
     fetches = provider.fetches
-    proxy = lab.start_build(stack, build, lab.tls, settings, endpoint.url)
+    proxy = lab.start_build(stack, build, upstream or lab.tls, settings, endpoint.url)
     deadline = time.monotonic() + 30
     while provider.fetches == fetches:
         if time.monotonic() > deadline:

@@ -4,10 +4,11 @@ import getpass
 import os
 import shutil
 import subprocess
+from contextlib import ExitStack
 from pathlib import Path
 
 from kit.command import progress
-from kit.process import output_of
+from kit.process import Process, output_of
 from kit.proxy import ROOT
 
 PACKAGES = ["nginx", "haproxy", "wrk"]
@@ -43,3 +44,15 @@ def versions() -> str:
 
 def environment() -> dict[str, str]:
     return {"LD_LIBRARY_PATH": ":".join(map(str, FOLDER.glob("usr/lib/*-linux-*")))}
+
+
+def start_nginx(stack: ExitStack, folder: Path, config: str, core: int | None = None) -> Process:
+    (folder / "config").write_text(config)
+    command = [str(NGINX), "-e", "stderr", "-p", str(folder), "-c", "config"]
+    return Process(stack, command, folder / "log", environment(), core)
+
+
+def start_haproxy(stack: ExitStack, folder: Path, config: str, core: int | None = None) -> Process:
+    (folder / "config").write_text(config)
+    command = [str(HAPROXY), "-db", "-f", str(folder / "config")]
+    return Process(stack, command, folder / "log", environment(), core)

@@ -33,9 +33,9 @@ class IdentityProvider:
         stack.callback(server.shutdown)
         self.url = f"http://{LOOPBACK}:{server.server_port}"
 
-    def mint(self, subject: str) -> str:
+    def mint(self, subject: str, life: int = 3600, **more_claims: object) -> str:
         """Two for one subject differ only in their times and ids, as Clerk's do."""
-        text = jwt(subject, iss=self.url, sid=subject).rpartition(".")[0]
+        text = jwt(subject, life, iss=self.url, sid=subject, **more_claims).rpartition(".")[0]
         (self._folder / "text").write_text(text)
         sign = "openssl dgst -sha256 -sign key.pem -hex text"
         signature = output_of(*sign.split(), cwd=self._folder).split()[-1]
