@@ -67,7 +67,7 @@ def missed(outcome: Outcome) -> list[Limit | Never]:
 def summary(outcome: Outcome) -> str:
     resident, sockets = outcome.memory_mib
     return (
-        f"{'MISSED' if missed(outcome) else 'met':6} {','.join(outcome.acts)}: "
+        f"{','.join(outcome.acts)}: "
         f"{len(outcome.failures)} of {len(outcome.proxied)} failed, "
         f"{outcome.added_seconds() * 1e3:.0f} ms added, {resident:.0f} + {sockets:.0f} MiB"
     )
