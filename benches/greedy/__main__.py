@@ -17,7 +17,7 @@ from greedy.outcome import Outcome
 from greedy.people import People
 from greedy.report import Never, missed, report, summary
 from greedy.self_check import self_check
-from greedy.spell import Spell, by_kill, by_revocation, by_stop
+from greedy.spell import Ending, Spell
 from greedy.stage import PROTOCOLS, Setup, Stage
 from greedy.trail import check_trail
 from kit import command, tools
@@ -63,13 +63,14 @@ async def soak(stack: ExitStack, options: argparse.Namespace) -> list[Outcome]:
 
     outcomes: list[Outcome] = []
     dealer = mixes(options.only, options.mix, Random(options.seed))
-    endings = ([by_revocation] * options.spells + [by_stop, by_kill])[-options.spells :]
+    endings: list[Ending] = ["revocation"] * (options.spells - 2)
+    endings += ["stop", "kill"] if options.spells > 1 else ["kill"]
     for choices in itertools.product(options.fronts, options.protocols, options.holders):
         async with staged(Setup(*choices)) as (stage, others):
             command.progress(str(stage.setup))
             for ending in endings:
                 spell = Spell(stage, others, next(dealer))
-                await spell.play(options.seconds, str(options.seed), ending)
+                await spell.play(options.seconds, options.seed, ending)
                 outcomes.append(spell.outcome)
                 command.progress(f"  {summary(spell.outcome)}")
             check_trail(stage, outcomes[-len(endings) :])

@@ -1,18 +1,20 @@
 """A greedy holder, as a process of its own with a low priority, so that it delays no measuring.
 
-It reads an order, acts until its input ends, and then prints the answers that each act got.
+It reads an order, and acts until its input ends. It prints a line once it is in full swing, and at
+the end the answers that each act got.
 """
 
 import asyncio
 import json
 import os
 import sys
+import time
 from collections import Counter
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from random import Random
-from typing import Self
 
 from greedy.acts import ACTS, Act, Holder
 from greedy.calls import Caller
@@ -22,6 +24,8 @@ from kit.messages import HANG_UPS
 
 # An act's connections together start anew at most this often.
 RESTARTS_A_SECOND = 2000
+# Seconds to wait for all of them to have connected.
+LONGEST_START = 3
 
 Answers = dict[str, Counter[str]]
 
@@ -36,31 +40,29 @@ class Order:
     seed: str
 
 
-class HolderProcess:
-    def __init__(self, child: asyncio.subprocess.Process) -> None:
-        self._child = child
-
-    @classmethod
-    async def start(cls, order: Order) -> Self:
-        """Returns once it acts."""
-        child = await asyncio.create_subprocess_exec(
-            *[sys.executable, "-B", "-m", "greedy.holder"],
-            cwd=Path(__file__).parents[1],
-            stdin=asyncio.subprocess.PIPE,
-            stdout=asyncio.subprocess.PIPE,
-        )
-        assert child.stdin and child.stdout
-        child.stdin.write(json.dumps(asdict(order)).encode() + b"\n")
+@asynccontextmanager
+async def acting(order: Order, answers: Answers) -> AsyncIterator[None]:
+    """Enters once the holder is in full swing, and at the end adds to `answers`."""
+    child = await asyncio.create_subprocess_exec(
+        *["nice", "-n15", sys.executable, "-B", "-m", "greedy.holder"],
+        cwd=Path(__file__).parents[1],
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+    )
+    assert child.stdin and child.stdout
+    # It may have what the proxy leaves of its core.
+    os.sched_setaffinity(child.pid, range(os.cpu_count() or 1))
+    child.stdin.write(json.dumps(asdict(order)).encode() + b"\n")
+    try:
         await child.stdout.readline()
-        return cls(child)
-
-    async def end(self) -> Answers:
-        assert self._child.stdin
-        self._child.stdin.close()
-        printed, _ = await self._child.communicate()
-        if self._child.returncode != 0:
-            raise Failure("a greedy holder crashed")
-        return {name: Counter(answers) for name, answers in json.loads(printed).items()}
+        yield
+    finally:
+        child.stdin.close()
+        printed, _ = await child.communicate()
+    if child.returncode != 0:
+        raise Failure("a greedy holder crashed")
+    for name, counts in json.loads(printed).items():
+        answers[name].update(counts)
 
 
 async def _repeat(act: Act, holder: Holder, port: int, answers: Counter[str]) -> None:
@@ -85,14 +87,18 @@ async def _act(order: Order) -> None:
         os._exit(0)
 
     asyncio.get_running_loop().add_reader(sys.stdin, end)
-    print("acting", flush=True)
-    os.nice(10)
     async with asyncio.TaskGroup() as group:
         for name in order.acts:
             random = Random(f"{order.seed} {name}")
             holder = Holder(Caller(order.handle, name), order.jwt, order.issuer, random)
             for _ in range(ACTS[name].connections):
                 group.create_task(_repeat(ACTS[name], holder, order.port, answers[name]))
+        deadline = time.monotonic() + LONGEST_START
+        while time.monotonic() < deadline and any(
+            answers[name]["connections"] < ACTS[name].connections for name in order.acts
+        ):
+            await asyncio.sleep(0.05)
+        print("in full swing", flush=True)
 
 
 if __name__ == "__main__":

@@ -29,8 +29,8 @@ class Outcome:
     answers: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
 
     def added_seconds(self) -> float:
-        return _p99(self.proxied) - _p99(self.direct)
+        return p99(self.proxied) - p99(self.direct)
 
 
-def _p99(values: list[float]) -> float:
+def p99(values: list[float]) -> float:
     return sorted(values)[len(values) * 99 // 100] if values else 0

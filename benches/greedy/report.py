@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from greedy.outcome import Outcome
+from greedy.outcome import Outcome, p99
 from kit.command import table, verdict
 
 EXAMPLES = 4
@@ -69,7 +69,8 @@ def summary(outcome: Outcome) -> str:
     return (
         f"{','.join(outcome.acts)}: "
         f"{len(outcome.failures)} of {len(outcome.proxied)} failed, "
-        f"{outcome.added_seconds() * 1e3:.0f} ms added, {resident:.0f} + {sockets:.0f} MiB"
+        f"{outcome.added_seconds() * 1e3:.0f} ms added to {p99(outcome.direct) * 1e3:.0f}, "
+        f"{resident:.0f} + {sockets:.0f} MiB"
     )
 
 

@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from typing import Literal
 
 from greedy.calls import ENDLESS_STREAM, Caller
 from greedy.connection import Connection
-from greedy.holder import HolderProcess, Order
+from greedy.holder import Order, acting
 from greedy.host import FAILURES, Client, WrongAnswer
 from greedy.memory import watch_memory
 from greedy.others import Others
@@ -16,6 +17,8 @@ from greedy.stage import Stage
 
 # How long to wait for a last byte, in seconds.
 LONGEST = 5
+
+Ending = Literal["revocation", "stop", "kill"]
 
 
 class Spell:
@@ -26,29 +29,36 @@ class Spell:
         # A stream under each handle, which is read here and so never waits for a greedy process.
         self._witnesses: dict[str, asyncio.Task[None]] = {}
 
-    async def play(self, seconds: float, seed: str, ending: "Ending") -> None:
+    async def play(self, seconds: float, seed: int, ending: Ending) -> None:
         await self.hand_out()
-        people, port = self._stage.people, self._stage.proxy.port
-        orders = [
-            Order(
-                self.outcome.acts,
-                port,
-                handle,
-                people.greedy[name],
-                people.provider.url,
-                seed + name,
-            )
-            for name, handle in self._handles.items()
-        ]
-        holders = await asyncio.gather(*map(HolderProcess.start, orders))
-        try:
-            await ending(self, seconds)
-        finally:
-            for answers in await asyncio.gather(*(holder.end() for holder in holders)):
-                for act, counts in answers.items():
-                    self.outcome.answers[act] += counts
+        async with AsyncExitStack() as stack:
             for witness in self._witnesses.values():
-                witness.cancel()
+                stack.callback(witness.cancel)
+            async with self.others_at_work():
+                await asyncio.gather(
+                    *(self._let_loose(stack, name, seed) for name in self._handles)
+                )
+                await asyncio.sleep(seconds)
+                if ending == "revocation":
+                    await self.revoke()
+                    # A revoked holder goes on trying.
+                    await asyncio.sleep(seconds / 4)
+            if ending == "stop":
+                await self.stop()
+            elif ending == "kill":
+                await self.kill()
+
+    async def _let_loose(self, stack: AsyncExitStack, name: str, seed: int) -> None:
+        people = self._stage.people
+        order = Order(
+            acts=self.outcome.acts,
+            port=self._stage.proxy.port,
+            handle=self._handles[name],
+            jwt=people.greedy[name],
+            issuer=people.provider.url,
+            seed=f"{seed} {name}",
+        )
+        await stack.enter_async_context(acting(order, self.outcome.answers))
 
     async def hand_out(self) -> None:
         """Tries again while the proxy still holds what the last spell left."""
@@ -114,26 +124,3 @@ class Spell:
                 await asyncio.shield(self._witnesses[name])
                 quiet = Caller("token-direct").get(f"/quiet?subject={name}")
                 await Client(self._stage.ports.greedy_server).call(quiet)
-
-
-Ending = Callable[[Spell, float], Awaitable[None]]
-
-
-async def by_revocation(spell: Spell, seconds: float) -> None:
-    async with spell.others_at_work():
-        await asyncio.sleep(seconds)
-        await spell.revoke()
-        # A revoked holder goes on trying.
-        await asyncio.sleep(seconds / 4)
-
-
-async def by_stop(spell: Spell, seconds: float) -> None:
-    async with spell.others_at_work():
-        await asyncio.sleep(seconds)
-    await spell.stop()
-
-
-async def by_kill(spell: Spell, seconds: float) -> None:
-    async with spell.others_at_work():
-        await asyncio.sleep(seconds)
-    await spell.kill()
