@@ -111,12 +111,12 @@ class Others:
 
 
 async def _note(outcome: Outcome, what: str, pool: str | None, call: Awaitable[T]) -> T | None:
+    what += f" on a {'kept' if pool else 'fresh'} connection"
     started = time.monotonic()
     try:
         return await call
     except FAILURES as error:
-        connection = "kept" if pool else "fresh"
-        outcome.failures.append(f"{error!r}, for {what} on a {connection} connection")
+        outcome.failures.append(f"{error!r}, for {what}")
         return None
     finally:
-        outcome.proxied.append(time.monotonic() - started)
+        outcome.proxied.append((time.monotonic() - started, what))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from greedy.outcome import Outcome, p99
 from kit.command import table, verdict
 
-EXAMPLES = 4
+EXAMPLES = 5
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Limit:
     limit: float
     unit: str
     read: Callable[[Outcome], float]
+    examples: Callable[[Outcome], list[str]] = lambda _: []
 
     def goal(self) -> str:
         return f"under {self.limit:,} {self.unit}"
@@ -45,11 +46,23 @@ class Never:
     def is_met(self, outcome: Outcome) -> bool:
         return not self.read(outcome)
 
+    def examples(self, outcome: Outcome) -> list[str]:
+        faults = Counter(self.read(outcome)).most_common()
+        return [f"{times} × {fault[:600]}" for fault, times in faults]
 
-MEMORY = Limit("Memory, resident and in sockets", 120, "MiB", lambda o: sum(o.memory_mib))
+
+MEMORY = Limit(
+    "Memory, resident and in sockets", 120, "MiB", Outcome.total_mib, Outcome.largest_parts
+)
 TARGETS: list[Limit | Never] = [
     Never("Others' calls, grants and extensions that failed", lambda o: o.failures),
-    Limit("Time added to their calls, at p99", 50, "ms", lambda o: o.added_seconds() * 1e3),
+    Limit(
+        "Time added to their calls, at p99",
+        50,
+        "ms",
+        lambda o: o.added_seconds() * 1e3,
+        Outcome.slowest_calls,
+    ),
     Limit("From a revocation to its answer", 250, "ms", lambda o: o.revocation_answered * 1e3),
     Limit("From a revocation to the last byte", 1000, "ms", lambda o: o.revocation_obeyed * 1e3),
     Limit("From the stop file to the last byte", 2000, "ms", lambda o: o.stop_obeyed * 1e3),
@@ -65,12 +78,11 @@ def missed(outcome: Outcome) -> list[Limit | Never]:
 
 
 def summary(outcome: Outcome) -> str:
-    resident, sockets = outcome.memory_mib
     return (
         f"{','.join(outcome.acts)}: "
         f"{len(outcome.failures)} of {len(outcome.proxied)} failed, "
         f"{outcome.added_seconds() * 1e3:.0f} ms added to {p99(outcome.direct) * 1e3:.0f}, "
-        f"{resident:.0f} + {sockets:.0f} MiB"
+        f"{outcome.total_mib():.0f} MiB"
     )
 
 
@@ -107,9 +119,7 @@ def _misses(outcome: Outcome, command: str) -> Iterator[str]:
     yield f"`{command}`\n"
     for target in missed(outcome):
         yield f"- {target.name}: {target.figure([outcome])}"
-        if isinstance(target, Never):
-            for fault, times in Counter(target.read(outcome)).most_common(EXAMPLES):
-                yield f"  - {times} × {fault[:600]}"
+        yield from (f"  - {example}" for example in target.examples(outcome)[:EXAMPLES])
     yield ""
 
 

@@ -35,7 +35,7 @@ async def self_check(stage: Stage, others: Others) -> None:
         await asyncio.sleep(0.3)
     stage.kill_proxy()
     check_trail(stage, [spell.outcome])
-    spell.outcome.memory_mib = 0, _stuffed_sockets_mib()
+    spell.outcome.memory_mib = _stuffed_sockets_mib()
 
     for target in TARGETS:
         if target.is_met(spell.outcome):
@@ -53,7 +53,7 @@ async def _deceive_trail(stage: Stage, others: Others) -> None:
     await others.host.call(user.request("POST", RPC_PATH, envelope(workflowId="x" * 300)))
 
 
-def _stuffed_sockets_mib() -> float:
+def _stuffed_sockets_mib() -> dict[str, float]:
     """What is measured of sockets that were given more than the target allows."""
     with ExitStack() as stack:
         listener = stack.enter_context(socket.create_server((LOOPBACK, 0)))

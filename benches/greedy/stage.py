@@ -43,7 +43,7 @@ class Stage:
 
         servers = {
             port: self._start_server(stack, port, niceness)
-            for port, niceness in [(self.ports.others_server, 0), (self.ports.greedy_server, 5)]
+            for port, niceness in [(self.ports.others_server, 0), (self.ports.greedy_server, 10)]
         }
         front = FRONTS[setup.front](stack, self._folder("front"), self.ports, certificates)
         for port, process in {**servers, self.ports.plain: front}.items():
