@@ -9,7 +9,7 @@ from greedy.connection import Connection
 from kit import grants, messages
 
 # After this many seconds a call has failed.
-PATIENCE = 10
+PATIENCE = 30
 
 
 class WrongAnswer(Exception):

@@ -22,7 +22,7 @@ def sockets_mib(listening_port: int, upstream_port: int) -> dict[str, float]:
             # The kernel charges for a connection only once it is accepted, but also after a close.
             if state in ("ESTAB", "CLOSE-WAIT"):
                 continue
-            side = "closed sockets"
+            side += " that it has closed"
         if buffers := BUFFERS.search(rest):
             for name, size in buffers.groupdict().items():
                 parts[f"{name} in {side}"] += int(size) / 2**20

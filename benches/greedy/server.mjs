@@ -72,7 +72,7 @@ async function serve(request, response) {
   if (path === '/files/download' || path === '/files/crumbs') {
     return send(subject, pieces(query), response)
   }
-  if (path === '/files/unread') return
+  if (path === '/files/unread') return setTimeout(() => response.destroy(), 5000)
   // Answers once no stream or download of that subject is open.
   if (path === '/quiet') {
     if (openReplies.get(query.get('subject'))) await once(quiet, query.get('subject'))
