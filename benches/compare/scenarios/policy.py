@@ -130,7 +130,12 @@ def _rules(count: int, workflows: str) -> dict[str, list[str]]:
     others = [f"area{n}.*" if n % 2 else f"workflows.action{n}" for n in range(count - 1)]
     last = f"{_RUN} workflowId={workflows} input.user=$subject input.amount<=100"
     half = count // 2
-    return {"deny": others[:half], "allow": [*others[half:], last], "limits": [_LIMIT]}
+    return {
+        "procedures": [rule.replace("*", "action") for rule in others],
+        "deny": others[:half],
+        "allow": [*others[half:], last],
+        "limits": [_LIMIT],
+    }
 
 
 def _write_policy(path: Path, lists: dict[str, list[str]]) -> None:
