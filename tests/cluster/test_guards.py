@@ -140,6 +140,7 @@ REFUSED = {
     "lower case": (setting("policy__dir", "/etc/ssl"), "is not one of them"),
     "no stop": (without("env", "SWIRLS_PROXY_POLICY__STOP_FILE"), SETTINGS),
     "no trail": (without("env", "SWIRLS_PROXY_AUDIT__OUTPUT"), SETTINGS),
+    "optional trail": (setting("AUDIT__REQUIRED", "false"), "is not one of them"),
     "no rule": (setting("POLICY__NARROW__ALLOW", "[]"), "NARROW__ALLOW is empty"),
     "blank": (setting("POLICY__NARROW__DENY", ""), "NARROW__DENY is empty"),
     "little memory": (sidecar_with(resources={"limits": {"memory": "24Mi"}}), "at least 119Mi"),

@@ -140,6 +140,43 @@ tests:
           - {labels: '{alertname="SwirlsProxyCallsDenied",pod="scraped-once"}', value: 1}
       - {expr: *firing, eval_time: 47m, exp_samples: []}
 
+  - name: a trail that stays stalled or keeps stalling, but not one stall
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_audit_failing{pod="stalled"}', values: 0 1x6 0x6}
+      - {series: 'swirls_proxy_audit_failing{pod="fitful"}', values: 0x14}
+      - {series: 'swirls_proxy_errors_total{pod="fitful",reason="AUDIT_UNAVAILABLE"}', values: 0+5x7 35x6}
+      - {series: 'swirls_proxy_audit_failing{pod="blip"}', values: 0 0 1 0x11}
+      - {series: 'swirls_proxy_errors_total{pod="blip",reason="AUDIT_UNAVAILABLE"}', values: 0 0 9x12}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 3m, exp_samples: []}
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - {labels: '{alertname="SwirlsProxyAuditFailing",pod="stalled"}', value: 1}
+          - {labels: '{alertname="SwirlsProxyAuditFailing",pod="fitful"}', value: 1}
+      - {expr: *firing, eval_time: 12m, exp_samples: []}
+
+  - name: a caller that stays at its share, but not one burst
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_share_refusals_total{namespace="n",pod="a",resource="calls"}', values: 0+5x15 75x10}
+      - {series: 'swirls_proxy_share_refusals_total{namespace="n",pod="a",resource="heads"}', values: 0x26}
+      - {series: 'swirls_proxy_share_refusals_total{namespace="n",pod="burst",resource="calls"}', values: 0 0 900x24}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 9m, exp_samples: []}
+      - {expr: *firing, eval_time: 12m, exp_samples: [{labels: '{alertname="SwirlsProxyCallerHeldToShare",pod="a"}', value: 1}]}
+      - {expr: *firing, eval_time: 22m, exp_samples: []}
+    alert_rule_test:
+      - alertname: SwirlsProxyCallerHeldToShare
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: n, pod: a, resource: calls}
+            exp_annotations:
+              summary: A caller keeps asking for more than its share of the sidecar.
+              description: n/a is short of room for calls. `swirls-proxy status` in its sidecar says for whom.
+              runbook_url: docs/kubernetes-operations.md#swirlsproxycallerheldtoshare
+
   - name: a policy file that stays broken, but not one that is being rewritten
     interval: 1m
     input_series:

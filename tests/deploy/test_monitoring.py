@@ -2,9 +2,10 @@
 
 import json
 import re
+import socket
 import time
 from contextlib import ExitStack
-from urllib.parse import urlencode
+from urllib.parse import urlencode, urlsplit
 
 import pytest
 import yaml
@@ -59,6 +60,7 @@ def prometheus(sandbox, tmp_path_factory):
         "web-7d9f8-aaaaa": {**workload, "POLICY__DENY": "secrets.*"},
         "web-7d9f8-bbbbb": {**workload, "POLICY__DENY": "idp.*"},
         "full-disk": {**workload, "AUDIT__OUTPUT": "/dev/full"},
+        "crowded": {**workload, "MAX_CONNECTIONS": "1"},
         "no-jwt": {"SOURCE__PATH": folder / "missing"},
         "no-upstream": {**workload, "UPSTREAM__URL": f"http://{free_address()}"},
         "users-only": {"USERS__MODE": "required", **issuers},
@@ -103,6 +105,12 @@ def prometheus(sandbox, tmp_path_factory):
         ]
         stack.enter_context(serving(command, f"http://{address}/-/ready"))
         eventually("scrapes", lambda: len(ask("query", query="up == 1")["result"]) == len(envs))
+        # Enough refusals to fill the room for their lines.
+        for _ in range(600):
+            assert call(api_url(envs["full-disk"]), path="/" + "a" * 2000)[0] == 503
+        crowded = urlsplit(api_url(envs["crowded"]))
+        with socket.create_connection((crowded.hostname, crowded.port)):
+            assert call(crowded.geturl())[0] == 200
         for turn in range(6):
             user = jwt(sandbox, f"user-{turn}")
             for name in (
@@ -169,7 +177,9 @@ def test_each_alert_picks_out_the_proxies_with_its_fault_and_no_other(prometheus
         ("SwirlsProxyUserExchangesFailing", "no-exchange"),
         ("SwirlsProxyCallsDenied", "denied"),
         ("SwirlsProxyCallsDenied", "early"),
+        ("SwirlsProxyAuditFailing", "full-disk"),
         ("SwirlsProxyAuditLinesLost", "full-disk"),
+        ("SwirlsProxyCallerHeldToShare", "crowded"),
         ("SwirlsProxyPolicyBroken", "broken"),
         ("SwirlsProxyPolicyStale", "policy"),
     }

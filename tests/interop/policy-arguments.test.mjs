@@ -98,7 +98,7 @@ test('arguments: a receipt has what the procedure was given, or null', async (t)
   }
   const lines = await until('the trail', () => {
     const written = readFileSync(trail, 'utf8').split('\n').slice(0, -1).map(JSON.parse)
-    const ofRuns = written.filter((line) => ran.has(line.request_id))
+    const ofRuns = written.filter((line) => line.event === 'request' && ran.has(line.request_id))
     return ofRuns.length === ran.size && ofRuns
   })
   let told = 0

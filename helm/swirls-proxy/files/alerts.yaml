@@ -95,6 +95,19 @@ groups:
           description: The audit log of {{ $labels.namespace }}/{{ $labels.pod }} lists them.
           runbook_url: docs/kubernetes-operations.md#swirlsproxycallsdenied
 
+      # The second half is for an output that stalls again and again, between scrapes.
+      - alert: SwirlsProxyAuditFailing
+        expr: |
+          swirls_proxy_audit_failing == 1
+          or sum without (reason) (rate(swirls_proxy_errors_total{reason="AUDIT_UNAVAILABLE"}[2m])) > 0
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: The audit trail can't be written, so calls are refused unless audit.required is off.
+          description: Run `swirls-proxy status` in the sidecar of {{ $labels.namespace }}/{{ $labels.pod }} for the cause.
+          runbook_url: docs/kubernetes-operations.md#swirlsproxyauditfailing
+
       - alert: SwirlsProxyAuditLinesLost
         expr: |
           increase(swirls_proxy_audit_dropped_total[15m]) > 0
@@ -106,9 +119,20 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: Calls went through without an audit line.
-          description: The audit output of {{ $labels.namespace }}/{{ $labels.pod }} is stalled or full.
+          summary: Lines are missing from the audit trail.
+          description: The audit output of {{ $labels.namespace }}/{{ $labels.pod }} did not keep up.
           runbook_url: docs/kubernetes-operations.md#swirlsproxyauditlineslost
+
+      # Five minutes is as long as `status` remembers who it was.
+      - alert: SwirlsProxyCallerHeldToShare
+        expr: rate(swirls_proxy_share_refusals_total[5m]) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: A caller keeps asking for more than its share of the sidecar.
+          description: "{{ $labels.namespace }}/{{ $labels.pod }} is short of room for {{ $labels.resource }}. `swirls-proxy status` in its sidecar says for whom."
+          runbook_url: docs/kubernetes-operations.md#swirlsproxycallerheldtoshare
 
       - alert: SwirlsProxyPolicyBroken
         expr: swirls_proxy_policy_files_broken > 0
