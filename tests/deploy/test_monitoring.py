@@ -59,7 +59,7 @@ def prometheus(sandbox, tmp_path_factory):
         "early": {**workload, "POLICY__DENY": "projects.*"},
         "web-7d9f8-aaaaa": {**workload, "POLICY__DENY": "secrets.*"},
         "web-7d9f8-bbbbb": {**workload, "POLICY__DENY": "idp.*"},
-        "full-disk": {**workload, "AUDIT__OUTPUT": "/dev/full"},
+        "full-disk": {**workload, "AUDIT__OUTPUT": "/dev/full", "MAX_CONNECTIONS": "1024"},
         "crowded": {**workload, "MAX_CONNECTIONS": "1"},
         "no-jwt": {"SOURCE__PATH": folder / "missing"},
         "no-upstream": {**workload, "UPSTREAM__URL": f"http://{free_address()}"},

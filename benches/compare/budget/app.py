@@ -25,7 +25,7 @@ def head(act: Act, body: Body, bearer: str, headers: str = "", is_chunked: bool 
     elif is_chunked:
         framing = "transfer-encoding: chunked\r\n"
     # A long path, so that ten thousand calls fill the backlogs of the log and the audit trail.
-    path = "/" + "p" * 160 + act.path(body)
+    path = "/" + "p" * 900 + act.path(body)
     return (
         f"{method} {path} HTTP/1.1\r\nhost: {LOOPBACK}\r\nauthorization: Bearer {bearer}\r\n"
         f"{framing}{headers}\r\n"

@@ -60,6 +60,8 @@ def led_by(leader: Part) -> Wave:
 
 # A slow machine must not end the exchanges that are meant to be waiting.
 WITH_USERS = {"users.mode": "optional", "users.issuers": "*", "exchange.timeout": "1m"}
+# A trail that is required would refuse the calls that are to fill its backlog.
+UNREAD_OUTPUT = {"audit.output": "stdout", "audit.required": "false", "log.level": "debug"}
 FULL_CACHE_AND_OUTPUT = [parts.fill_users_cache, parts.check_output_is_backed_up]
 
 EVERYTHING = Case(
@@ -69,7 +71,7 @@ EVERYTHING = Case(
         for leader in (parts.UPLOAD, parts.HALF_SENT_HEAD, parts.DOWNLOAD, parts.FORGED_JWT)
     ],
     before=[*FULL_CACHE_AND_OUTPUT, policy.fill_counters],
-    settings={**WITH_USERS, **policy.RULES, "audit.output": "stdout", "log.level": "debug"},
+    settings={**WITH_USERS, **policy.RULES, **UNREAD_OUTPUT},
     token_bytes=8 * KIB,
     stalls_log=True,
 )
