@@ -108,7 +108,7 @@ ACCEPTED = [
     config("policy", {"deny": [], "limits": []}),
     config("users.mode", "optional") | variable("USERS__ISSUERS", "https://idp.test"),
     variable("SOURCE__HEADERS__X_KEY", "a"),
-    config("max_connections", 100) | resources("memory", "32Mi", "64Mi"),
+    config("max_connections", 100) | resources("memory", "32Mi", "70Mi"),
     config("source", {"kind": "supabase", "url": "https://idp.test/auth/v1"}),
     config("source.url", "http://idp.test/mint?for=app"),
     audit("/audit/log", mountPath="/audit/"),
