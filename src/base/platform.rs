@@ -1,6 +1,8 @@
 //! All that differs between Linux and macOS. No other module asks which one it is on.
 
-pub use system::{is_ignored, keychain_roots, prepare_for_command, process_metrics};
+pub use system::{
+    BUFFER_FACTOR, is_ignored, keychain_roots, limit_unsent, prepare_for_command, process_metrics,
+};
 
 /// macOS's `OPEN_MAX`. Its hard limit is "unlimited", which some versions refuse as a soft one.
 pub const DESCRIPTORS_IF_UNLIMITED: u64 = 10_240;
@@ -13,6 +15,16 @@ mod system {
     use prometheus::process_collector::ProcessCollector;
     use rustix::process::{DumpableBehavior, Signal, set_dumpable_behavior};
     use rustls::pki_types::CertificateDer;
+    use socket2::SockRef;
+
+    /// A socket's buffer is so many times the size that was asked for.
+    pub const BUFFER_FACTOR: usize = 2;
+
+    /// Unlike a small buffer, this leaves room for all that is on its way to a distant peer.
+    pub fn limit_unsent(socket: SockRef<'_>) {
+        // Not every sandboxed kernel has the setting.
+        _ = socket.set_tcp_notsent_lowat(4096);
+    }
 
     /// Before `exec` starts its command.
     pub fn prepare_for_command() -> io::Result<()> {
@@ -48,6 +60,12 @@ mod system {
     use prometheus::core::Collector;
     use rustix::process::Signal;
     use rustls::pki_types::CertificateDer;
+    use socket2::SockRef;
+
+    pub const BUFFER_FACTOR: usize = 1;
+
+    /// `socket2` has the setting for Linux only.
+    pub fn limit_unsent(_: SockRef<'_>) {}
 
     pub fn prepare_for_command() -> io::Result<()> {
         Ok(())

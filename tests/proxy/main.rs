@@ -2,6 +2,8 @@
 
 mod admin;
 mod audit;
+#[cfg(target_os = "linux")]
+mod buffers;
 mod client_auth;
 mod differential;
 mod discovery;

@@ -27,6 +27,8 @@ pub enum Use {
     Transfers,
     /// What HTTP/2 lets the upstream send ahead, for the same end.
     Windows,
+    /// What the kernel may receive ahead, for the same end.
+    Sockets,
     Counts,
     Grants,
     /// Lines that wait to be written, and the room that an open call keeps for its last.
@@ -61,7 +63,8 @@ impl Use {
             Self::Bodies => (4 * MIB, 16 * MIB),
             Self::Copies => (2 * MIB, 12 * MIB),
             Self::Transfers => (2 * MIB, 8 * MIB),
-            Self::Windows => (3 * MIB, 12 * MIB),
+            Self::Windows => (5 * MIB, 10 * MIB),
+            Self::Sockets => (6 * MIB, 14 * MIB),
             Self::Counts => (MIB, 16 * MIB),
             Self::Grants => (10 * MIB, 10 * MIB + COMMON),
             Self::Trail => (2 * MIB, 8 * MIB),
@@ -73,7 +76,7 @@ impl Use {
     /// What is optional leaves half of the pool to what is needed.
     const fn pool(self) -> usize {
         match self {
-            Self::Copies | Self::Transfers | Self::Windows => COMMON / 2,
+            Self::Copies | Self::Transfers | Self::Windows | Self::Sockets => COMMON / 2,
             _ => COMMON,
         }
     }
@@ -243,7 +246,7 @@ mod tests {
     #[test]
     fn what_is_optional_leaves_room_for_what_is_needed() {
         let mut books = Books::default();
-        for purpose in [Use::Copies, Use::Transfers, Use::Windows] {
+        for purpose in [Use::Copies, Use::Transfers, Use::Windows, Use::Sockets] {
             take_all(&mut books, user(0), purpose, 1024);
         }
         assert_eq!(take_all(&mut books, user(0), Use::Bodies, MIB), 14);
@@ -253,7 +256,7 @@ mod tests {
     fn the_sum_is_never_passed_and_a_newcomer_has_room() {
         use Use::*;
         let memory = &[
-            Heads, Bodies, Copies, Transfers, Windows, Counts, Grants, Trail,
+            Heads, Bodies, Copies, Transfers, Windows, Sockets, Counts, Grants, Trail,
         ][..];
         let owned = memory.iter().filter_map(|purpose| purpose.bytes());
         let sum = COMMON + owned.map(|(own, _)| own).sum::<usize>();

@@ -15,6 +15,17 @@ pub fn configure(connections: usize, is_shared: bool) {
     (books.connections, books.is_shared) = (connections, is_shared);
 }
 
+impl Holder {
+    /// With users off, all that is held.
+    pub fn holds(self, purpose: Use) -> usize {
+        let books = BOOKS.lock();
+        match books.is_shared {
+            true => books.held_by(self, purpose),
+            false => books.held(purpose),
+        }
+    }
+}
+
 /// It goes back when it is dropped.
 #[derive(Debug)]
 pub struct Lease {

@@ -21,7 +21,7 @@ use crate::config::Inputs;
 use crate::identity::exchange::{AccessToken, Exchanger, Failure, Identity};
 use crate::server::Setup;
 use crate::telemetry::Recorders;
-use crate::wire::net::{self, display_url};
+use crate::wire::net::{self, Wish, display_url};
 use crate::wire::upstream::{TRIAL_PATH, trial};
 
 #[derive(clap::Args)]
@@ -138,7 +138,7 @@ async fn call_upstream(setup: &Setup, token: Option<&AccessToken>) -> Finding {
     let unreachable =
         |error: net::NetError| error.problem(Code::UpstreamUnreachable, &server, "upstream.url");
     let patience = setup.settings.upstream.connect_timeout;
-    if let Err(error) = setup.net.dial(origin, false, patience).await {
+    if let Err(error) = setup.net.dial(origin, Wish::Http1, patience).await {
         return unreachable(error).into();
     }
     let Some(token) = token else {

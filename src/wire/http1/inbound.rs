@@ -20,10 +20,10 @@ use super::body::Body;
 use super::fields::{Fields, items};
 use super::inbox::MAX_HEAD_BYTES;
 use super::wire::{Wire, queued};
-use super::{BodyError, Broken};
+use super::{BodyError, Broken, Intake};
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::{Holder, Seat, Use};
-use crate::wire::net::Socket;
+use crate::base::shares::{Seat, Use};
+use crate::wire::net::{SMALL_BUFFER, Socket};
 
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 /// A whole TLS record, so that the upstream's connection need not keep the rest of it.
@@ -61,7 +61,7 @@ pub enum Head {
 
 impl Inbound {
     pub fn new(socket: Socket, seat: Seat) -> Self {
-        Self::on(Wire::new(socket), seat, true)
+        Self::on(Wire::new(socket, Intake::fixed()), seat, true)
     }
 
     fn on(wire: Wire, seat: Seat, is_first_call: bool) -> Self {
@@ -173,7 +173,11 @@ impl Inbound {
     /// Returns when the caller has hung up. It borrows nothing, and is safe to cancel.
     pub fn left(&self) -> impl Future<Output = ()> + use<> {
         let (wire, is_body_whole) = (self.wire.clone(), self.is_body_whole());
+        let fits = (self.body_length).is_some_and(|length| length <= SMALL_BUFFER as u64 / 2);
         async move {
+            if !is_body_whole && !fits {
+                wire.widen();
+            }
             if !is_body_whole || wire.next_message().await {
                 while !wire.peer_has_closed() {
                     Box::pin(sleep(LOOK_FOR_CLOSE_EVERY)).await;
@@ -342,6 +346,7 @@ impl Inbound {
     /// Sends what is queued of the reply. One that was cut is dropped if the caller is not reading.
     async fn end_reply(&mut self) -> Result<(), Broken> {
         if self.is_reply_whole {
+            (self.wire.outbox()).end_message(!self.session.will_keepalive());
             self.wire.flush().await?;
             self.wire.set_reset_on_close(false);
             return Ok(());
@@ -368,7 +373,7 @@ impl Inbound {
         if self.end_reply().await.is_err() {
             return false;
         }
-        self.wire.outbox().pass_to(Holder::UNKNOWN);
+        self.wire.end_call();
         let (is_kept, has_unread_body) = (self.session.will_keepalive(), !self.is_body_whole());
         // The session goes, and with it the head.
         *self = Self::on(self.wire.clone(), self.seat.clone(), false);

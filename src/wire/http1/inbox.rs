@@ -11,7 +11,7 @@ use tokio_util::io::poll_read_buf;
 
 use super::Broken;
 use super::body::Body;
-use crate::base::shares::{Seat, Use};
+use crate::base::shares::{Holder, Seat, Use};
 use crate::wire::net::Socket;
 
 pub const MAX_HEAD_BYTES: usize = 64 * 1024;
@@ -92,6 +92,10 @@ impl Inbox {
     /// With a `seat`, a read fails if it starts past the limit, or past what the seat may hold.
     pub fn start_head(&mut self, seat: Option<Seat>) {
         (self.seat, self.head_bytes, self.line_has_text) = (seat, 0, false);
+    }
+
+    pub fn holder(&self) -> Option<Holder> {
+        self.seat.as_ref().map(Seat::holder)
     }
 
     pub fn head_bytes(&self) -> usize {

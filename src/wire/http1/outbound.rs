@@ -81,20 +81,20 @@ impl Outbound {
     }
 
     pub fn write_body(&mut self, piece: &[u8], is_last: bool) -> Result<(), Broken> {
-        let Some(session) = &mut self.session else {
+        match &mut self.session {
             // A WebSocket's bytes have no framing of HTTP's.
-            return self
-                .wire
-                .write_all(piece)
-                .now_or_never()
-                .ok_or(Broken)?
-                .or(Err(Broken));
-        };
-        if !piece.is_empty() {
-            queued(session.write_body(piece))?;
+            None => _ = self.wire.write_all(piece).now_or_never().ok_or(Broken)?,
+            Some(session) => {
+                if !piece.is_empty() {
+                    queued(session.write_body(piece))?;
+                }
+                if is_last {
+                    queued(session.finish_body())?;
+                }
+            }
         }
         if is_last {
-            queued(session.finish_body())?;
+            self.wire.outbox().end_message(false);
         }
         Ok(())
     }
@@ -169,7 +169,6 @@ impl Outbound {
     /// The connection, if it can take another call, and how long the server keeps it idle.
     pub fn into_reusable(self) -> Option<(Wire, Option<Duration>)> {
         let is_clean = !self.has_unsent() && !self.is_refusing() && self.wire.inbox().is_empty();
-        self.wire.outbox().pass_to(Holder::UNKNOWN);
         Some((self.wire, self.reuse.filter(|_| is_clean)?))
     }
 }

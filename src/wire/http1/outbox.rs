@@ -15,6 +15,9 @@ const SMALL_QUEUE: usize = 2 * 1024;
 const BULK: usize = 3 * 1024;
 /// While the budget has room, a transfer moves this much in each system call.
 const LARGE_QUEUE: usize = 64 * 1024;
+/// The kernel keeps to its limit on unsent bytes only between packets, which may have 64 KiB. So
+/// after this much, a transfer waits until they have left.
+const UNCHECKED: usize = 16 * 1024;
 
 pub struct Outbox {
     pub queue: Vec<u8>,
@@ -22,8 +25,12 @@ pub struct Outbox {
     /// Since the last flush, with what went past the queue.
     written: usize,
     lease: Lease,
-    /// The budget had no room for the last large piece.
-    is_rationed: bool,
+    /// Since the kernel was last seen to have little left to send.
+    unchecked: usize,
+    /// In this call.
+    total: usize,
+    /// The next flush waits for the kernel, so that a close behind it loses nothing.
+    is_ending: bool,
     /// A head must stay in the queue until its fields are in.
     is_in_head: bool,
     pub has_failed: bool,
@@ -36,14 +43,16 @@ impl Outbox {
             sent: 0,
             written: 0,
             lease: Lease::empty(Use::Transfers, Holder::UNKNOWN),
-            is_rationed: false,
+            unchecked: 0,
+            total: 0,
+            is_ending: false,
             is_in_head: false,
             has_failed: false,
         }
     }
 
     pub fn needs_flush(&self) -> bool {
-        self.written > 0
+        self.written > 0 || self.is_ending
     }
 
     /// How much more may be written before a flush. Every connection may have one `piece`.
@@ -65,6 +74,7 @@ impl Outbox {
     pub fn end_head(&mut self, bytes_of_fields: usize) {
         self.is_in_head = false;
         self.written += bytes_of_fields;
+        self.unchecked += bytes_of_fields;
     }
 
     /// After an error the bytes are queued all the same, so that the flush fails too.
@@ -78,9 +88,11 @@ impl Outbox {
             return Ok(());
         }
         self.written += bytes.len();
+        self.unchecked += bytes.len();
+        self.total += bytes.len();
         if bytes.len() >= BULK {
-            // Twice the queue, since TLS may hold all of it again.
-            self.is_rationed = !self.lease.resize(2 * LARGE_QUEUE);
+            // Twice the queue, since TLS or the kernel may hold all of it again.
+            self.lease.resize(2 * LARGE_QUEUE);
         }
         let mut outcome = Ok(());
         // A large piece gains nothing from the queue, so spare it the copy.
@@ -105,8 +117,15 @@ impl Outbox {
         &mut self,
         socket: &mut Socket,
         cx: &mut Context<'_>,
+        is_pipelined: bool,
     ) -> Poll<io::Result<()>> {
-        let flushed = ready!(self.poll_send(socket, cx));
+        let mut flushed = ready!(self.poll_send(socket, cx));
+        let is_due = self.unchecked >= UNCHECKED && (is_pipelined || self.total >= UNCHECKED);
+        if flushed.is_ok() && (is_due || self.is_ending) {
+            flushed = ready!(socket.poll_room(cx));
+            self.unchecked = 0;
+        }
+        self.is_ending = false;
         self.has_failed |= flushed.is_err();
         if std::mem::take(&mut self.written) < BULK {
             self.lease.release();
@@ -124,12 +143,17 @@ impl Outbox {
         }
         // TLS may be holding it all, and so need not be kept waiting beside a copy.
         self.empty_queue();
-        if self.is_rationed {
-            // So that a transfer which stalls does so before its next piece is read, not after.
-            ready!(socket.poll_room(cx))?;
-            self.is_rationed = false;
-        }
         Pin::new(socket).poll_flush(cx)
+    }
+
+    /// Whether the kernel may have more than a little left to send.
+    pub fn may_linger(&self) -> bool {
+        self.unchecked >= BULK
+    }
+
+    /// All of a message is queued. A small one is spared the wait, unless it `is_last`.
+    pub fn end_message(&mut self, is_last: bool) {
+        self.is_ending = self.may_linger() && (is_last || self.total >= UNCHECKED);
     }
 
     fn empty_queue(&mut self) {
@@ -143,5 +167,6 @@ impl Outbox {
     /// Ends any transfer. The next is counted against `holder`.
     pub fn pass_to(&mut self, holder: Holder) {
         self.lease = Lease::empty(Use::Transfers, holder);
+        self.total = 0;
     }
 }

@@ -19,8 +19,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::body::Body;
 use super::fields::Fields;
 use super::inbox::Inbox;
+use super::intake::Intake;
 use super::outbox::Outbox;
 use super::{BodyError, Broken};
+use crate::base::shares::Holder;
 use crate::wire::net::Socket;
 
 /// The lock is never contended: only one task holds the clones.
@@ -29,19 +31,33 @@ pub struct Wire(Arc<Mutex<Inner>>);
 
 struct Inner {
     socket: Socket,
+    intake: Intake,
     inbox: Inbox,
     outbox: Outbox,
     reset_on_close: bool,
 }
 
 impl Wire {
-    pub fn new(socket: Socket) -> Self {
+    pub fn new(socket: Socket, intake: Intake) -> Self {
         Self(Arc::new(Mutex::new(Inner {
             socket,
+            intake,
             inbox: Inbox::new(),
             outbox: Outbox::new(),
             reset_on_close: false,
         })))
+    }
+
+    /// Whether it suits a call of `holder`, which then pays for its receive buffer.
+    pub fn lend_to(&self, holder: Holder) -> bool {
+        self.0.lock().intake.lend_to(holder)
+    }
+
+    /// Gives back what was leased.
+    pub fn end_call(&self) {
+        let inner = &mut *self.0.lock();
+        inner.intake.end_call(&inner.socket);
+        inner.outbox.pass_to(Holder::UNKNOWN);
     }
 
     pub(super) fn for_session(&self) -> Stream {
@@ -81,9 +97,15 @@ impl Wire {
         at_most: usize,
     ) -> Result<BytesMut, BodyError> {
         poll_fn(|cx| {
-            let Inner { socket, inbox, .. } = &mut *self.0.lock();
+            let Inner {
+                socket,
+                intake,
+                inbox,
+                ..
+            } = &mut *self.0.lock();
             Poll::Ready(match ready!(inbox.poll_fill(socket, cx, at_most)) {
-                Ok(true) => inbox.take(body).or(Err(BodyError::Malformed)),
+                Ok(true) => (inbox.take(body).or(Err(BodyError::Malformed)))
+                    .inspect(|piece| intake.note(piece.len(), socket, || inbox.holder())),
                 Ok(false) if *body == Body::UntilClose => {
                     *body = Body::ENDED;
                     Ok(BytesMut::new())
@@ -109,7 +131,8 @@ impl Wire {
     pub(super) async fn flush(&self) -> Result<(), Broken> {
         poll_fn(|cx| {
             let inner = &mut *self.0.lock();
-            let flushed = ready!(inner.outbox.poll_flush(&mut inner.socket, cx));
+            let is_pipelined = !inner.inbox.is_empty();
+            let flushed = ready!(inner.outbox.poll_flush(&mut inner.socket, cx, is_pipelined));
             Poll::Ready(flushed.map_err(|error| inner.note(&error)))
         })
         .await
@@ -119,6 +142,12 @@ impl Wire {
     pub fn is_quiet(&self) -> bool {
         let begun = tokio::task::unconstrained(self.next_message());
         begun.now_or_never().is_none()
+    }
+
+    /// Lets more of a body arrive, and with it any close that is behind it.
+    pub(super) fn widen(&self) {
+        let inner = &mut *self.0.lock();
+        inner.intake.widen(&inner.socket, inner.inbox.holder());
     }
 
     pub(super) fn peer_has_closed(&self) -> bool {
@@ -184,6 +213,8 @@ impl Drop for Inner {
     fn drop(&mut self) {
         if self.reset_on_close {
             self.socket.reset_on_close();
+        } else if self.outbox.may_linger() {
+            self.socket.drop_unsent();
         }
     }
 }
@@ -242,7 +273,7 @@ mod tests {
         drop(peer);
         socket.readable().await.unwrap();
 
-        let mut wire = Wire::new(Box::new(socket));
+        let mut wire = Wire::new(Box::new(socket), Intake::fixed());
         wire.write_all(b"x").await.unwrap();
         assert!(Wire::flush(&wire).await.is_err());
         let error = wire.read(&mut [0]).await.unwrap_err();
@@ -253,7 +284,7 @@ mod tests {
     #[tokio::test]
     async fn pingora_writes_a_head_whole_and_at_once_so_fields_land_inside_it() {
         let (socket, mut peer) = UnixStream::pair().unwrap();
-        let wire = Wire::new(Box::new(socket));
+        let wire = Wire::new(Box::new(socket), Intake::fixed());
         let add = |fields: &mut Fields<'_>| fields.add((&ACCEPT).into(), &7.into());
 
         let mut client = client::HttpSession::new(wire.for_session());

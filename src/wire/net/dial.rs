@@ -11,9 +11,9 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 use url::Url;
 
-use super::socket::Transport;
+use super::socket::{SMALL_BUFFER, Transport};
 use super::{Net, NetError, Socket};
-use crate::base::host;
+use crate::base::{host, platform};
 
 const HTTP2: &[u8] = b"h2";
 /// Keeps a silent stream alive through NATs, and finds a peer that vanished.
@@ -21,34 +21,55 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
+/// What kind of connection is wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wish {
+    Either,
+    Http1,
+    /// HTTP/1.1, with a small and fixed receive buffer.
+    Narrow,
+}
+
 pub struct Dialled {
     pub socket: Socket,
     pub is_http2: bool,
 }
 
 /// A tunnel through the egress proxy.
-impl Transport for TokioIo<MaybeHttpsStream<TokioIo<TcpStream>>> {}
+impl Transport for TokioIo<MaybeHttpsStream<TokioIo<TcpStream>>> {
+    fn tcp(&self) -> Option<&TcpStream> {
+        Some(match self.inner() {
+            MaybeHttpsStream::Http(plain) => plain.inner(),
+            MaybeHttpsStream::Https(tls) => tls.inner().get_ref().0.inner().inner(),
+        })
+    }
+}
 
 impl Net {
     pub async fn dial(
         &self,
         origin: &Url,
-        offer_http2: bool,
+        wish: Wish,
         limit: Duration,
     ) -> Result<Dialled, NetError> {
         let open = async {
-            let socket = self.connect(origin, limit).await?;
-            self.secure(socket, origin, offer_http2).await
+            let socket = self.connect(origin, wish, limit).await?;
+            if let Some(tcp) = socket.tcp() {
+                platform::limit_unsent(tcp.into());
+            }
+            self.secure(socket, origin, wish == Wish::Either).await
         };
         (tokio::time::timeout(limit, open).await)
             .map_err(|_| NetError::timed_out(false))?
             .map_err(|error| NetError::from_chain(&*error, false))
     }
 
-    async fn connect(&self, origin: &Url, limit: Duration) -> Result<Socket, Error> {
+    async fn connect(&self, origin: &Url, wish: Wish, limit: Duration) -> Result<Socket, Error> {
         let mut tcp = HttpConnector::new_with_resolver(self.resolver.clone());
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
+        let small = SMALL_BUFFER / platform::BUFFER_FACTOR;
+        tcp.set_recv_buffer_size((wish == Wish::Narrow).then_some(small));
         tcp.set_keepalive(Some(KEEPALIVE));
         tcp.set_keepalive_interval(Some(KEEPALIVE));
         // Shared among a name's addresses, so a dead one leaves time for the next.

@@ -15,15 +15,15 @@ use std::time::Duration;
 use http::header::{ACCEPT_ENCODING, HeaderValue};
 use rustls::ClientConfig;
 
-pub use dial::Dialled;
+pub use dial::{Dialled, Wish};
 use egress::Egress;
 pub use error::NetError;
 pub use fetch::{Reply, fetch};
 use resolver::Resolver;
 use roots::Roots;
-pub use socket::Socket;
 #[cfg(test)]
 pub use socket::Transport;
+pub use socket::{SMALL_BUFFER, Socket, set_receive_buffer};
 
 use crate::base::text;
 use crate::config::{ConfigError, Environment, Settings};

@@ -6,42 +6,55 @@ use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, Ready};
 use tokio::net::{TcpStream, UnixStream};
+
+use crate::base::platform::BUFFER_FACTOR;
+
+/// What the kernel may receive ahead on a connection that has no lease for more.
+pub const SMALL_BUFFER: usize = 32 * 1024;
 
 pub type Socket = Box<dyn Transport>;
 
 pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send {
+    /// The one at the bottom, beneath any TLS or tunnel.
+    fn tcp(&self) -> Option<&TcpStream> {
+        None
+    }
+
     /// Makes the coming close look like a failure to the peer, where the transport can.
-    fn reset_on_close(&self) {}
+    fn reset_on_close(&self) {
+        _ = self.tcp().map(TcpStream::set_zero_linger);
+    }
+
+    /// For when it is closed: the kernel would keep unsent bytes for minutes, counted by nobody.
+    fn drop_unsent(&self) {
+        if self.tcp().is_some_and(|tcp| check_room(tcp).is_err()) {
+            self.reset_on_close();
+        }
+    }
 
     /// Whether the peer's close has arrived, even behind bytes that are still unread.
     fn peer_has_closed(&self) -> bool {
-        false
+        (self.tcp()).is_some_and(|tcp| is_read_closed(tcp.ready(Interest::READABLE)))
     }
 
-    /// Waits until a write would be taken whole, as far as the transport can tell.
-    fn poll_room(&self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    /// Waits until the kernel has little left to send, as far as the transport can tell.
+    fn poll_room(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while let Some(tcp) = self.tcp() {
+            ready!(tcp.poll_write_ready(cx))?;
+            if tcp.try_io(Interest::WRITABLE, || check_room(tcp)).is_ok() {
+                break;
+            }
+        }
         Poll::Ready(Ok(()))
     }
 }
 
 impl Transport for TcpStream {
-    fn reset_on_close(&self) {
-        _ = self.set_zero_linger();
-    }
-
-    fn peer_has_closed(&self) -> bool {
-        is_read_closed(self.ready(Interest::READABLE))
-    }
-
-    fn poll_room(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        loop {
-            ready!(self.poll_write_ready(cx))?;
-            if self.try_io(Interest::WRITABLE, || check_room(self)).is_ok() {
-                return Poll::Ready(Ok(()));
-            }
-        }
+    fn tcp(&self) -> Option<&TcpStream> {
+        Some(self)
     }
 }
 
@@ -63,7 +76,16 @@ impl Transport for UnixStream {
 /// What is left where a socket was closed.
 impl Transport for tokio::io::Empty {}
 
-impl Transport for tokio_rustls::client::TlsStream<Socket> {}
+impl Transport for tokio_rustls::client::TlsStream<Socket> {
+    fn tcp(&self) -> Option<&TcpStream> {
+        self.get_ref().0.tcp()
+    }
+}
+
+/// The kernel then no longer tunes it.
+pub fn set_receive_buffer(socket: &impl AsFd, bytes: usize) {
+    _ = SockRef::from(socket).set_recv_buffer_size(bytes / BUFFER_FACTOR);
+}
 
 fn is_read_closed(readiness: impl Future<Output = io::Result<Ready>>) -> bool {
     readiness

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use http::Method;
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE};
 
 use super::pool::{Http2, Need};
@@ -43,7 +44,11 @@ pub async fn need(
             read => read.is_ok(),
         },
     };
-    Ok(if fits { Need::Any } else { Need::Http1 })
+    Ok(match fits {
+        true if request.head().method == Method::GET => Need::Fast,
+        true => Need::Any,
+        false => Need::Http1,
+    })
 }
 
 fn is_usual(head: &RequestHeader) -> bool {

@@ -93,10 +93,11 @@ impl Upstream {
         need: Need,
         unsettled: &mut Option<Reply>,
     ) -> Result<Option<Reply>, Cut> {
-        let way = match self.pool.take(need) {
+        let holder = request.app.seat.holder();
+        let way = match self.pool.take(need, holder) {
             // After a break, the other idle connections may be as dead.
             Some(way) if matches!(way, Way::Http2(_)) || !request.may_have_run => way,
-            _ => match Box::pin(request.app.unless_left(self.pool.connect(need))).await? {
+            _ => match Box::pin(request.app.unless_left(self.pool.connect(need, holder))).await? {
                 Ok(way) => way.ok_or(Lost::Unprocessed { was_first: true })?,
                 Err(_) if request.may_have_run => return Err(Lost::Broken.problem().into()),
                 Err(problem) => return Err(problem.into()),

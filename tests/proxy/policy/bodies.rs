@@ -253,11 +253,13 @@ async fn past_the_budget_a_large_body_gets_503_and_a_small_one_is_still_judged()
     let world = World::start();
     let launch = world.proxy().set("max_connections", 1024);
     let proxy = launch.set("policy.allow", ONLY_A).ready().await;
-    let body = padded("wf_x", MIB);
+    // Sixteen of these leave a little of the budget.
+    let size = MIB - 16 * 1024;
+    let body = padded("wf_x", size);
     let mut apps = Vec::new();
     for _ in 0..24 {
-        let mut app = start_post(&proxy, MIB, &[]).await;
-        app.send(&body.as_bytes()[..MIB - 1]).await;
+        let mut app = start_post(&proxy, size, &[]).await;
+        app.send(&body.as_bytes()[..size - 1]).await;
         apps.push(app);
     }
     let (first, ..) = select_all(apps.iter_mut().map(|app| Box::pin(app.reply()))).await;

@@ -80,6 +80,11 @@ impl Connection {
         self.state.lock().seats
     }
 
+    /// Whether a download would have to do with a small part of a wide window.
+    pub fn is_slow(&self) -> bool {
+        self.state.lock().windows.is_slow()
+    }
+
     pub fn age(&self) -> Duration {
         self.opened.elapsed()
     }

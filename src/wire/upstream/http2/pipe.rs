@@ -59,6 +59,12 @@ impl Pipe {
     }
 }
 
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.socket.get_ref().drop_unsent();
+    }
+}
+
 impl AsyncRead for Pipe {
     fn poll_read(
         self: Pin<&mut Self>,

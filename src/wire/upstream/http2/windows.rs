@@ -1,8 +1,9 @@
 //! How much the server may send ahead: enough for a fast download, and little for stalled ones.
 //!
-//! A stream's window comes back as its app reads. The connection's comes back at once, so that a
-//! stalled stream holds up no other. Streams' windows are wide only under a lease, and only until
-//! their apps have left a certain amount unread.
+//! A stream's window comes back as its app reads. Streams' windows are wide only under a lease, and
+//! only until their apps have left that much unread. From then on the connection's window comes
+//! back at once, so that a stalled stream holds up no other. `h2` has one size for all streams, so
+//! the pool keeps other holders' downloads away from a connection that has become slow.
 
 use h2::client::Builder;
 
@@ -10,12 +11,11 @@ use super::pipe::Protocol;
 use crate::base::shares::{Holder, Lease, Use};
 
 const NARROW: u32 = 32 * 1024;
-const WIDE: u32 = 1024 * 1024;
-/// The most that is on its way, for all streams together.
-const IN_FLIGHT: usize = 1536 * 1024;
-const CONGESTED: usize = 1536 * 1024;
-/// What the streams can come to hold beyond a narrow window each.
-const LEASE: usize = IN_FLIGHT + CONGESTED;
+const WIDE: u32 = 4 * 1024 * 1024;
+/// What the streams can come to hold beyond a narrow window each, with all that is on its way.
+const LEASE: usize = WIDE as usize + 512 * 1024;
+/// More than one stream can hold.
+const CONGESTED: usize = WIDE as usize + 256 * 1024;
 const MAX_WINDOW: usize = i32::MAX as usize;
 
 pub struct Windows {
@@ -48,11 +48,15 @@ impl Windows {
     pub fn announce<'b>(&self, builder: &'b mut Builder) -> &'b mut Builder {
         builder
             .initial_window_size(self.window)
-            .initial_connection_window_size(IN_FLIGHT as u32)
+            .initial_connection_window_size(LEASE as u32)
     }
 
     pub fn is_congested(&self) -> bool {
         self.held > CONGESTED
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.window == NARROW || self.held > LEASE / 4
     }
 
     /// Whether there may be something to [`adjust`](Self::adjust).
@@ -70,17 +74,17 @@ impl Windows {
             self.was_wide |= wanted == WIDE;
         }
         let covered = match self.window {
-            WIDE => self.held.min(CONGESTED),
+            WIDE => 0,
             _ => self.held,
         };
-        protocol.set_target_window_size((IN_FLIGHT + covered).min(MAX_WINDOW) as u32);
+        protocol.set_target_window_size((LEASE + covered).min(MAX_WINDOW) as u32);
     }
 
     fn wanted(&mut self) -> u32 {
         let may_be_wide = match self.window {
             _ if self.is_dormant => false,
             WIDE => !self.is_congested(),
-            _ => self.held <= CONGESTED / 2 && self.lease.resize(LEASE),
+            _ => self.held <= LEASE / 4 && self.lease.resize(LEASE),
         };
         if may_be_wide { WIDE } else { NARROW }
     }

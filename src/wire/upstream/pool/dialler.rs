@@ -5,17 +5,16 @@ use prometheus::IntCounterVec;
 
 use crate::base::problem::{Code, Problem};
 use crate::config::UpstreamSettings;
-use crate::wire::net::{Dialled, Net, display_url};
+use crate::wire::net::{Dialled, Net, Wish, display_url};
 
-/// It is told whether to offer HTTP/2.
-pub type Dialler = Box<dyn Fn(bool) -> BoxFuture<'static, Result<Dialled, Problem>> + Send + Sync>;
+pub type Dialler = Box<dyn Fn(Wish) -> BoxFuture<'static, Result<Dialled, Problem>> + Send + Sync>;
 
 pub fn dialler(net: Net, settings: &UpstreamSettings, opened: IntCounterVec) -> Dialler {
     let (origin, limit) = (settings.url.value.clone(), settings.connect_timeout);
-    Box::new(move |offer_http2| {
+    Box::new(move |wish| {
         let (net, origin, opened) = (net.clone(), origin.clone(), opened.clone());
         Box::pin(async move {
-            let dialled = net.dial(&origin, offer_http2, limit).await;
+            let dialled = net.dial(&origin, wish, limit).await;
             let dialled = dialled.map_err(|error| {
                 let server = format!("the upstream {}", display_url(&origin));
                 let mut problem = error.problem(Code::UpstreamUnreachable, &server, "upstream.url");

@@ -1,10 +1,12 @@
 //! The upstream's connections: idle ones for HTTP/1.1, and shared ones for HTTP/2.
 
 mod dialler;
+mod queues;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,15 +14,19 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared, WeakShared};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::Instant;
+use tokio::task::unconstrained;
+use tokio::time::{Instant, timeout};
 
 use dialler::Dialler;
 pub use dialler::dialler;
+use queues::Queues;
 
 use super::http2::{self, Seat};
-use crate::base::problem::Problem;
+use crate::base::problem::{Code, Problem};
+use crate::base::shares::{Holder, Use};
 use crate::config::{Protocol, UpstreamSettings};
-use crate::wire::http1::Wire;
+use crate::wire::http1::{Intake, Wire};
+use crate::wire::net::Wish;
 
 /// So that even a busy proxy follows a change of address.
 const MAX_AGE: Duration = Duration::from_secs(300);
@@ -28,10 +34,16 @@ const MAX_AGE: Duration = Duration::from_secs(300);
 const JOIN_DIAL_FOR: Duration = Duration::from_secs(1);
 /// What RFC 9113 recommends that a server allows.
 const USUAL_SEATS: usize = 100;
+/// One takes far more memory than a connection for HTTP/1.1, which a few seats don't make up for.
+const MAX_SHARED: usize = 48;
+/// A holder with more calls than this gains more from sharing a connection than from its speed.
+const FEW_CALLS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
     Any,
+    /// A download may follow, so HTTP/2 will do only while its windows are wide.
+    Fast,
     Http1,
 }
 
@@ -52,6 +64,9 @@ pub enum Way {
 
 pub struct Pool {
     dialler: Dialler,
+    queues: Queues,
+    /// Each dial that calls may join has a clone.
+    joint_dials: Arc<()>,
     settings: UpstreamSettings,
     state: Mutex<State>,
     /// These two wake the upkeep.
@@ -82,6 +97,8 @@ impl Pool {
         };
         Arc::new(Self {
             dialler,
+            queues: Queues::default(),
+            joint_dials: Arc::default(),
             settings,
             state: Mutex::new(State {
                 idle: Vec::new(),
@@ -101,29 +118,76 @@ impl Pool {
     }
 
     /// A way that is open already.
-    pub fn take(&self, need: Need) -> Option<Way> {
+    pub fn take(&self, need: Need, holder: Holder) -> Option<Way> {
         let (mut state, now) = (self.state.lock(), Instant::now());
         if state.http2 == Http2::Expected && !self.is_warm(&state, now) {
             self.to_warm.notify_one();
         }
         state.last_call = now;
-        if need == Need::Any && state.http2 == Http2::Expected {
-            // A server that has ended these may be closing the idle ones too, with no warning.
+        if state.should_share(need, holder) {
             let mut newest_first = state.shared.iter().rev();
-            return newest_first.find_map(|open| open.seat(MAX_AGE).map(Way::Http2));
+            let seat = newest_first.find_map(|open| open.seat(MAX_AGE).map(Way::Http2));
+            // A server that has ended these may be closing the idle ones too, with no warning.
+            if seat.is_some() || self.may_share_more(&state) {
+                return seat;
+            }
         }
-        let fit = std::iter::from_fn(|| state.idle.pop()).find(|idle| is_fit(idle, now));
-        fit.map(|(way, _)| way)
+        while let Some(place) = (state.idle.iter())
+            .rposition(|(way, _)| matches!(way, Way::Http1(wire, _) if wire.lend_to(holder)))
+        {
+            let idle = state.idle.remove(place);
+            if is_fit(&idle, now) {
+                return Some(idle.0);
+            }
+        }
+        None
+    }
+
+    fn may_share_more(&self, state: &State) -> bool {
+        state.shared.len() + Arc::strong_count(&self.joint_dials) <= MAX_SHARED
     }
 
     /// A way over a new connection. `None` means that it had no seat for the call.
-    pub async fn connect(self: &Arc<Self>, need: Need) -> Result<Option<Way>, Problem> {
-        let own = match (need, self.http2()) {
-            (Need::Any, Http2::Expected) => self.dial_together().await.map(|()| None),
-            (Need::Any, Http2::Offered) => self.dial(true).await,
-            _ => self.dial(false).await,
+    pub async fn connect(
+        self: &Arc<Self>,
+        need: Need,
+        holder: Holder,
+    ) -> Result<Option<Way>, Problem> {
+        let is_joint = {
+            let state = self.state.lock();
+            state.should_share(need, holder) && self.may_share_more(&state)
         };
-        Ok(own?.or_else(|| self.take(need)))
+        let own = match is_joint {
+            true => self.dial_together().await.map(|()| None),
+            false => self.dial_alone(need, holder).await,
+        };
+        // A new connection may be slow too, but it has been waited for.
+        let need = if need == Need::Fast { Need::Any } else { need };
+        Ok(own?.or_else(|| self.take(need, holder)))
+    }
+
+    async fn dial_alone(&self, need: Need, holder: Holder) -> Result<Option<Way>, Problem> {
+        let mut turn = pin!(self.queues.turn(holder));
+        let _turn = match unconstrained(&mut turn).now_or_never() {
+            Some(turn) => turn,
+            None => {
+                let turn = timeout(self.settings.connect_timeout, turn).await;
+                if let Some(fallen_idle) = self.take(need, holder) {
+                    return Ok(Some(fallen_idle));
+                }
+                turn.map_err(|_| queued_too_long())?
+            }
+        };
+        let mut intake = Intake::tuned();
+        if !intake.lend_to(holder) {
+            intake = Intake::fixed();
+            intake.lend_to(holder);
+            return self.dial(Wish::Narrow, intake).await;
+        }
+        match need != Need::Http1 && self.http2() == Http2::Offered {
+            true => self.dial(Wish::Either, intake).await,
+            false => self.dial(Wish::Http1, intake).await,
+        }
     }
 
     /// Adds a connection to the pool, or waits for one that is coming and has a seat to spare.
@@ -137,9 +201,14 @@ impl Pool {
         {
             return dial;
         }
-        let (pool, offer_http2) = (self.clone(), state.http2 != Http2::Off);
+        let (pool, counted) = (self.clone(), self.joint_dials.clone());
+        let wish = match state.http2 {
+            Http2::Off => Wish::Http1,
+            _ => Wish::Either,
+        };
         let dial = async move {
-            if let Some(way) = pool.dial(offer_http2).await? {
+            let _counted = counted;
+            if let Some(way) = pool.dial(wish, Intake::tuned()).await? {
                 pool.put(way, None);
             }
             Ok(())
@@ -150,19 +219,22 @@ impl Pool {
     }
 
     /// An HTTP/2 connection goes to the pool, and any other to the caller.
-    async fn dial(&self, offer_http2: bool) -> Result<Option<Way>, Problem> {
-        let dialled = (self.dialler)(offer_http2).await?;
+    async fn dial(&self, wish: Wish, intake: Intake) -> Result<Option<Way>, Problem> {
+        let dialled = (self.dialler)(wish).await?;
         let seats = {
             let mut state = self.state.lock();
             state.http2 = match state.http2 {
-                Http2::Expected if offer_http2 && !dialled.is_http2 => Http2::Offered,
+                Http2::Expected if wish == Wish::Either && !dialled.is_http2 => Http2::Offered,
                 Http2::Offered if dialled.is_http2 => Http2::Expected,
                 unchanged => unchanged,
             };
             state.seats()
         };
         if !dialled.is_http2 {
-            return Ok(Some(Way::Http1(Wire::new(dialled.socket), Instant::now())));
+            return Ok(Some(Way::Http1(
+                Wire::new(dialled.socket, intake),
+                Instant::now(),
+            )));
         }
         let connection = http2::open(dialled.socket, seats).await;
         let mut state = self.state.lock();
@@ -175,7 +247,10 @@ impl Pool {
 
     /// `server_limit` is how long the upstream said that it keeps an idle connection.
     pub fn put(&self, way: Way, server_limit: Option<Duration>) {
-        let Way::Http1(_, opened) = way else { return };
+        let Way::Http1(ref wire, opened) = way else {
+            return;
+        };
+        wire.end_call();
         // Well before the server does, since a POST that races its close can't be repeated.
         let limit = server_limit.map_or(MAX_AGE, |limit| limit / 4 * 3);
         let limit = limit.min(self.settings.idle_timeout).min(MAX_AGE);
@@ -212,6 +287,16 @@ impl Pool {
 }
 
 impl State {
+    fn should_share(&self, need: Need, holder: Holder) -> bool {
+        let is_slow = || self.shared.last().is_some_and(|newest| newest.is_slow());
+        match need {
+            _ if self.http2 != Http2::Expected => false,
+            Need::Any => true,
+            Need::Fast => !is_slow() || holder.holds(Use::Calls) > FEW_CALLS,
+            Need::Http1 => false,
+        }
+    }
+
     /// How many calls a new connection should take. A server that allows none will allow some later.
     fn seats(&self) -> usize {
         (self.shared.last()).map_or(USUAL_SEATS, |newest| newest.seats().max(1))
@@ -220,4 +305,12 @@ impl State {
 
 fn is_fit((way, retires): &(Way, Instant), now: Instant) -> bool {
     now < *retires && matches!(way, Way::Http1(wire, _) if wire.is_quiet())
+}
+
+fn queued_too_long() -> Problem {
+    Code::UpstreamUnreachable.because(
+        "This caller's earlier calls were still connecting to the upstream after \
+         upstream.connect_timeout",
+        "Start fewer calls at once. The call was not sent, so it is safe to repeat",
+    )
 }

@@ -80,9 +80,9 @@ async fn wait(seconds: u64) {
 
 async fn way(pool: &Arc<Pool>) -> Way {
     loop {
-        if let Some(way) = pool.take(Need::Any) {
+        if let Some(way) = pool.take(Need::Any, Holder::PROXY) {
             return way;
-        } else if let Some(way) = pool.connect(Need::Any).await.unwrap() {
+        } else if let Some(way) = pool.connect(Need::Any, Holder::PROXY).await.unwrap() {
             return way;
         }
     }
@@ -93,16 +93,19 @@ async fn one_connection_is_ready_at_every_moment_of_keep_warm_and_none_after() {
     let (pool, log) = start(Server::Http2, &[]);
     for _ in 0..4000 {
         sleep(Duration::from_millis(100)).await;
-        assert!(pool.take(Need::Any).is_some());
+        assert!(pool.take(Need::Any, Holder::PROXY).is_some());
     }
     wait(2000).await;
     assert_eq!(log.lock().dials, [0, 280, 560, 840]);
     assert_eq!(log.lock().closes.len(), 4);
     assert_eq!(log.lock().closes[3], 1000);
 
-    assert!(pool.take(Need::Http1).is_none());
+    assert!(pool.take(Need::Http1, Holder::PROXY).is_none());
     wait(1).await;
-    assert!(pool.take(Need::Any).is_some(), "any call starts it again");
+    assert!(
+        pool.take(Need::Any, Holder::PROXY).is_some(),
+        "any call starts it again"
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -145,9 +148,9 @@ async fn ping_finds_a_silent_connection_with_no_call() {
 async fn no_call_takes_a_connection_from_before_the_machine_slept() {
     let (pool, _) = start(Server::Http2, &[]);
     wait(1).await;
-    assert!(pool.take(Need::Any).is_some());
+    assert!(pool.take(Need::Any, Holder::PROXY).is_some());
     crate::base::clock::suspend(Duration::from_secs(60));
-    assert!(pool.take(Need::Any).is_none());
+    assert!(pool.take(Need::Any, Holder::PROXY).is_none());
 }
 
 #[tokio::test(start_paused = true)]
@@ -178,7 +181,7 @@ async fn lasts(gap: u64, server_limit: Option<u64>) -> u64 {
     while let Some(connection) = fit {
         pool.put(connection, server_limit.map(Duration::from_secs));
         wait(gap).await;
-        fit = pool.take(Need::Any);
+        fit = pool.take(Need::Any, Holder::PROXY);
     }
     opened.elapsed().as_secs()
 }

@@ -1,0 +1,93 @@
+//! How much the kernel may receive ahead on a connection: little, unless a lease covers more.
+
+use std::mem::MaybeUninit;
+
+use socket2::SockRef;
+
+use crate::base::shares::{Holder, Lease, Use};
+use crate::wire::net::{SMALL_BUFFER, Socket, set_receive_buffer};
+
+/// What Linux starts with, in a buffer that it tunes itself.
+const USUAL_BUFFER: usize = 128 * 1024;
+/// What a fixed one is raised to for a transfer.
+const LARGE_BUFFER: usize = 256 * 1024;
+const REVIEW_EVERY: usize = 64 * 1024;
+/// A peer that has less room than for a few segments waits for a timer before each.
+const FEWEST_SEGMENTS: usize = 4;
+
+pub struct Intake {
+    /// The size that the kernel has tuned it to. Only such a buffer grows to suit a distant
+    /// download, since `net.core.rmem_max` caps a fixed one. Once fixed, it stays so.
+    tuned: Option<usize>,
+    lease: Lease,
+    /// Since the last review.
+    received: usize,
+}
+
+impl Intake {
+    pub fn fixed() -> Self {
+        Self {
+            tuned: None,
+            lease: Lease::empty(Use::Sockets, Holder::UNKNOWN),
+            received: 0,
+        }
+    }
+
+    pub fn tuned() -> Self {
+        Self {
+            tuned: Some(USUAL_BUFFER),
+            ..Self::fixed()
+        }
+    }
+
+    /// Whether it suits a call of `holder`: a tuned one if that can pay for it, and else a fixed one.
+    pub fn lend_to(&mut self, holder: Holder) -> bool {
+        self.lease = Lease::empty(Use::Sockets, holder);
+        match self.tuned {
+            Some(size) => self.lease.resize(size),
+            None => Lease::take(Use::Sockets, holder, USUAL_BUFFER).is_none(),
+        }
+    }
+
+    /// For each piece of a body.
+    pub fn note(&mut self, bytes: usize, socket: &Socket, payer: impl FnOnce() -> Option<Holder>) {
+        self.received += bytes;
+        let Some(tcp) = socket.tcp().filter(|_| self.received >= REVIEW_EVERY) else {
+            return;
+        };
+        self.received = 0;
+        if self.tuned.is_some() {
+            let size = SockRef::from(tcp).recv_buffer_size().ok();
+            self.tuned = size.filter(|size| self.lease.resize(*size));
+            if self.tuned.is_none() {
+                set_receive_buffer(tcp, self.lease.amount());
+            }
+        } else {
+            self.widen(socket, payer());
+        }
+    }
+
+    /// Raises a fixed buffer, if the budget has room. With no `payer`, it is whom it was lent to.
+    pub fn widen(&mut self, socket: &Socket, payer: Option<Holder>) {
+        if let Some(tcp) = socket.tcp().filter(|_| self.lease.is_empty()) {
+            self.lease = Lease::empty(Use::Sockets, payer.unwrap_or(self.lease.holder()));
+            if self.lease.resize(LARGE_BUFFER) {
+                set_receive_buffer(tcp, LARGE_BUFFER);
+                // Only a read makes the kernel tell the peer.
+                _ = SockRef::from(tcp).peek(&mut [MaybeUninit::uninit()]);
+            }
+        }
+    }
+
+    pub fn end_call(&mut self, socket: &Socket) {
+        if self.tuned.is_none()
+            && !self.lease.is_empty()
+            && let Some(tcp) = socket.tcp()
+        {
+            let segment = SockRef::from(tcp).tcp_mss().unwrap_or(0) as usize;
+            set_receive_buffer(tcp, SMALL_BUFFER.max(FEWEST_SEGMENTS * segment));
+        }
+        self.lease.release();
+        self.received = 0;
+    }
+}
