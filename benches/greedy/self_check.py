@@ -7,7 +7,6 @@ from contextlib import ExitStack, suppress
 
 from greedy.calls import Caller, envelope
 from greedy.host import Client
-from greedy.memory import sockets_mib
 from greedy.others import Others
 from greedy.report import MEMORY, TARGETS
 from greedy.spell import Spell
@@ -16,6 +15,7 @@ from greedy.trail import check_trail
 from kit.command import Failure
 from kit.messages import RPC_PATH
 from kit.process import LOOPBACK
+from kit.sockets import sockets_mib
 
 # Longer than any target allows.
 FREEZE = 2.1

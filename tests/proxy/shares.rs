@@ -208,7 +208,7 @@ async fn a_connection_that_reads_no_reply_makes_way_and_does_not_outlast_the_sto
     eventually("room", async || proxy.get("/run").await.status == 200).await;
 
     proxy.until_metric("requests_in_flight", &[], 1.0).await;
-    launch.write("stop", "");
+    launch.write("stop", "incident");
     proxy.until_metric("requests_in_flight", &[], 0.0).await;
 }
 

@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 from random import Random
 
 from compare.budget.app import App, TurnedAway, connect
+from compare.budget.bodies import MIB
 from compare.budget.peers import Peers
 from kit.command import Failure
 from kit.messages import HANG_UPS, PLACEHOLDER
 from kit.process import Process
 from kit.proxy import Proxy
+from kit.sockets import sockets_mib
 
 OPEN = "calls open in the fullest wave"
 LARGE_TURNED_AWAY = "503s for a large head"
@@ -44,7 +46,10 @@ Wave = Mapping[Part, int]
 class Stage:
     proxy: Proxy
     front: Process
+    upstream_port: int
     peers: Peers
+    # Resident and in sockets, in the fullest wave.
+    charged_mib: float = 0
     # What the calls take turns to carry.
     bearers: list[str] = field(default_factory=lambda: [PLACEHOLDER])
     counts: Counter[str] = field(default_factory=Counter)
@@ -82,6 +87,8 @@ class Stage:
         if not calls.done():
             open_calls = int(self.proxy.metric("requests_in_flight"))
             self.counts[OPEN] = max(self.counts[OPEN], open_calls)
+        sockets = sum(sockets_mib(self.proxy.port, self.upstream_port).values())
+        self.charged_mib = max(self.charged_mib, sockets + self.proxy.resident_mb() * 1e6 / MIB)
         self.released.set()
         self.counts.update(await calls)
         # Or the next wave would find the last one's slots still taken.

@@ -22,6 +22,7 @@ from kit.proxy import Proxy, Settings
 # The chart's.
 CONNECTIONS = 1024
 GOAL = Goal(112, "MiB")
+GOAL_WITH_SOCKETS = Goal(128, "MiB")
 # Past the 4 s for which the proxy keeps idle connections to the upstream.
 SECONDS_AFTER = 10
 
@@ -123,6 +124,7 @@ def budget(lab: Lab, report: Report) -> None:
 @dataclass(frozen=True)
 class _Outcome:
     counts: Counter[str]
+    charged_mib: float
     # The peak and what is resident, in MiB.
     memory: Future[tuple[float, float]]
 
@@ -139,7 +141,7 @@ def measure(cases: list[Case], lab: Lab, report: Report) -> None:
                 except Failure as failure:
                     raise Failure(f"{name}: {failure}") from failure
                 memory = resting.submit(_memory_after_rest, stage.proxy)
-                outcomes[case.label][build] = _Outcome(stage.counts, memory)
+                outcomes[case.label][build] = _Outcome(stage.counts, stage.charged_mib, memory)
                 peak = _mib(stage.proxy.peak_mb())
                 progress(f"{name}: {peak:.0f} MiB, in {time.monotonic() - started:.0f} s")
         for label, builds in outcomes.items():
@@ -153,7 +155,7 @@ async def _run(stack: ExitStack, lab: Lab, build: str, case: Case) -> Stage:
         settings = {"max_connections": str(CONNECTIONS), **case.settings}
         issuer = await serve_issuer(peers.exchange)
         proxy = lab.start_build(stack, build, upstream, settings, issuer, case.stalls_log)
-        stage = Stage(proxy, front, peers)
+        stage = Stage(proxy, front, upstream.port, peers)
         for step in case.before:
             await step(stage)
         for wave in case.waves:
@@ -178,6 +180,8 @@ def _report(report: Report, label: str, builds: dict[str, _Outcome]) -> None:
 
     memory = {build: outcome.memory.result() for build, outcome in builds.items()}
     report.target(f"Peak memory, {label}", GOAL, {b: [peak] for b, (peak, _) in memory.items()})
+    charged = {b: [max(peak, builds[b].charged_mib)] for b, (peak, _) in memory.items()}
+    report.target(f"Memory with sockets, {label}", GOAL_WITH_SOCKETS, charged)
     later = {build: [resident] for build, (_, resident) in memory.items()}
     report.detail(f"Resident MiB {SECONDS_AFTER} s after {label}", later)
     names = {LARGE_TURNED_AWAY}.union(*(outcome.counts for outcome in builds.values()))
