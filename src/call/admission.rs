@@ -1,6 +1,5 @@
 //! Whether a call may go, and whether it may go on: its rules, its token and its limits.
 
-use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -141,20 +140,14 @@ impl<'a> Admission<'a> {
         self.caller.grant().map(OpenGrant::term)
     }
 
-    /// Returns when an open call is due for a [`review`](Self::review). Safe to cancel.
-    pub async fn alarm(&self, is_uploading: bool) {
-        let grant_ends = async {
-            match self.caller.grant() {
-                None => pending().await,
-                Some(open) if is_uploading => Box::pin(open.ended()).await,
-                Some(open) => open.revoked().await,
-            }
-        };
-        tokio::select! {
-            biased;
-            () = self.proxy.policy.changed_since(self.generation) => {}
-            () = grant_ends => {}
-        }
+    /// Whether an open call is due for a [`review`](Self::review).
+    pub fn is_due(&self, is_uploading: bool) -> bool {
+        self.generation != self.proxy.policy.generation() || self.is_cut(is_uploading)
+    }
+
+    /// An expiry cuts only a call that is still sending. A revocation cuts any.
+    fn is_cut(&self, is_uploading: bool) -> bool {
+        (self.term()).is_some_and(|term| term.is_revoked || (is_uploading && !term.is_live()))
     }
 
     pub fn review(
@@ -163,9 +156,7 @@ impl<'a> Admission<'a> {
         token: &AccessToken,
         record: &mut Record<'_>,
     ) -> Result<(), Problem> {
-        // An expiry cuts only a call that is still sending. A revocation cuts any.
-        let is_sending = !request.app.is_body_whole();
-        if (self.term()).is_some_and(|term| term.is_revoked || (is_sending && !term.is_live())) {
+        if self.is_cut(!request.app.is_body_whole()) {
             return Err(ledger::ended());
         }
         self.generation = self.proxy.policy.generation();

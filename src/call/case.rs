@@ -36,6 +36,9 @@ impl Case {
         unread: Option<Box<Problem>>,
         record: &mut Record<'_>,
     ) -> Result<Ruling<'a>, Problem> {
+        if layers.clone().next().is_none() {
+            return Ok(Ruling::Allowed(Vec::new()));
+        }
         let (head, has_left) = (request.head(), request.was_sent());
         let call = Call {
             // One that was shortened can't be compared.

@@ -224,12 +224,12 @@ impl Call<'_> {
         };
         (upstream.relay(reply, request, &mut watch, &mut self.unsettled)).await?;
         // The end of the reply may wait long for its reader, and can still be cut.
+        request.app.seat.stand_down();
         while let Some(flush) = request.app.flush() {
-            request.app.seat.stand_down();
             tokio::select! {
                 biased;
-                flushed = flush => flushed.or(Err(Failure::AppLeft))?,
                 () = watch.alarm(false) => watch.review(request)?,
+                flushed = flush => flushed.or(Err(Failure::AppLeft))?,
             }
         }
         Ok(())

@@ -24,8 +24,8 @@ impl Overseer for Watch<'_, '_, '_> {
         self.admission.is_outdated() || !self.token.is_usable()
     }
 
-    fn alarm(&self, is_uploading: bool) -> impl Future<Output = ()> + Send {
-        self.admission.alarm(is_uploading)
+    fn is_due(&self, is_uploading: bool) -> bool {
+        self.admission.is_due(is_uploading)
     }
 
     fn review(&mut self, request: &Request<'_>) -> Result<(), Problem> {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use zeroize::Zeroizing;
 
 use crate::audit::Id;
@@ -40,7 +40,7 @@ pub struct Term {
 pub struct OpenGrant {
     pub grant: Arc<Grant>,
     pub voucher: Arc<Voucher>,
-    pub(super) term: Arc<watch::Sender<Term>>,
+    pub(super) term: Arc<Mutex<Term>>,
 }
 
 impl Grant {
@@ -72,19 +72,7 @@ impl Term {
 
 impl OpenGrant {
     pub fn term(&self) -> Term {
-        *self.term.borrow()
-    }
-
-    pub async fn revoked(&self) {
-        _ = self.term.subscribe().wait_for(|term| term.is_revoked).await;
-    }
-
-    /// Returns when it has expired or was revoked, however often it is extended before that.
-    pub async fn ended(&self) {
-        let mut changes = self.term.subscribe();
-        while self.term().is_live() {
-            _ = timeout(self.term().time_left(), changes.changed()).await;
-        }
+        *self.term.lock()
     }
 }
 

@@ -7,7 +7,6 @@ use std::time::Duration;
 use async_trait::async_trait;
 use http::StatusCode;
 use parking_lot::Mutex;
-use tokio::sync::watch;
 
 use super::counts::{COUNTER_BYTES, Charge, Counts, Debit, Outcome};
 use super::grant::{Grant, OpenGrant, Term, ended};
@@ -16,7 +15,7 @@ use crate::base::clock::{self, Moment};
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
 use crate::base::rate_limit::RateLimit;
-use crate::base::shares::{Holder, Lease, Use};
+use crate::base::shares::{self, Holder, Lease, Use};
 use crate::config::GrantsSettings;
 use crate::identity::Voucher;
 use crate::rules::List;
@@ -48,7 +47,7 @@ struct Record {
     voucher: Arc<Voucher>,
     term: Term,
     /// There while a call is open. Even a grant that has ended stays for that, to be revoked.
-    watched: Weak<watch::Sender<Term>>,
+    watched: Weak<Mutex<Term>>,
     lease: Lease,
 }
 
@@ -238,7 +237,7 @@ impl Tables {
 
 impl Record {
     fn open(&mut self) -> OpenGrant {
-        let new = || Arc::new(watch::Sender::new(self.term));
+        let new = || Arc::new(Mutex::new(self.term));
         let term = self.watched.upgrade().unwrap_or_else(new);
         self.watched = Arc::downgrade(&term);
         OpenGrant {
@@ -264,7 +263,8 @@ impl Record {
     fn set(&mut self, term: Term) -> Arc<Grant> {
         self.term = term;
         if let Some(calls) = self.watched.upgrade() {
-            calls.send_replace(term);
+            *calls.lock() = term;
+            shares::rouse(|holder| holder.subject == self.grant.user);
         }
         self.grant.clone()
     }

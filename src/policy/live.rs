@@ -1,13 +1,13 @@
-//! The policy in force, which a call reads without a lock and an open call can wait on.
+//! The policy in force, which a call reads without a lock.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use arc_swap::ArcSwap;
-use tokio::sync::Notify;
 
 use super::layer::Loaded;
 use crate::audit::LayerInForce;
+use crate::base::shares;
 use crate::rules::{Layer, Role};
 
 /// All that is in force at one time.
@@ -54,7 +54,6 @@ impl Policy {
 pub struct LivePolicy {
     current: ArcSwap<Policy>,
     generation: AtomicU64,
-    changed: Notify,
 }
 
 impl LivePolicy {
@@ -67,16 +66,9 @@ impl LivePolicy {
         self.generation.load(Ordering::Acquire)
     }
 
-    pub async fn changed_since(&self, generation: u64) {
-        let changed = self.changed.notified();
-        if self.generation() == generation {
-            changed.await;
-        }
-    }
-
     pub fn replace(&self, policy: Policy) {
         self.current.store(Arc::new(policy));
         self.generation.fetch_add(1, Ordering::Release);
-        self.changed.notify_waiters();
+        shares::rouse(|_| true);
     }
 }

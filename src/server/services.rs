@@ -98,6 +98,8 @@ async fn tidy(services: Services) {
     loop {
         tokio::time::sleep(TIDY_EVERY).await;
         services.callers.ledger.sweep().await;
+        // For a quiet upload whose grant has expired.
+        shares::rouse(|holder| holder.grant.is_some());
         if let Some(users) = &services.callers.users {
             users.cached().await;
         }

@@ -177,6 +177,16 @@ impl Seat {
     }
 }
 
+/// Has these holders' connections look again at what they wait for. So an open call needs no
+/// subscription to hear of a new policy, or of its grant's end.
+pub fn rouse(is_concerned: impl Fn(Holder) -> bool) {
+    for (_, place) in PLACES.lock().iter() {
+        if is_concerned(place.connection.holder()) {
+            place.task.wake_by_ref();
+        }
+    }
+}
+
 fn without_call(places: &mut Slab<Place>) -> impl Iterator<Item = &mut Place> {
     let places = places.iter_mut().map(|(_, place)| place);
     places.filter(|place| place.call.is_none() && !place.connection.is_empty())

@@ -17,6 +17,7 @@ pub use fetcher::{ExchangeFetcher, Fetched, TokenFetcher};
 
 use super::rejections::{Rejections, Route};
 use super::schedule::{self, GRACE, timed_out};
+use crate::base::clock::Moment;
 use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};
 use crate::base::{clock, text};
@@ -101,16 +102,23 @@ impl Workload {
 
     /// A usable token, without a wait whenever there is one.
     pub async fn token(&self) -> Result<Arc<AccessToken>, Problem> {
-        *self.last_call.lock() = Instant::now();
+        let now = Moment::now();
+        *self.last_call.lock() = now.monotonic;
         let Some(token) = self.usable() else {
             return Box::pin(self.wait_for_token()).await;
         };
-        self.ask(|state| match state.phase {
+        let is_due = |phase| match phase {
             Phase::Idle => true,
             // A timer stands still while the machine is suspended.
-            Phase::Resting => token.born.age() > schedule::renewal_age(token.life, 1.0),
+            Phase::Resting => {
+                now.steady - token.born.steady > schedule::renewal_age(token.life, 1.0)
+            }
             _ => false,
-        });
+        };
+        let phase = self.state.borrow().phase;
+        if is_due(phase) {
+            self.ask(|state| is_due(state.phase));
+        }
         Ok(token)
     }
 

@@ -1,5 +1,8 @@
 //! Whoever sends a call keeps an eye on it while it is open.
 
+use std::future::poll_fn;
+use std::task::Poll;
+
 use http::HeaderValue;
 
 use super::request::Request;
@@ -23,8 +26,16 @@ pub trait Overseer: Send + Sync {
     /// Asked right before the call is sent, since a connection may have taken long to get.
     fn is_outdated(&self) -> bool;
 
-    /// Returns when there may be a reason to cut the call. Safe to cancel.
-    fn alarm(&self, is_uploading: bool) -> impl Future<Output = ()> + Send;
+    /// Whether there may be a reason to cut the call. Whatever brings one about must
+    /// [rouse](crate::base::shares::rouse) it.
+    fn is_due(&self, is_uploading: bool) -> bool;
+
+    fn alarm(&self, is_uploading: bool) -> impl Future<Output = ()> + Send {
+        poll_fn(move |_| match self.is_due(is_uploading) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        })
+    }
 
     /// Asked after each alarm. An error ends the call.
     fn review(&mut self, request: &Request<'_>) -> Result<(), Problem>;

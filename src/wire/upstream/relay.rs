@@ -103,6 +103,11 @@ impl Relay {
                 self.link.forget_heads();
             }
             self.step(request, overseer).await?;
+            // One read can bring thousands of tiny pieces, none of which waits for a socket. Over
+            // HTTP/2 the driver's turn bounds them, and all must be taken before its next.
+            if !self.reply_ended && matches!(self.link, Link::Http1(..)) {
+                request.app.seat.breathe().await;
+            }
         }
         Ok(())
     }
@@ -149,11 +154,6 @@ impl Relay {
         request: &mut Request<'_>,
         overseer: &mut impl Overseer,
     ) -> Result<(), Cut> {
-        // One read can bring thousands of tiny pieces, none of which waits for a socket. Over
-        // HTTP/2 the driver's turn bounds them, and all must be taken before its next.
-        if let Link::Http1(..) = self.link {
-            request.app.seat.breathe().await;
-        }
         let is_uploading = !request.app.is_body_whole();
         let reply_room = match self.reply_ended {
             true => 0,
