@@ -23,6 +23,8 @@ pub enum Use {
     Bodies,
     /// Bodies that are kept only in case they are of use.
     Copies,
+    /// The same for large ones, which must leave room for the others.
+    LargeCopies,
     /// Buffers that only make a transfer faster.
     Transfers,
     /// What HTTP/2 lets the upstream send ahead, for the same end.
@@ -61,7 +63,8 @@ impl Use {
             Self::Connections | Self::Calls => return None,
             Self::Heads => (MIB, 16 * MIB),
             Self::Bodies => (4 * MIB, 16 * MIB),
-            Self::Copies => (2 * MIB, 12 * MIB),
+            Self::Copies => (MIB, 8 * MIB),
+            Self::LargeCopies => (MIB, 12 * MIB),
             Self::Transfers => (2 * MIB, 8 * MIB),
             Self::Windows => (5 * MIB, 10 * MIB),
             Self::Sockets => (6 * MIB, 14 * MIB),
@@ -76,7 +79,9 @@ impl Use {
     /// What is optional leaves half of the pool to what is needed.
     const fn pool(self) -> usize {
         match self {
-            Self::Copies | Self::Transfers | Self::Windows | Self::Sockets => COMMON / 2,
+            Self::Copies | Self::LargeCopies | Self::Transfers | Self::Windows | Self::Sockets => {
+                COMMON / 2
+            }
             _ => COMMON,
         }
     }

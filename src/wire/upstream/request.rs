@@ -9,14 +9,13 @@ use http::header::EXPECT;
 use http::{Method, StatusCode};
 
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::{Holder, Lease, Seat, Use};
+use crate::base::shares::{Lease, Seat, Use};
 use crate::base::{clock, headers};
 use crate::wire::http1::{BodyError, Inbound, RequestHeader};
 
 const MAX_KEPT: usize = 1024 * 1024;
 /// Every connection may keep this much.
 const TINY_BODY: usize = 2 * 1024;
-/// The copy of a larger one leaves room for those of small ones.
 const SMALL_BODY: usize = 64 * 1024;
 const PIECE_BYTES: usize = 4 * 1024;
 
@@ -221,9 +220,14 @@ impl Kept {
 }
 
 fn lease_copy(copy: &mut Option<Lease>, seat: &Seat, bytes: usize) -> bool {
-    let left = if bytes > SMALL_BODY { MAX_KEPT } else { 0 };
-    let copy = copy.get_or_insert_with(|| Lease::empty(Use::Copies, seat.holder()));
-    Lease::take(Use::Copies, Holder::PROXY, left).is_some_and(|_left| copy.resize(bytes))
+    let purpose = if bytes > SMALL_BODY {
+        Use::LargeCopies
+    } else {
+        Use::Copies
+    };
+    *copy = None;
+    *copy = Lease::take(purpose, seat.holder(), bytes);
+    copy.is_some()
 }
 
 fn too_large(limit: usize) -> Unread {
