@@ -70,9 +70,19 @@ pub struct Request<'a> {
     #[serialize_always]
     pub path: Option<&'a Capped>,
     pub websocket: Option<bool>,
-    pub grant_id: Option<Id>,
-    pub label: Option<&'a str>,
+    #[serde(flatten)]
+    pub grant: Option<GrantFields<'a>>,
     pub arguments: Option<Fields<'a>>,
+}
+
+#[skip_serializing_none]
+#[derive(Serialize)]
+pub struct GrantFields<'a> {
+    pub grant_id: Id,
+    pub label: Option<&'a str>,
+    pub child_label: Option<&'a str>,
+    pub parent_grant_id: Option<Id>,
+    pub root_grant_id: Option<Id>,
 }
 
 #[skip_serializing_none]
@@ -99,13 +109,14 @@ pub struct Ending<'a> {
 pub struct GrantLine<'a> {
     pub time: Time,
     pub action: &'static str,
-    pub grant_id: Id,
     pub subject: &'a str,
-    pub label: Option<&'a str>,
+    #[serde(flatten)]
+    pub grant: GrantFields<'a>,
     pub expires_in: Option<u64>,
     pub allow: Option<Vec<Capped>>,
     pub deny: Option<Vec<Capped>>,
     pub limits: Option<Vec<Capped>>,
+    pub remember: Option<Vec<Capped>>,
 }
 
 impl Event<'_> {

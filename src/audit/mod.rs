@@ -9,7 +9,8 @@ use std::io;
 use prometheus::IntCounter;
 
 pub use event::{
-    Capped, Ending, Event, Fields, GrantLine, Id, LayerInForce, MCP_FIELDS, Request, Time,
+    Capped, Ending, Event, Fields, GrantFields, GrantLine, Id, LayerInForce, MCP_FIELDS, Request,
+    Time,
 };
 use reopening_file::ReopeningFile;
 

@@ -56,6 +56,7 @@ impl Code {
             retry_after: None,
             oauth_error: None,
             lacking: None,
+            reason: None,
         }
     }
 }
@@ -72,6 +73,8 @@ pub struct Problem {
     pub oauth_error: Option<&'static str>,
     /// What the caller's share had no more of.
     pub lacking: Option<Use>,
+    /// Why a handle ended.
+    pub reason: Option<&'static str>,
 }
 
 impl Problem {

@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::caller::Caller;
-use super::case::{Case, Ruling};
+use super::case::Case;
+use super::memos::Memos;
 use super::proxy::Proxy;
 use super::record::Record;
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Use;
 use crate::identity::exchange::AccessToken;
-use crate::ledger::{self, Charge, Debit, OpenGrant, Outcome, Term, Wait};
+use crate::ledger::{Charge, Debit, Ended, OpenGrant, Outcome, Term, Wait};
 use crate::policy::Policy;
-use crate::rules::{self, Call, Layer, Limit, Rules};
+use crate::rules::{self, Call, Layer, Limit, Rules, Verdict};
 use crate::wire::http1::{RequestHeader, asks_for_websocket};
 use crate::wire::upstream::{Failure, Request, Unread};
 
@@ -52,9 +53,9 @@ impl<'a> Admission<'a> {
         loop {
             self.generation = self.proxy.policy.generation();
             let policy = self.proxy.policy.current();
-            if !self.term().is_none_or(Term::is_live) {
-                return Err(ledger::ended().into());
-            }
+            self.term()
+                .map_or(Ok(()), Term::check)
+                .map_err(Problem::from)?;
             let layers = layers(&policy, self.caller);
             let minds_subject = policy.stopped.is_none() && reads_subject(layers.clone());
             let subject = match minds_subject {
@@ -62,14 +63,14 @@ impl<'a> Admission<'a> {
                 false => None,
             };
             let mut unread = None;
-            let limits = loop {
+            let verdict = loop {
                 let subject = subject.as_deref();
                 match self
                     .case
                     .judge(layers.clone(), subject, request, unread, record)?
                 {
-                    Ruling::Allowed(limits) => break limits,
-                    Ruling::NeedsBody => unread = read_body(request).await?,
+                    Some(verdict) => break verdict,
+                    None => unread = read_body(request).await?,
                 }
             };
             // Only now, so that a call that is denied costs no exchange.
@@ -80,7 +81,7 @@ impl<'a> Admission<'a> {
                 && token.subject != subject;
             // The wait may have been long, and no call may miss a new rule or limit.
             if !self.is_outdated() && !is_another {
-                self.charge(&limits, record).await?;
+                self.charge(&verdict, request.head(), record).await?;
                 self.caller
                     .keep_with_grant(&token, &*self.proxy.callers.ledger)
                     .await;
@@ -96,10 +97,11 @@ impl<'a> Admission<'a> {
     /// With a grant it asks even if no limit applies, so that no call follows a revocation.
     async fn charge(
         &mut self,
-        limits: &[Limit<'_>],
+        Verdict { limits, memos, .. }: &Verdict<'_>,
+        head: &RequestHeader,
         record: &mut Record<'_>,
     ) -> Result<(), Problem> {
-        let grant = self.caller.grant().map(|open| open.grant.key);
+        let grant = self.caller.grant().map(|open| &open.grant);
         if limits.is_empty() && grant.is_none() {
             return Ok(());
         }
@@ -108,8 +110,17 @@ impl<'a> Admission<'a> {
                 .iter()
                 .map(|limit| Debit::of(limit, self.caller.key())),
         );
-        match self.proxy.callers.ledger.charge(grant, &debits).await? {
+        let envelope = || rules::envelope(head.uri.path());
+        let memos = grant.and_then(|grant| Memos::new(grant, memos, envelope));
+        let is_run = memos.as_ref().is_some_and(|memos| memos.is_run());
+        let ledger = &self.proxy.callers.ledger;
+        match ledger
+            .charge(grant.map(|grant| &**grant), &debits, is_run)
+            .await?
+        {
             Outcome::Charged(charge, observed) => {
+                // A call that is sent again keeps those of its first try.
+                record.memos = record.memos.take().or(memos);
                 self.charge = Some(charge);
                 if let Some(reached) = observed {
                     let limit = &limits[reached.debit];
@@ -142,12 +153,13 @@ impl<'a> Admission<'a> {
 
     /// Whether an open call is due for a [`review`](Self::review).
     pub fn is_due(&self, is_uploading: bool) -> bool {
-        self.generation != self.proxy.policy.generation() || self.is_cut(is_uploading)
+        self.generation != self.proxy.policy.generation() || self.cut(is_uploading).is_some()
     }
 
     /// An expiry cuts only a call that is still sending. A revocation cuts any.
-    fn is_cut(&self, is_uploading: bool) -> bool {
-        (self.term()).is_some_and(|term| term.is_revoked || (is_uploading && !term.is_live()))
+    fn cut(&self, is_uploading: bool) -> Option<Ended> {
+        let term = self.term().filter(|term| term.is_revoked || is_uploading)?;
+        term.check().err()
     }
 
     pub fn review(
@@ -156,8 +168,8 @@ impl<'a> Admission<'a> {
         token: &AccessToken,
         record: &mut Record<'_>,
     ) -> Result<(), Problem> {
-        if self.is_cut(!request.app.is_body_whole()) {
-            return Err(ledger::ended());
+        if let Some(ended) = self.cut(!request.app.is_body_whole()) {
+            return Err(ended.into());
         }
         self.generation = self.proxy.policy.generation();
         let policy = self.proxy.policy.current();
@@ -195,9 +207,12 @@ fn layers<'p>(
     policy: &'p Policy,
     caller: &'p Caller<'_>,
 ) -> impl Iterator<Item = Layer<'p>> + Clone {
-    policy
-        .layers()
-        .chain(caller.grant().map(|open| open.grant.layer()))
+    policy.layers().chain(
+        caller
+            .grant()
+            .into_iter()
+            .flat_map(|open| open.grant.layers()),
+    )
 }
 
 fn reads_subject<'p>(layers: impl Iterator<Item = Layer<'p>>) -> bool {
@@ -223,13 +238,19 @@ pub fn deny_anyway(
 }
 
 fn limit_reached(limit: &Limit<'_>, wait: Wait) -> Problem {
-    let limit = limit.describe();
-    let reached =
-        |fix: String| Code::LimitReached.because(format!("The limit {limit} is reached"), fix);
+    let (is_sum, limit) = (limit.rule.picked().is_some(), limit.describe());
+    let cause = match is_sum {
+        true => format!("The call would pass the limit {limit}"),
+        false => format!("The limit {limit} is reached"),
+    };
+    let reached = |fix: String| Code::LimitReached.because(cause, fix);
     match wait {
         Wait::For(wait) => {
             let shown = clock::readable(wait.max(Duration::from_secs(1)));
             reached(format!("Try again in {shown}")).with_retry_after(Some(wait))
+        }
+        Wait::InVain if is_sum => {
+            reached("Waiting does not help, but a smaller amount may fit".into())
         }
         Wait::InVain => reached("It lasts as long as the grant, so waiting does not help".into()),
         Wait::ForMemory => Problem::no_room(Use::Counts),

@@ -11,7 +11,7 @@ use crate::base::problem::{Code, Problem};
 use crate::base::shares::Holder;
 use crate::identity::exchange::AccessToken;
 use crate::identity::{Brought, OLD_API_KEY, Route, User, Users, Workload};
-use crate::ledger::{self, Grant, Ledger, OpenGrant};
+use crate::ledger::{self, Ended, Grant, Ledger, OpenGrant};
 
 #[derive(Clone)]
 pub struct Callers {
@@ -52,7 +52,7 @@ impl Callers {
             (Brought::Jwt(jwt), Some(users)) => {
                 return Ok(Caller::User(users, users.identify(jwt, span).await?, None));
             }
-            (Brought::Handle(_) | Brought::Jwt(_), None) => return Err(ledger::ended()),
+            (Brought::Handle(_) | Brought::Jwt(_), None) => return Err(Ended::Unknown.into()),
             (Brought::ApiKey, _) => {
                 self.replaced.inc();
                 if self.replaced.get() == 1 {
@@ -71,16 +71,16 @@ impl Callers {
     }
 
     pub async fn live_grant(&self, handle: &str) -> Result<OpenGrant, Problem> {
-        let open = self.ledger.open(ledger::key_of(handle)).await?;
-        open.filter(|open| open.term().is_live())
-            .ok_or_else(ledger::ended)
+        let open = self.ledger.open(ledger::key_of(handle)).await??;
+        open.term().check()?;
+        Ok(open)
     }
 
     /// It causes no exchange, and counts nothing.
     pub async fn name(&self, headers: &HeaderMap) -> Option<Named> {
         match Brought::read(headers, self.users.is_some()).ok()? {
             Brought::Handle(handle) => {
-                let open = self.ledger.open(ledger::key_of(handle)).await.ok()??;
+                let open = self.ledger.open(ledger::key_of(handle)).await.ok()?.ok()?;
                 Some(Named::by_grant(&open.grant))
             }
             Brought::Jwt(jwt) => {
@@ -140,10 +140,7 @@ impl Caller<'_> {
     }
 
     pub fn holder(&self) -> Holder {
-        Holder {
-            subject: self.key(),
-            grant: self.grant().map(|open| open.grant.key),
-        }
+        (self.grant()).map_or(Holder::of(self.key()), |open| open.grant.holder())
     }
 
     /// A user's is only a claim until there is a token. The workload's comes with its token.
@@ -160,7 +157,7 @@ impl Caller<'_> {
             Self::User(users, user, grant) => match (users.token(user).await, grant) {
                 // Its holder can do nothing about a JWT that it has never seen.
                 (Err(problem), Some(_)) if problem.code == Code::UserTokenExpired => {
-                    Err(ledger::ended())
+                    Err(Ended::Expired.into())
                 }
                 (token, _) => token,
             },
@@ -172,7 +169,7 @@ impl Caller<'_> {
             && open.voucher.token.exchange_id != token.exchange_id
         {
             ledger
-                .renew(open.grant.key, user.voucher(token.clone()))
+                .renew(open.grant.root().key, user.voucher(token.clone()))
                 .await;
         }
     }

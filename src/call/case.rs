@@ -3,7 +3,7 @@
 use super::record::Record;
 use crate::base::problem::Problem;
 use crate::base::text::MAX_IDENTIFIER_BYTES;
-use crate::rules::{self, Argument, Call, Layer, Limit, Refusal, Verdict};
+use crate::rules::{self, Argument, Call, Layer, Refusal, Verdict};
 use crate::wire::http1::asks_for_websocket;
 use crate::wire::upstream::Request;
 
@@ -18,16 +18,9 @@ pub struct Case {
     passed: Vec<u64>,
 }
 
-pub enum Ruling<'a> {
-    /// With the limits that cover the call.
-    Allowed(Vec<Limit<'a>>),
-    /// Read the body, and ask again.
-    NeedsBody,
-}
-
 impl Case {
     /// A call that has left is judged by what is still at hand of its body, and meets no limit.
-    /// `unread` is why its body could not be read, if that was tried.
+    /// `unread` is why its body could not be read, if that was tried. `None` asks for the body.
     pub fn judge<'a>(
         &mut self,
         layers: impl Iterator<Item = Layer<'a>> + Clone,
@@ -35,9 +28,9 @@ impl Case {
         request: &Request<'_>,
         unread: Option<Box<Problem>>,
         record: &mut Record<'_>,
-    ) -> Result<Ruling<'a>, Problem> {
+    ) -> Result<Option<Verdict<'a>>, Problem> {
         if layers.clone().next().is_none() {
-            return Ok(Ruling::Allowed(Vec::new()));
+            return Ok(Some(Verdict::default()));
         }
         let (head, has_left) = (request.head(), request.was_sent());
         let call = Call {
@@ -58,7 +51,7 @@ impl Case {
             let has_body = request.app.body_length() != Some(0);
             let read = match (rules::check_readable(head, has_body), request.whole_body()) {
                 (Ok(()), Some(body)) => self.read(request, body, &verdict.unknown, record),
-                (Ok(()), None) if !has_left => return Ok(Ruling::NeedsBody),
+                (Ok(()), None) if !has_left => return Ok(None),
                 (readable, _) => readable,
             };
             doubt = read.err().map(Box::new);
@@ -77,7 +70,7 @@ impl Case {
         } else if let Some(observed) = verdict.observed.as_ref().filter(|_| !has_left) {
             record.observe(observed.blame(), &problem(observed));
         }
-        Ok(Ruling::Allowed(verdict.limits))
+        Ok(Some(verdict))
     }
 
     /// The receipt's fields are picked in the same pass.

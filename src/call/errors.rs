@@ -8,12 +8,15 @@ use crate::base::headers::PROXY_ERROR;
 use crate::base::problem::{Code, Problem};
 
 pub fn response(problem: &Problem) -> Response<String> {
-    let body = json!({"json": {
+    let mut body = json!({"json": {
         "defined": false,
         "code": problem.code.name(),
         "status": problem.status.as_u16(),
         "message": problem.to_string(),
     }});
+    if let Some(reason) = problem.reason {
+        body["json"]["data"] = json!({"reason": reason});
+    }
     respond(problem, problem.status, body.to_string())
 }
 
@@ -29,7 +32,10 @@ pub fn oauth_response(problem: &Problem) -> Response<String> {
         (_, status) => (status, "invalid_request"),
     };
     let error = problem.oauth_error.unwrap_or(error);
-    let body = json!({"error": error, "error_description": problem.to_string()});
+    let mut body = json!({"error": error, "error_description": problem.to_string()});
+    if let Some(reason) = problem.reason {
+        body["reason"] = reason.into();
+    }
     respond(problem, status, body.to_string())
 }
 

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use http::{HeaderValue, StatusCode};
 
 use super::caller::Named;
-use super::receipt::{MAX_VALUE_BYTES, Receipt};
+use super::reading::MAX_VALUE_CHARS;
+use super::receipt::Receipt;
 use crate::audit::{Audit, Capped, Ending, Event, Id, Request, Time};
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::{Holder, Lease, Use};
@@ -83,8 +84,7 @@ impl<'a> Line<'a> {
         self.audit.trouble().map_or(Ok(()), Err)?;
         let knows_input = (self.receipt.as_ref()).is_some_and(|receipt| !receipt.awaits_input());
         let line = Event::Start(self.request(knows_input)).to_line();
-        let bytes =
-            2 * line.len() + ENDING_BYTES + self.settings.results.len() * MAX_VALUE_BYTES / 4;
+        let bytes = 2 * line.len() + ENDING_BYTES + self.settings.results.len() * MAX_VALUE_CHARS;
         let room = Lease::take(Use::Trail, holder, bytes);
         self.room = Some(room.ok_or_else(|| Problem::no_room(Use::Trail))?);
         (self
@@ -141,8 +141,7 @@ impl<'a> Line<'a> {
             method: self.method.as_ref(),
             path: self.path.as_ref(),
             websocket: self.is_websocket.then_some(true),
-            grant_id: grant.map(|grant| grant.id),
-            label: grant.and_then(|grant| grant.label.as_deref()),
+            grant: grant.map(Grant::in_the_trail),
             arguments: receipt.map(|receipt| receipt.arguments(token.map(|token| &token.bearer))),
         }
     }

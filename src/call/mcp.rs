@@ -33,11 +33,14 @@ pub fn refusal(problem: &Problem, is_by_rule: bool, body: Option<&[u8]>) -> Resp
         }
         _ => {
             // JSON-RPC reserves only negative codes.
-            let error = json!({
+            let mut error = json!({
                 "code": problem.status.as_u16(),
                 "message": problem.to_string(),
                 "data": {"code": problem.code.name()},
             });
+            if let Some(reason) = problem.reason {
+                error["data"]["reason"] = reason.into();
+            }
             reply(problem.status, "error", error)
         }
     }

@@ -9,9 +9,11 @@ mod grants;
 mod guard;
 mod line;
 pub mod mcp;
+mod memos;
 mod own;
 mod probe;
 mod proxy;
+mod reading;
 mod receipt;
 mod record;
 #[cfg(test)]

@@ -8,11 +8,12 @@ use opentelemetry::trace::SpanContext;
 
 use super::caller::Named;
 use super::line::{Line, Outcome};
+use super::memos::Memos;
 use super::proxy::Proxy;
 use super::receipt::Receipt;
 use crate::base::headers::REQUEST_ID;
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::{Holder, Seat};
+use crate::base::shares::{Holder, Seat, Use};
 use crate::base::text::printable;
 use crate::identity::exchange::AccessToken;
 use crate::ledger::Grant;
@@ -40,6 +41,8 @@ pub struct Record<'a> {
     was_observed: bool,
     /// How often it may have reached the upstream.
     pub tries: u32,
+    /// Until the call is settled.
+    pub memos: Option<Box<Memos>>,
     /// These three are there only if something records them.
     pub line: Option<Box<Line<'a>>>,
     span: Option<Box<CallSpan>>,
@@ -68,6 +71,7 @@ impl<'a> Record<'a> {
             is_rule_blamed: false,
             was_observed: false,
             tries: 0,
+            memos: None,
             line,
             span,
             logged: logged.map(|head| (head.method.clone(), head.uri.clone()).into()),
@@ -99,6 +103,29 @@ impl<'a> Record<'a> {
         let holder = self.holder();
         if let Some(receipt) = self.receipt() {
             receipt.see(seen, holder);
+        }
+        if let Some(memos) = &mut self.memos {
+            memos.see(seen);
+        }
+    }
+
+    /// Whether the trail or a grant wants anything more of the reply.
+    pub fn awaits_reply(&mut self) -> bool {
+        (self.memos.as_ref()).is_some_and(|memos| memos.is_open())
+            || (self.receipt()).is_some_and(|receipt| receipt.awaits_output())
+    }
+
+    /// Tells the ledger what came of the call.
+    pub async fn settle(&mut self, was_sent: bool) {
+        let Some(memos) = self.memos.take() else {
+            return;
+        };
+        let ledger = &self.proxy.callers.ledger;
+        if !ledger
+            .settle(&memos.grant, memos.settlement(was_sent))
+            .await
+        {
+            self.proxy.recorders.metrics.held_to_share(Use::Values);
         }
     }
 

@@ -214,7 +214,8 @@ impl Run {
                     let open = ledger
                         .open(key_of(promise.handle.expose()))
                         .await
-                        .unwrap()?;
+                        .unwrap()
+                        .ok()?;
                     let scope = scope(rule);
                     let extended = grants::extend(ledger, &open.grant, &scope, voucher, life);
                     extended.await.ok().map(|()| open.grant)

@@ -10,6 +10,7 @@ use super::admission::{Admission, deny_anyway};
 use super::own::Endpoint;
 use super::probe::Standing;
 use super::proxy::Proxy;
+use super::reading::ask_for_readable_reply;
 use super::record::Record;
 use super::watch::Watch;
 use super::{errors, mcp};
@@ -55,9 +56,6 @@ pub async fn serve(proxy: &Proxy, app: &mut Inbound) {
         request: Request::new(app),
         unsettled: None,
     };
-    if let Some(receipt) = call.record.receipt() {
-        receipt.ask_for_readable_reply(call.request.app.request_mut());
-    }
     if let Err(failure) = call.run().await {
         Box::pin(call.fail(failure)).await;
         Box::pin(call.follow()).await;
@@ -106,6 +104,7 @@ impl Call<'_> {
             let sent = self.announce_and_send(admission, &token).await;
             if !self.request.was_sent() {
                 admission.refund().await;
+                self.record.settle(false).await;
             }
             match sent? {
                 Some(reply) => return Ok(Answered { reply, token }),
@@ -120,6 +119,9 @@ impl Call<'_> {
         admission: &mut Admission<'_>,
         token: &AccessToken,
     ) -> Result<Option<Reply>, Failure> {
+        if self.record.awaits_reply() {
+            ask_for_readable_reply(self.request.app.request_mut());
+        }
         if self.record.line.is_some() {
             let announced = Box::pin(self.announce()).await;
             announced.inspect_err(|_| self.record.use_token(None))?;
@@ -235,22 +237,20 @@ impl Call<'_> {
         Ok(())
     }
 
-    /// An RPC that was sent whole may run whatever became of its caller, so its results are wanted.
+    /// A call that was sent whole may run whatever became of its caller, so its results are wanted.
     async fn follow(&mut self) {
-        let is_wanted = |record: &mut Record<'_>| {
-            (record.receipt()).is_some_and(|receipt| receipt.awaits_output())
-        };
         let unsettled = self.unsettled.take().filter(Reply::was_sent_whole);
-        let Some(mut reply) = unsettled.filter(|_| is_wanted(&mut self.record)) else {
+        let Some(mut reply) = unsettled.filter(|_| self.record.awaits_reply()) else {
             return;
         };
         self.request.app.hang_up().await;
         let followed = async {
-            while is_wanted(&mut self.record) && reply.follow(|seen| self.record.see(seen)).await {
+            while self.record.awaits_reply() && reply.follow(|seen| self.record.see(seen)).await {
                 self.request.app.seat.breathe().await;
             }
         };
         _ = timeout(FOLLOW_FOR, followed).await;
+        self.record.settle(true).await;
     }
 
     /// The one place that answers a call's errors.
@@ -300,12 +300,13 @@ impl Call<'_> {
 
     async fn note_held_back(&self, lacking: Use) {
         let named = self.proxy.callers.name(&self.request.head().headers).await;
-        let named = named.filter(|named| named.is_verified && self.endpoint.is_none());
+        let named =
+            named.filter(|named| named.is_verified && self.endpoint != Some(Endpoint::Token));
         let grant = named.as_ref().and_then(|named| named.grant.as_ref());
         self.proxy.crowding.note(HeldBack {
             subject: named.as_ref().map(|named| Capped::name(&named.subject)),
-            grant_id: grant.map(|grant| grant.id),
-            label: grant.and_then(|grant| grant.label.clone()),
+            grant_id: grant.map(|grant| grant.root().id),
+            label: grant.and_then(|grant| grant.root().label.clone()),
             resource: lacking.name(),
         });
     }

@@ -41,6 +41,11 @@ impl Overseer for Watch<'_, '_, '_> {
         }
     }
 
+    async fn settle(&mut self) {
+        self.record.see(Seen::ReplyEnd);
+        self.record.settle(true).await;
+    }
+
     fn traceparent(&self) -> Option<HeaderValue> {
         self.record.traceparent()
     }

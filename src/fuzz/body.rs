@@ -49,7 +49,7 @@ fn compare(picked: &Picked, root: Json<'_>, field: &str, envelope: Envelope) {
         }
     });
     if let Some(found) = value.map_or_else(Some, found) {
-        assert_eq!(picked.found, found, "{field}");
+        assert_eq!(picked.found, [found], "{field}");
     }
 }
 

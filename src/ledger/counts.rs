@@ -72,7 +72,7 @@ struct Counter {
 }
 
 impl Debit {
-    /// One call, by `subject`.
+    /// For a call by `subject`.
     pub fn of(limit: &Limit<'_>, subject: Key) -> Self {
         Self {
             owner: Holder {
@@ -80,7 +80,7 @@ impl Debit {
                 grant: limit.layer.grant(),
             },
             rate: limit.rule.rate,
-            amount: 1,
+            amount: limit.amount,
             is_enforced: limit.layer.is_enforced(),
         }
     }

@@ -1,11 +1,14 @@
-//! What must be remembered: grants and counts, as plain records behind a few operations.
+//! What must be remembered: grants, counts and values, as plain records behind a few operations.
 
 mod counts;
 mod grant;
 mod memory;
 mod operations;
+mod remembered;
+mod tables;
 
 pub use counts::{Charge, Counts, Debit, Outcome, Wait};
-pub use grant::{Grant, OpenGrant, Term, ended, key_of, new_handle};
+pub use grant::{Ended, Grant, OpenGrant, Term, key_of, new_handle};
 pub use memory::InMemory;
-pub use operations::{Ledger, Revoked};
+pub use operations::{Ledger, Revoked, Settlement};
+pub use remembered::MAX_VALUES;

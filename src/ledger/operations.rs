@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use super::counts::{Charge, Debit, Outcome};
-use super::grant::{Grant, OpenGrant};
+use super::grant::{Ended, Grant, OpenGrant};
 use crate::base::key::Key;
 use crate::base::problem::Problem;
 use crate::identity::Voucher;
@@ -19,35 +19,55 @@ pub enum Revoked<'a> {
     OfUser(Key, Option<&'a str>),
 }
 
+/// What came of a call.
+pub struct Settlement {
+    /// For the grants of its chain: each with one of its names, and what that gains.
+    pub values: Vec<(Key, String, Vec<String>)>,
+    /// Whether it was a run, whose outcome is now known.
+    pub ends_run: bool,
+}
+
 /// Times are given as lengths, since the ledger's own clock decides.
 #[async_trait]
 pub trait Ledger: Send + Sync {
-    /// Gives back the grant that ended to make way for it.
+    /// Gives back the grants that ended to make way for it.
     async fn issue(
         &self,
         grant: Arc<Grant>,
         voucher: Voucher,
         life: Duration,
-    ) -> Result<Option<Arc<Grant>>, Problem>;
+    ) -> Result<Vec<Arc<Grant>>, Problem>;
+
+    /// It ends with its parent, or after `life`. Gives back how long that is for now.
+    async fn issue_child(&self, grant: Arc<Grant>, life: Duration) -> Result<Duration, Problem>;
 
     /// A grant that has ended is found for a while too, so that the trail can name its calls.
-    async fn open(&self, grant: Key) -> Result<Option<OpenGrant>, Problem>;
+    async fn open(&self, grant: Key) -> Result<Result<OpenGrant, Ended>, Problem>;
 
-    /// `life` replaces what is left. It fails if the grant has ended.
+    /// `life` replaces what is left, for its descendants too. It fails if the grant has ended.
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem>;
 
     /// Keeps a newer token with a grant, whose JWT may be too old to get it again. It does nothing if
     /// an extension has brought another JWT meanwhile.
     async fn renew(&self, grant: Key, voucher: Voucher);
 
-    /// Gives back those that were live or had a call open.
+    /// It ends their descendants too, and gives back all that were live or had a call open.
     async fn revoke(&self, which: Revoked<'_>) -> Result<Vec<Arc<Grant>>, Problem>;
 
-    /// Makes all of the debits or none. It fails if the call's `grant` has ended.
-    async fn charge(&self, grant: Option<Key>, debits: &[Debit]) -> Result<Outcome, Problem>;
+    /// Makes all of the debits or none. It fails if the call's `grant` has ended. A run is
+    /// unsettled from then on.
+    async fn charge(
+        &self,
+        grant: Option<&Grant>,
+        debits: &[Debit],
+        is_run: bool,
+    ) -> Result<Outcome, Problem>;
 
     /// For a call that never left.
     async fn refund(&self, charge: Charge);
+
+    /// Whether all of its values were kept.
+    async fn settle(&self, grant: &Grant, settlement: Settlement) -> bool;
 
     /// How much is left under the ceiling of each.
     async fn left(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem>;

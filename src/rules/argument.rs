@@ -12,9 +12,15 @@ const STEPS_PER_FOLDED_BYTE: usize = 8;
 
 pub struct Argument {
     pub(super) field: Box<str>,
-    pub(super) kind: Kind,
+    /// One, unless the field goes into a list. An empty list has one that is absent.
+    pub(super) items: Box<[Item]>,
+}
+
+pub struct Item {
+    pub kind: Kind,
     /// As it reads once decoded, so that `1e2` is `100`.
-    pub(super) text: Box<str>,
+    pub text: Box<str>,
+    written: Option<Box<str>>,
     folded: OnceLock<Box<str>>,
 }
 
@@ -29,39 +35,59 @@ pub enum Kind {
 }
 
 impl Argument {
-    pub fn new(field: &str, found: Found) -> Self {
-        let (kind, text) = match found {
-            Found::Absent => (Kind::Absent, String::new()),
-            Found::Blocked | Found::Opaque => (Kind::Doubtful, String::new()),
-            Found::Text(text) => (Kind::Text, text),
-            Found::Boolean(flag) => (Kind::Boolean, flag.to_string()),
+    pub fn new(field: &str, found: impl IntoIterator<Item = Found>) -> Self {
+        Self {
+            field: field.into(),
+            items: found.into_iter().map(Item::new).collect(),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let texts = self
+            .items
+            .iter()
+            .flat_map(|item| [Some(&item.text), item.written.as_ref(), item.folded.get()]);
+        let texts: usize = texts.flatten().map(|text| text.len()).sum();
+        size_of::<Self>() + self.field.len() + size_of_val(&*self.items) + texts
+    }
+}
+
+impl Item {
+    pub fn new(found: Found) -> Self {
+        let (kind, text, written) = match found {
+            Found::Absent => (Kind::Absent, String::new(), None),
+            Found::Blocked | Found::Opaque => (Kind::Doubtful, String::new(), None),
+            Found::Text(text) => (Kind::Text, text, None),
+            Found::Boolean(flag) => (Kind::Boolean, flag.to_string(), None),
             Found::Number(written) => match written.parse().unwrap_or(f64::NAN) {
-                value if value.abs() <= MAX_EXACT => {
-                    (Kind::Number(value), (value + 0.0).to_string())
-                }
-                value => (Kind::Number(value), written),
+                value if value.abs() <= MAX_EXACT => (
+                    Kind::Number(value),
+                    (value + 0.0).to_string(),
+                    Some(written),
+                ),
+                value => (Kind::Number(value), written, None),
             },
         };
         Self {
-            field: field.into(),
             kind,
             text: text.into(),
+            written: written.map(Into::into),
             folded: OnceLock::new(),
         }
     }
 
+    /// A number as it was written.
+    pub fn written(&self) -> &str {
+        self.written.as_ref().unwrap_or(&self.text)
+    }
+
     /// Made once, since the text may be long and the rules many.
-    pub(super) fn folded(&self, effort: &Effort) -> &str {
+    pub fn folded(&self, effort: &Effort) -> &str {
         let is_cheap = self.folded.get().is_some() || self.text.is_ascii();
         match is_cheap || effort.spend(STEPS_PER_FOLDED_BYTE * self.text.len()) {
             true => self.folded.get_or_init(|| fold(&self.text).into()),
             false => "",
         }
-    }
-
-    pub fn bytes(&self) -> usize {
-        let folded = self.folded.get().map_or(0, |text| text.len());
-        size_of::<Self>() + self.field.len() + self.text.len() + folded
     }
 }
 

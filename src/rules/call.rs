@@ -3,7 +3,7 @@
 use http::request::Parts;
 
 use super::argument::Argument;
-use super::body::{self, Envelope, Invalid, MAX_DEPTH, Picked, Picker};
+use super::body::{self, Envelope, Invalid, MAX_DEPTH, MAX_ITEMS, Picked, Picker};
 use super::path::Path;
 use crate::base::headers;
 use crate::base::problem::{Code, Problem};
@@ -95,6 +95,9 @@ pub fn read_arguments(
     let mut picked = picker.finish().map_err(|error| match error {
         Invalid::Syntax => unreadable("has a body that is not valid JSON"),
         Invalid::TooDeep => unreadable(&format!("nests deeper than the limit of {MAX_DEPTH}")),
+        Invalid::TooManyItems => unreadable(&format!(
+            "has more than the limit of {MAX_ITEMS} items in the lists that rules read"
+        )),
     })?;
     let mut outcome = Ok(());
     for (field, picked) in fields.iter().zip(picked.drain(..fields.len())) {

@@ -4,11 +4,13 @@
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
-use super::condition::{Condition, SUBJECT, is_invisible};
+use super::condition::{Condition, SUBJECT, is_invisible, top_key};
 use super::mcp;
+use super::names::Names;
 use super::path::{Path, RPC_PREFIX};
 use super::procedures::{Procedure, Procedures};
 use super::rule::{List, Malformed, Rule};
+use super::target::without_names;
 use crate::base::text::quote;
 
 /// Namespaces of procedures that are also routes of their own.
@@ -31,13 +33,23 @@ static NAMES: LazyLock<BTreeSet<String>> = LazyLock::new(|| {
 });
 
 pub fn check(text: &str, list: List, known: &Procedures) -> Result<Rule, Malformed> {
+    check_in_grant(text, list, known, None)
+}
+
+pub fn check_in_grant(
+    text: &str,
+    list: List,
+    known: &Procedures,
+    names: Option<&Names>,
+) -> Result<Rule, Malformed> {
     let rule = Rule::parse(text, list)?;
     let checked = Checked::new(&rule, known);
-    let why = (checked.foreign_syntax())
+    let why = (checked.unusable_name(names))
+        .or_else(|| checked.foreign_syntax())
         .or_else(|| checked.misplaced_mcp())
         .or_else(|| checked.unknown_field())
         .or_else(|| checked.unknown_mcp_field())
-        .or_else(|| (list != List::Allow).then(|| checked.does_nothing())?);
+        .or_else(|| list.restricts().then(|| checked.does_nothing())?);
     match why {
         Some(why) => Err(Malformed { at: 0, why }),
         None => Ok(rule),
@@ -48,7 +60,7 @@ pub fn check(text: &str, list: List, known: &Procedures) -> Result<Rule, Malform
 pub fn warning(rule: &Rule, known: &Procedures) -> Option<String> {
     let checked = Checked::new(rule, known);
     match rule.list {
-        List::Allow => checked.does_nothing(),
+        List::Allow | List::Remember => checked.does_nothing(),
         List::Deny | List::Limits => checked.misses_rpcs(),
     }
 }
@@ -86,9 +98,23 @@ impl<'a> Checked<'a> {
         self.covered.iter().any(|one| one.takes(key))
     }
 
+    fn unusable_name(&self, names: Option<&Names>) -> Option<String> {
+        self.rule.names().find_map(|name| match names {
+            Some(names) => names.check(name, self.rule.list.restricts()).err(),
+            None => Some(format!(
+                "uses {}, but outside a grant {SUBJECT} is the only variable. {}",
+                quote(&format!("${name}")),
+                match self.rule.target.names().next() {
+                    Some(_) => format!("Write {}", self.at(&without_names(self.rule.target()))),
+                    None => "Put other text in double quotes".to_owned(),
+                }
+            )),
+        })
+    }
+
     fn foreign_syntax(&self) -> Option<String> {
-        let path = self.rule.target();
-        let plain = without_foreign_syntax(path, self.has_only_rpcs());
+        let path = without_names(self.rule.target());
+        let plain = without_foreign_syntax(&path, self.has_only_rpcs());
         (plain != path).then(|| {
             format!(
                 "reads like a regular expression or a route, but `*` is the only wildcard. Write \
@@ -108,7 +134,7 @@ impl<'a> Checked<'a> {
                 "covers only the protocol's own traffic, and so no tool. Write {}",
                 quote(&self.rule.retargeted(&format!("* {path}")))
             )),
-            "MCP" if path.contains('*') || !is_apart => Some(format!(
+            "MCP" if without_names(path).contains('*') || !is_apart => Some(format!(
                 "needs one path, with no `*` and outside /api/ and /chat/. Write {}",
                 self.at("/mcp")
             )),
@@ -119,9 +145,9 @@ impl<'a> Checked<'a> {
     /// A server ignores a field that the procedure does not take, so it says nothing of the call.
     fn unknown_field(&self) -> Option<String> {
         let Procedure { name, fields, .. } = self.covered.first()?;
-        self.rule.conditions.iter().find_map(|condition| {
-            let key = condition.top_key().filter(|key| !self.is_taken(key))?;
-            let (field, rest) = (&condition.field, &condition.field[key.len()..]);
+        self.rule.fields().find_map(|field| {
+            let key = top_key(field).filter(|key| !self.is_taken(key))?;
+            let rest = &field[key.len()..];
             let mut taken = self.covered.iter().flat_map(|one| &one.fields);
             let letters = key.replace(['_', '-'], "");
             let meant = match taken.find(|own| own.eq_ignore_ascii_case(&letters)) {
@@ -225,7 +251,7 @@ impl<'a> Checked<'a> {
                 quote(&format!("{field}=a|b"))
             ));
         }
-        let keys = || conditions.iter().filter_map(Condition::top_key);
+        let keys = || self.rule.fields().filter_map(top_key);
         let takes_all = |one: &&Procedure| keys().all(|key| one.takes(key));
         (self.has_only_rpcs() && !self.covered.is_empty() && !self.covered.iter().any(takes_all))
             .then(|| {
@@ -236,7 +262,7 @@ impl<'a> Checked<'a> {
     /// The SDK sends every procedure as a POST, even one that reads or deletes.
     fn misses_rpcs(&self) -> Option<String> {
         let (rule, method) = (self.rule, self.rule.method());
-        let misses = rule.list != List::Allow && !matches!(method, "*" | "POST" | "WS");
+        let misses = rule.list.restricts() && !matches!(method, "*" | "POST" | "WS");
         (misses && !self.covered.is_empty()).then(|| {
             format!(
                 "stops no procedure, since a POST runs each as well as a {method} does. Write {}, \

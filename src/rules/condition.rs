@@ -1,9 +1,11 @@
 //! A rule's conditions, on a field of the call's JSON or on who calls.
 
-use super::argument::{Argument, Kind, MAX_EXACT, fold};
+use super::argument::{Argument, Item, Kind, MAX_EXACT, fold};
 use super::effort::Effort;
+use super::field::{self, EACH};
+use super::names::{Memory, Names, name_in};
 use super::pattern::Pattern;
-use crate::base::text::{check_field, quote};
+use crate::base::text::quote;
 
 pub const SUBJECT: &str = "$subject";
 /// What a regular expression, a list or another language's quotes would bring along.
@@ -12,6 +14,7 @@ const NEEDS_QUOTES: &[char] = &[
     '?', '^', '$', '&',
 ];
 const STEPS_PER_VALUE: usize = 2;
+const STEPS_PER_NAME: usize = 64;
 
 #[derive(Debug, PartialEq)]
 pub struct Condition {
@@ -32,6 +35,7 @@ enum Test {
 #[derive(Debug, PartialEq)]
 enum Value {
     Subject,
+    Name(Box<str>),
     Quoted(Box<str>),
     /// With the number that it spells, if it does.
     Bare(Pattern, Option<f64>),
@@ -44,6 +48,27 @@ pub enum Doubt {
     Fails,
     /// In a deny rule or a limit, which also ignores letter case and surrounding space.
     Holds,
+}
+
+/// What the `$` words of one layer stand for in one call.
+#[derive(Clone, Copy)]
+pub struct Context<'c> {
+    pub subject: &'c Item,
+    /// Only a grant has any.
+    pub names: Option<(&'c Names, &'c dyn Memory)>,
+    pub effort: &'c Effort,
+}
+
+impl Context<'_> {
+    pub fn is_among(self, name: &str, item: &Item, doubt: Doubt) -> bool {
+        let steps = STEPS_PER_NAME + item.text.len();
+        let names = self.names.filter(|_| self.effort.spend(steps));
+        names.is_some_and(|(names, memory)| match doubt {
+            Doubt::Holds => names.has_alike(name, item.folded(self.effort)),
+            Doubt::Fails if item.kind == Kind::Boolean => false,
+            Doubt::Fails => names.has(name, item.written()) || memory.recalls(name, item.written()),
+        })
+    }
 }
 
 /// The part that is wrong, and the rest of "the condition X, …".
@@ -87,7 +112,7 @@ impl Condition {
             _ => return Err(wrong(rest)),
         };
         if field != SUBJECT {
-            check_field(field)
+            field::check(field)
                 .map_err(|why| (field, format!("whose field {why}, or {SUBJECT}")))?;
         }
         let field = field.into();
@@ -105,20 +130,22 @@ impl Condition {
         &*self.field == SUBJECT || self.values().contains(&Value::Subject)
     }
 
-    /// The first key of the body that it reads, unless it is about the caller.
-    pub fn top_key(&self) -> Option<&str> {
-        let key = self.field.split('.').next();
-        key.filter(|key| *key != SUBJECT)
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.values().iter().filter_map(|value| match value {
+            Value::Name(name) => Some(&**name),
+            _ => None,
+        })
     }
 
     /// Whether no plain value could pass both.
     pub fn excludes(&self, other: &Self) -> bool {
         let is_exact = |value: &Value| match value {
-            Value::Subject => false,
+            Value::Subject | Value::Name(_) => false,
             Value::Quoted(_) => true,
             Value::Bare(pattern, _) => pattern.is_exact(),
         };
         self.field == other.field
+            && !(self.doubt == Doubt::Holds && self.field.contains(EACH))
             && match (&self.test, &other.test) {
                 (Test::AtMost(most), Test::AtLeast(least))
                 | (Test::AtLeast(least), Test::AtMost(most)) => most < least,
@@ -129,8 +156,19 @@ impl Condition {
             }
     }
 
-    pub fn holds(&self, argument: &Argument, subject: &Argument, effort: &Effort) -> bool {
-        let (kind, in_doubt) = (argument.kind, self.doubt == Doubt::Holds);
+    /// In an allow rule every item must hold, and elsewhere any.
+    pub fn holds(&self, argument: &Argument, context: Context<'_>) -> bool {
+        let mut outcomes = (argument.items.iter())
+            .map(|item| context.effort.spend(STEPS_PER_VALUE) && self.holds_for(item, context));
+        match self.doubt {
+            Doubt::Fails => outcomes.all(|holds| holds),
+            Doubt::Holds => outcomes.any(|holds| holds),
+        }
+    }
+
+    fn holds_for(&self, item: &Item, context: Context<'_>) -> bool {
+        let (subject, effort) = (context.subject, context.effort);
+        let (kind, in_doubt) = (item.kind, self.doubt == Doubt::Holds);
         let values = match (&self.test, kind) {
             (_, Kind::Absent) => return false,
             (Test::AtMost(most), Kind::Number(number)) => return number <= *most,
@@ -138,10 +176,11 @@ impl Condition {
             (Test::IsOneOf(values), Kind::Text | Kind::Number(_) | Kind::Boolean) => values,
             _ => return in_doubt,
         };
-        let text = self.doubt.text_of(argument, effort);
+        let text = self.doubt.text_of(item, effort);
         let is_met = |value: &Value| match value {
             Value::Subject if subject.kind == Kind::Doubtful => in_doubt,
             Value::Subject => self.doubt.text_of(subject, effort) == text,
+            Value::Name(name) => context.is_among(name, item, self.doubt),
             Value::Quoted(own) => (in_doubt || kind == Kind::Text) && **own == *text,
             Value::Bare(pattern, number) => {
                 let number = number.filter(|number| in_doubt || number.abs() <= MAX_EXACT);
@@ -154,11 +193,16 @@ impl Condition {
     pub fn bytes(&self) -> usize {
         let texts = self.values().iter().map(|value| match value {
             Value::Subject => 0,
-            Value::Quoted(text) => text.len(),
+            Value::Name(text) | Value::Quoted(text) => text.len(),
             Value::Bare(pattern, _) => pattern.bytes(),
         });
         size_of::<Self>() + self.field.len() + size_of_val(self.values()) + texts.sum::<usize>()
     }
+}
+
+/// The first key of the body that `field` reads, unless it is about the caller.
+pub fn top_key(field: &str) -> Option<&str> {
+    field::steps(field).next().filter(|key| *key != SUBJECT)
 }
 
 fn bound(text: &str) -> Result<f64, Wrong<'_>> {
@@ -178,9 +222,10 @@ impl Value {
                            but * beside them";
                 return Self::quoted(text, doubt).ok_or_else(|| (text, why.to_owned()));
             }
-            _ if text.starts_with('$') => {
-                "but $subject is the only variable. Put other text in double quotes"
-            }
+            _ if text.starts_with('$') => match name_in(text) {
+                Some(name) => return Ok(Self::Name(name.into())),
+                None => "but that is neither $subject nor a name. Put other text in double quotes",
+            },
             _ if text.contains(NEEDS_QUOTES) || text.contains(is_invisible) => {
                 "whose value has a character that is no syntax here. Put | between alternatives, \
                  use * as a wildcard, and put any other text in double quotes"
@@ -227,10 +272,10 @@ impl Doubt {
         }
     }
 
-    fn text_of<'a>(self, argument: &'a Argument, effort: &Effort) -> &'a str {
+    fn text_of<'a>(self, item: &'a Item, effort: &Effort) -> &'a str {
         match self {
-            Self::Fails => &argument.text,
-            Self::Holds => argument.folded(effort),
+            Self::Fails => &item.text,
+            Self::Holds => item.folded(effort),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! A layer: one source of rules, which a call must pass whatever the others say.
 
+use super::names::Memory;
 use super::rule::Rule;
 use super::rule_set::Rules;
 use crate::base::key::Key;
@@ -7,7 +8,7 @@ use crate::base::text::quote;
 
 #[derive(Clone, Copy)]
 pub struct Layer<'a> {
-    /// `policy`, `policy.narrow`, a file's path, or `grant`.
+    /// `policy`, `policy.narrow`, a file's path, `grant`, or `ancestor`.
     pub name: &'a str,
     pub role: Role<'a>,
 }
@@ -18,7 +19,7 @@ pub enum Role<'a> {
     /// It refuses nothing, and what it would refuse is recorded.
     Observes(&'a Rules),
     /// Its limits count for the grant with this key, and not for the subject.
-    Grants(&'a Rules, Key),
+    Grants(&'a Rules, Key, &'a dyn Memory),
     /// A file that has never been good.
     IsBroken,
     /// With the reason.
@@ -28,7 +29,7 @@ pub enum Role<'a> {
 impl<'a> Layer<'a> {
     pub fn rules(self) -> Option<&'a Rules> {
         match self.role {
-            Role::Enforces(rules) | Role::Observes(rules) | Role::Grants(rules, _) => Some(rules),
+            Role::Enforces(rules) | Role::Observes(rules) | Role::Grants(rules, ..) => Some(rules),
             Role::IsBroken | Role::Stops(_) => None,
         }
     }
@@ -39,7 +40,7 @@ impl<'a> Layer<'a> {
 
     pub fn grant(self) -> Option<Key> {
         match self.role {
-            Role::Grants(_, key) => Some(key),
+            Role::Grants(_, key, _) => Some(key),
             _ => None,
         }
     }
@@ -50,9 +51,9 @@ impl<'a> Layer<'a> {
         format!("{}{separator}{list}", self.name)
     }
 
-    /// A caller may know its grant's rules, but no value of a policy's.
+    /// A caller may know its grant's rules, but no value of a policy's or an ancestor's.
     pub(super) fn show(self, rule: &Rule) -> String {
-        match self.grant() {
+        match self.grant().filter(|_| self.name == "grant") {
             Some(_) => quote(rule.text()),
             None => quote(&rule.outline()),
         }

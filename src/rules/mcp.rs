@@ -48,7 +48,7 @@ const PARAMS: &[&str] = &[
 pub fn misplaced(field: &str) -> Option<String> {
     let inner = field.strip_prefix("params.");
     let path = inner.unwrap_or(field);
-    let (key, rest) = path.split_at(path.find('.').unwrap_or(path.len()));
+    let (key, rest) = path.split_at(path.find(['.', '[']).unwrap_or(path.len()));
     let is_key = |own: &&&str| own.eq_ignore_ascii_case(key);
     let meant = match (inner, KEYS.iter().find(is_key), PARAMS.iter().find(is_key)) {
         (None, Some(key), _) => format!("{key}{rest}"),
@@ -64,8 +64,8 @@ pub fn is_mcp_protocol(method: &str) -> bool {
 
 /// For a GET, a DELETE or a POST. `None` until enough of [`FIELDS`] are `known`.
 pub fn is_own_traffic(http_method: &str, known: &BTreeMap<&str, &Argument>) -> Option<bool> {
-    let has = |field| Some(known.get(field)?.kind != Kind::Absent);
-    let method = known.get("method")?;
+    let has = |field| Some(known.get(field)?.items.first()?.kind != Kind::Absent);
+    let method = known.get("method")?.items.first()?;
     match (http_method == "POST", method.kind) {
         (true, Kind::Text) => Some(is_mcp_protocol(&method.text)),
         // An answer to the server.

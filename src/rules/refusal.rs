@@ -18,6 +18,8 @@ pub(super) enum Reason<'a> {
     NoWebSocketRule,
     /// The rule needs a field whose value is not known.
     Undecided(&'a Rule),
+    /// The field that this limit adds up is no amount.
+    NoAmount(&'a Rule),
     TooCostly,
     Ambiguous(Box<Problem>),
     Broken,
@@ -51,6 +53,7 @@ impl Refusal<'_> {
         let layer = self.layer.name.to_owned();
         let (rule, field) = match self.reason {
             Reason::DeniedBy(rule) | Reason::Undecided(rule) => (rule.text().to_owned(), None),
+            Reason::NoAmount(rule) => (rule.text().to_owned(), rule.picked().map(str::to_owned)),
             Reason::NotAllowed(field) => (self.layer.list_name("allow"), field.map(str::to_owned)),
             Reason::NoWebSocketRule => (self.layer.list_name("allow"), None),
             _ => (layer.clone(), None),
@@ -95,6 +98,11 @@ impl Refusal<'_> {
                     cause + ", and can't be judged by it",
                     "A new call will be judged as usual",
                 )
+            }
+            Reason::NoAmount(rule) => {
+                let (rule, limits) = (layer.show(rule), layer.list_name("limits"));
+                let cause = format!("has no number from zero up for the sum {rule} in {limits}");
+                (cause, "Send that field as a JSON number")
             }
             Reason::TooCostly => (
                 format!("takes too much work to judge by the rules of {name}"),

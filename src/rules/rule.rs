@@ -1,23 +1,24 @@
-//! One rule: `[COUNT/PERIOD] METHOD /path/glob CONDITION…`, or with a procedure for method and path.
+//! One rule: `METHOD /path/glob CONDITION…`, or with a procedure for method and path.
+//!
+//! A limit has `COUNT/PERIOD` or `AMOUNT/PERIOD sum(FIELD)` before it, and one that remembers has
+//! `NAME FIELD`.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use super::condition::{self, Condition, Doubt};
 use super::effort::Effort;
+use super::field;
 use super::path::Path;
+use super::rate::Rate;
 use super::target::{FORM, Target};
 use crate::base::key::hash;
 use crate::base::text::quote;
-use crate::config::forms;
 
 const METHODS: &[&str] = &[
     "*", "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "WS", "MCP",
 ];
 const MAX_BYTES: usize = 64 * 1024;
 const MAX_CONDITIONS: usize = 16;
-const MAX_COUNT: u64 = 10_000_000;
-const MAX_PERIOD: Duration = Duration::from_secs(31 * 24 * 3600);
 
 /// The list that a rule is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,6 +26,22 @@ pub enum List {
     Allow,
     Deny,
     Limits,
+    /// Only a grant has this one.
+    Remember,
+}
+
+impl List {
+    /// Whether a call that its rules match is the worse off.
+    pub fn restricts(self) -> bool {
+        matches!(self, Self::Deny | Self::Limits)
+    }
+
+    pub(super) fn doubt(self) -> Doubt {
+        match self.restricts() {
+            true => Doubt::Holds,
+            false => Doubt::Fails,
+        }
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -33,21 +50,16 @@ pub struct Rule {
     pub list: List,
     /// One of [`METHODS`], or `None` before a procedure.
     method: Option<&'static str>,
-    /// Where the path or the procedure is in the text. The conditions follow it.
-    target_at: Range<usize>,
+    /// Where the method or the procedure starts in the text.
+    head_end: u16,
+    /// Where the field is that it adds up or remembers.
+    picked_at: Range<u16>,
+    /// Where the path or the procedure is. The conditions follow it.
+    target_at: Range<u16>,
     pub(super) target: Target,
     pub(super) conditions: Box<[Condition]>,
     /// Zero outside a limit.
     pub rate: Rate,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Rate {
-    pub ceiling: u64,
-    /// `None` for a limit that lasts as long as its grant.
-    pub period: Option<Duration>,
-    /// The same for two limits that count the same calls over the same period.
-    pub counter: u64,
 }
 
 /// What is wrong with a rule, as the end of "the rule …", and how to mend it.
@@ -69,6 +81,10 @@ fn offset(part: &str, whole: &str) -> usize {
     part.as_ptr().addr() - whole.as_ptr().addr()
 }
 
+fn span(part: &str, whole: &str) -> Range<u16> {
+    offset(part, whole) as u16..(offset(part, whole) + part.len()) as u16
+}
+
 impl Rule {
     /// By its syntax alone. [`check`](super::check) asks whether it does what it seems to.
     pub fn parse(text: &str, list: List) -> Result<Self, Malformed> {
@@ -85,12 +101,26 @@ impl Rule {
             let incomplete = || malformed(&text[text.len()..], format!("is incomplete. {FORM}"));
             words.next().ok_or_else(incomplete)
         };
-        let mut rate = Rate::default();
-        if list == List::Limits {
-            let word = next()?;
-            rate = Rate::parse(word).map_err(|why| malformed(word, why))?;
+        let (mut rate, mut picked, mut first) = (Rate::default(), None, next()?);
+        if matches!(list, List::Limits | List::Remember) {
+            let is_sum = |word: &str| word.to_lowercase().starts_with("sum(");
+            if list == List::Limits {
+                let is_sum = text.split_whitespace().nth(1).is_some_and(is_sum);
+                rate = Rate::parse(first, is_sum).map_err(|why| malformed(first, why))?;
+            }
+            first = next()?;
+            if list == List::Remember || is_sum(first) {
+                let field = match list {
+                    List::Remember => first,
+                    _ => (first.get("sum(".len()..))
+                        .and_then(|rest| rest.strip_suffix(')'))
+                        .unwrap_or(first),
+                };
+                let wrong = |why| format!("has the field {}, which {why}", quote(field));
+                field::check(field).map_err(|why| malformed(field, wrong(why)))?;
+                (picked, first) = (Some(field), next()?);
+            }
         }
-        let first = next()?;
         let method = (METHODS.iter().copied()).find(|known| known.eq_ignore_ascii_case(first));
         let written = if method.is_some() { next()? } else { first };
         let target = match method {
@@ -98,19 +128,13 @@ impl Rule {
             None => Target::of_procedure(written).ok_or_else(|| not_a_procedure(written)),
         };
         let target = target.map_err(|why| malformed(written, why))?;
-        let target_at = offset(written, text)..offset(written, text) + written.len();
-
-        let doubt = match list {
-            List::Allow => Doubt::Fails,
-            List::Deny | List::Limits => Doubt::Holds,
-        };
-        let words = Vec::from_iter(condition::words(&text[target_at.end..]));
+        let words = Vec::from_iter(condition::words(&text[span(written, text).end.into()..]));
         if let Some(word) = words.get(MAX_CONDITIONS) {
             let why = format!("has more than the limit of {MAX_CONDITIONS} conditions");
             return Err(malformed(word, why));
         }
         let conditions = words.iter().map(|word| {
-            Condition::parse(word, doubt).map_err(|(part, why)| {
+            Condition::parse(word, list.doubt()).map_err(|(part, why)| {
                 malformed(part, format!("has the condition {}, {why}", quote(word)))
             })
         });
@@ -121,7 +145,11 @@ impl Rule {
                 method.unwrap_or("*").as_bytes(),
                 &target.spelling(),
             ];
-            let words = words.iter().map(|word| word.as_bytes());
+            let words = picked
+                .into_iter()
+                .chain(target.names())
+                .chain(words.iter().copied());
+            let words = words.map(str::as_bytes);
             let hash = hash(head.into_iter().chain(words));
             rate.counter = u64::from_le_bytes(std::array::from_fn(|at| hash[at]));
         }
@@ -130,7 +158,9 @@ impl Rule {
             text: text.into(),
             list,
             method,
-            target_at,
+            head_end: span(first, text).start,
+            picked_at: picked.map_or(0..0, |field| span(field, text)),
+            target_at: span(written, text),
             target,
             rate,
         })
@@ -152,11 +182,32 @@ impl Rule {
 
     /// The path or the procedure, as it was written.
     pub fn target(&self) -> &str {
-        &self.text[self.target_at.clone()]
+        self.part(self.target_at.clone())
     }
 
+    fn part(&self, at: Range<u16>) -> &str {
+        &self.text[at.start.into()..at.end.into()]
+    }
+
+    /// The field that it adds up, or the reply's field that it remembers.
+    pub fn picked(&self) -> Option<&str> {
+        Some(self.part(self.picked_at.clone())).filter(|field| !field.is_empty())
+    }
+
+    /// For one that remembers, the name that it fills.
+    pub fn name(&self) -> &str {
+        self.text.split_whitespace().next().unwrap_or_default()
+    }
+
+    /// Those of a call that it reads.
     pub fn fields(&self) -> impl Iterator<Item = &str> {
-        self.conditions.iter().map(|condition| &*condition.field)
+        let summed = self.picked().filter(|_| self.list == List::Limits);
+        (self.conditions.iter().map(|condition| &*condition.field)).chain(summed)
+    }
+
+    /// Those that it uses.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        (self.conditions.iter().flat_map(Condition::names)).chain(self.target.names())
     }
 
     pub fn covers(&self, path: &Path) -> bool {
@@ -165,17 +216,20 @@ impl Rule {
 
     /// The same rule for another path or procedure, which brings its method along if it has one.
     pub fn retargeted(&self, method_and_target: &str) -> String {
-        let rate = self.text.split_whitespace().next();
-        let rate = rate.filter(|_| self.list == List::Limits);
-        let rate = rate.map(|rate| format!("{rate} ")).unwrap_or_default();
-        let conditions = &self.text[self.target_at.end..];
-        format!("{rate}{method_and_target}{conditions}")
+        let conditions = &self.text[self.target_at.end.into()..];
+        format!(
+            "{}{method_and_target}{conditions}",
+            self.part(0..self.head_end)
+        )
     }
 
     /// Its text without the values of its conditions, which may be about other users.
     pub fn outline(&self) -> String {
-        let fields = self.fields().map(|field| format!(" {field}=…"));
-        self.text[..self.target_at.end].to_owned() + &fields.collect::<String>()
+        let fields = self
+            .conditions
+            .iter()
+            .map(|one| format!(" {}=…", one.field));
+        self.part(0..self.target_at.end).to_owned() + &fields.collect::<String>()
     }
 
     /// The memory that it takes.
@@ -183,34 +237,6 @@ impl Rule {
         let conditions: usize = self.conditions.iter().map(Condition::bytes).sum();
         size_of::<Self>() + self.text.len() + self.target.bytes() + conditions
     }
-}
-
-impl Rate {
-    fn parse(rate: &str) -> Result<Self, String> {
-        let form = "Write COUNT/PERIOD and then a rule, as in `20/1h workflows.executeWorkflow`";
-        let (count, period) = rate.split_once('/').unzip();
-        let ceiling = (count.unwrap_or(rate).replace('_', "").parse().ok())
-            .filter(|count| (1..=MAX_COUNT).contains(count))
-            .ok_or_else(|| format!("does not start with a count from 1 to {MAX_COUNT}. {form}"))?;
-        let no_period = || format!("has no period such as 30s, 5m, 1h or 30d, up to 31d. {form}");
-        let period = period.map(|period| parse_period(period).ok_or_else(no_period));
-        Ok(Self {
-            ceiling,
-            period: period.transpose()?,
-            counter: 0,
-        })
-    }
-}
-
-/// Few would guess that a bare number is seconds, or that `M` is months.
-fn parse_period(text: &str) -> Option<Duration> {
-    let has_unit = text.ends_with(|c: char| c.is_alphabetic() && c != 'M');
-    let period = match text.starts_with(char::is_alphabetic) {
-        true => forms::duration(&format!("1{text}")),
-        false => forms::duration(text),
-    };
-    let period = period.ok().filter(|_| has_unit);
-    period.filter(|period| (Duration::from_millis(1)..=MAX_PERIOD).contains(period))
 }
 
 fn not_a_procedure(word: &str) -> String {

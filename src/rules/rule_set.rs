@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::condition::Condition;
+use super::names::Names;
 use super::procedures::{Procedure, Procedures};
 use super::rule::{List, Rule};
 
@@ -13,6 +14,7 @@ pub struct Rules {
     /// List by list.
     rules: Box<[Rule]>,
     pub procedures: Procedures,
+    pub names: Names,
     reads_subject: bool,
 }
 
@@ -21,7 +23,14 @@ impl Rules {
     pub fn new(mut rules: Vec<Rule>, procedures: Procedures) -> Result<Self, String> {
         rules.sort_by_key(|rule| rule.list);
         let conditions = || rules.iter().flat_map(|rule| &rule.conditions);
-        if BTreeSet::from_iter(conditions().map(|condition| &condition.field)).len() > MAX_FIELDS {
+        if BTreeSet::from_iter(
+            rules
+                .iter()
+                .flat_map(|rule| rule.fields().chain(rule.picked())),
+        )
+        .len()
+            > MAX_FIELDS
+        {
             let limit = format!("the limit of {MAX_FIELDS} different fields");
             return Err(format!("its conditions read more than {limit}"));
         }
@@ -29,7 +38,12 @@ impl Rules {
             reads_subject: conditions().any(Condition::reads_subject),
             rules: rules.into(),
             procedures,
+            names: Names::default(),
         })
+    }
+
+    pub fn with_names(self, names: Names) -> Self {
+        Self { names, ..self }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -58,6 +72,7 @@ impl Rules {
     /// What it holds beyond its own size.
     pub fn bytes(&self) -> usize {
         let declared = self.procedures.declared.iter().map(Procedure::bytes);
-        self.rules.iter().map(Rule::bytes).chain(declared).sum()
+        let rules: usize = self.rules.iter().map(Rule::bytes).chain(declared).sum();
+        rules + self.names.bytes()
     }
 }

@@ -3,17 +3,45 @@
 use percent_encoding::percent_decode_str;
 
 use super::effort::Effort;
+use super::names::name_in;
 use super::path::{Path, RPC_PREFIX};
 use super::pattern::Pattern;
 
 pub const FORM: &str = "Write a procedure, as in `secrets.*`, or a method or `*`, a space and a \
                         path, as in `* /api/rpc/secrets/*`";
+const STEPS_PER_START: usize = 8;
 
 /// A pattern for each kind of path that it can cover, since only in an RPC's is a dot a slash.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Target {
     rpcs: Option<Pattern>,
     others: Option<Pattern>,
+    /// Those two have a star for each name.
+    named: Option<Box<Named>>,
+}
+
+/// A path in which some segments are names.
+#[derive(Debug, PartialEq, Eq)]
+struct Named {
+    /// Each with what comes before it.
+    names: Vec<(Pattern, Box<str>)>,
+    rest: Pattern,
+}
+
+pub fn without_names(path: &str) -> String {
+    let segments = path
+        .split('/')
+        .map(|segment| name_in(segment).map_or(segment, |_| "*"));
+    Vec::from_iter(segments).join("/")
+}
+
+fn pattern(path: &str, dot: u8) -> Pattern {
+    let spell = |byte: u8| match byte {
+        b'.' => dot,
+        _ => byte.to_ascii_lowercase(),
+    };
+    let decode = |piece| percent_decode_str(piece).map(spell).collect();
+    Pattern::new(path.split('*').map(decode))
 }
 
 impl Target {
@@ -40,19 +68,29 @@ impl Target {
     }
 
     fn new(path: &str) -> Self {
-        let pattern = |dot: u8| {
-            let spell = |byte: u8| match byte {
-                b'.' => dot,
-                _ => byte.to_ascii_lowercase(),
-            };
-            let decode = |piece| percent_decode_str(piece).map(spell).collect();
-            Pattern::new(path.split('*').map(decode))
+        let (starred, prefix) = (without_names(path), RPC_PREFIX.as_bytes());
+        let (rpcs, others) = (pattern(&starred, b'/'), pattern(&starred, b'.'));
+        let dot = if others.start().starts_with(prefix) {
+            b'/'
+        } else {
+            b'.'
         };
-        let (rpcs, others, prefix) = (pattern(b'/'), pattern(b'.'), RPC_PREFIX.as_bytes());
+        let (mut names, mut plain) = (Vec::new(), String::new());
+        for segment in path.split('/').skip(1) {
+            plain.push('/');
+            match name_in(segment) {
+                Some(name) => names.push((pattern(&std::mem::take(&mut plain), dot), name.into())),
+                None => plain.push_str(segment),
+            }
+        }
         let has_rpcs = rpcs.start().starts_with(prefix) || prefix.starts_with(rpcs.start());
         Self {
             rpcs: has_rpcs.then_some(rpcs),
-            others: (!others.start().starts_with(prefix)).then_some(others),
+            others: (dot == b'.').then_some(others),
+            named: (!names.is_empty()).then(|| {
+                let rest = pattern(&plain, dot);
+                Named { names, rest }.into()
+            }),
         }
     }
 
@@ -74,6 +112,48 @@ impl Target {
         })
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        let names = self.named.iter().flat_map(|named| &named.names);
+        names.map(|(_, name)| &**name)
+    }
+
+    /// For a path that it covers, whether each name stands where a segment `is_among` its values.
+    /// Those keep the letter case in which the path was `sent`.
+    pub fn has_named_segments(
+        &self,
+        (path, sent): (&Path, &str),
+        effort: &Effort,
+        is_among: impl Fn(&str, &str) -> bool,
+    ) -> bool {
+        let Some(named) = &self.named else {
+            return true;
+        };
+        let (path, sent) = (path.as_bytes(), Vec::from_iter(percent_decode_str(sent)));
+        let slashes = Vec::from_iter(memchr::memchr_iter(b'/', path));
+        // Where the part of the path may start that has yet to be matched.
+        let mut starts = vec![0];
+        for (before, name) in &named.names {
+            let segments = slashes.windows(2).map(|pair| pair[0] + 1..pair[1]);
+            let fitting = segments.filter(|segment| {
+                let fits = |start: &usize| {
+                    (path.get(*start..segment.start))
+                        .is_some_and(|text| before.matches(text, effort))
+                };
+                let value = sent.get(segment.clone()).map(str::from_utf8);
+                effort.spend(segment.len() + STEPS_PER_START * starts.len())
+                    && starts.iter().any(fits)
+                    && matches!(value, Some(Ok(value)) if is_among(name, value))
+            });
+            starts = Vec::from_iter(fitting.map(|segment| segment.end));
+        }
+        let ends = [path.len() - 1, path.len()];
+        let fits = |start: usize| {
+            ends.iter()
+                .any(|end| named.rest.matches(&path[start..*end], effort))
+        };
+        starts.into_iter().any(fits)
+    }
+
     /// The same for two that differ only in how they were written.
     pub fn spelling(&self) -> Vec<u8> {
         let pattern = self.others.as_ref().or(self.rpcs.as_ref());
@@ -83,7 +163,13 @@ impl Target {
     /// What it holds beyond its own size.
     pub fn bytes(&self) -> usize {
         let patterns = self.rpcs.iter().chain(&self.others);
-        patterns.map(Pattern::bytes).sum()
+        let names = self.named.iter().flat_map(|named| &named.names);
+        let names = names.map(|one| size_of_val(one) + one.0.bytes() + one.1.len());
+        let rest = self
+            .named
+            .iter()
+            .map(|named| size_of::<Named>() + named.rest.bytes());
+        patterns.map(Pattern::bytes).chain(names).chain(rest).sum()
     }
 }
 

@@ -1,32 +1,51 @@
 //! What one layer after another makes of a call.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 
-use super::argument::Argument;
+use super::argument::{Argument, Item};
 use super::body::Found;
 use super::call::Call;
-use super::condition::{Condition, SUBJECT};
+use super::condition::{Condition, Context, SUBJECT, top_key};
 use super::effort::Effort;
-use super::mcp;
+use super::layer::{Layer, Role};
+use super::names::{Memory, Names};
 use super::path::Path;
 use super::procedures::Procedure;
 use super::refusal::Reason;
 use super::rule::{List, Rule};
 use super::rule_set::Rules;
+use super::{mcp, rate};
 use crate::base::fingerprint::fingerprint;
 
 const STEPS_PER_CONDITION: usize = 16;
+
+/// What every grant remembers.
+static BUILT_IN: LazyLock<Vec<Rule>> = LazyLock::new(|| {
+    let texts = [
+        "execution executionId workflows.executeWorkflow",
+        "session sessionId agents.create*Session",
+    ];
+    Vec::from_iter(
+        texts
+            .into_iter()
+            .flat_map(|text| Rule::parse(text, List::Remember)),
+    )
+});
 
 pub struct Trial<'a, 'c> {
     call: &'c Call<'c>,
     known: BTreeMap<&'c str, &'c Argument>,
     subject: &'c Argument,
+    /// Of the layer that is being tried.
+    names: Option<(&'a Names, &'a dyn Memory)>,
     effort: Effort,
     /// The rules that need a field which is not known.
     undecided: Vec<&'a Rule>,
     /// The rules that the call has passed by its arguments.
     pub passed: Vec<&'a Rule>,
-    pub limits: Vec<&'a Rule>,
+    /// The limits that cover the call, and the rules that remember from its reply, with its amount.
+    pub covering: Vec<(&'a Rule, u64)>,
 }
 
 enum Holds<'a> {
@@ -45,7 +64,7 @@ struct Miss<'a> {
 
 pub fn subject_of(call: &Call<'_>) -> Argument {
     let text = call.subject.map(|subject| Found::Text(subject.into()));
-    Argument::new(SUBJECT, text.unwrap_or(Found::Opaque))
+    Argument::new(SUBJECT, [text.unwrap_or(Found::Opaque)])
 }
 
 impl<'a, 'c> Trial<'a, 'c> {
@@ -55,15 +74,25 @@ impl<'a, 'c> Trial<'a, 'c> {
             call,
             known: known.map(|known| (&*known.field, known)).collect(),
             subject,
+            names: None,
             effort: Effort::default(),
             undecided: Vec::new(),
             passed: Vec::new(),
-            limits: Vec::new(),
+            covering: Vec::new(),
         }
     }
 
-    /// Why `rules` don't let the call through.
-    pub fn objection(&mut self, rules: &'a Rules, path: &Path) -> Option<Reason<'a>> {
+    /// Why the layer's `rules` don't let the call through.
+    pub fn objection(
+        &mut self,
+        layer: Layer<'a>,
+        rules: &'a Rules,
+        path: &Path,
+    ) -> Option<Reason<'a>> {
+        self.names = match layer.role {
+            Role::Grants(_, _, memory) => Some((&rules.names, memory)),
+            _ => None,
+        };
         let reason = match self.denial(rules, path) {
             denial @ Some(Reason::DeniedBy(_)) => denial,
             undecided => self.not_allowed(rules, path).or(undecided),
@@ -74,20 +103,38 @@ impl<'a, 'c> Trial<'a, 'c> {
         }
     }
 
-    /// It also gathers the limits, except for a call that has been counted.
+    /// It also gathers the rules that cover the call, unless that has been counted.
     fn denial(&mut self, rules: &'a Rules, path: &Path) -> Option<Reason<'a>> {
         let is_new = self.call.passed.is_none();
-        let limits = rules.of(List::Limits).take_while(|_| is_new);
-        let mut undecided = None;
-        for rule in rules.of(List::Deny).chain(limits) {
-            match self.holds(rule, path, None) {
-                Some(Holds::Yes) if rule.list == List::Deny => return Some(Reason::DeniedBy(rule)),
-                Some(Holds::Yes) => self.limits.push(rule),
-                Some(Holds::Unknown) => undecided = undecided.or(Some(rule)),
-                Some(Holds::No(_)) | None => {}
+        let built_in = if self.names.is_some() {
+            &BUILT_IN[..]
+        } else {
+            &[]
+        };
+        let covering = (rules.of(List::Limits).chain(rules.of(List::Remember))).chain(built_in);
+        let (earlier, mut no_amount) = (self.undecided.len(), None);
+        for rule in rules.of(List::Deny).chain(covering.take_while(|_| is_new)) {
+            let minds_procedure = rule.list == List::Remember && !rule.conditions.is_empty();
+            let procedure = minds_procedure.then(|| rules.procedures.at(path)).flatten();
+            if !matches!(self.holds(rule, path, procedure), Some(Holds::Yes)) {
+                continue;
+            }
+            let summed = rule.picked().filter(|_| rule.list == List::Limits);
+            match summed.map(|field| self.known.get(field)) {
+                _ if rule.list == List::Deny => return Some(Reason::DeniedBy(rule)),
+                None => self.covering.push((rule, 1)),
+                Some(None) => self.undecided.push(rule),
+                Some(Some(argument)) => {
+                    self.effort
+                        .spend(STEPS_PER_CONDITION * argument.items.len());
+                    match rate::amount(argument) {
+                        Some(amount) => self.covering.push((rule, amount)),
+                        None => no_amount = Some(Reason::NoAmount(rule)),
+                    }
+                }
             }
         }
-        undecided.map(Reason::Undecided)
+        no_amount.or(self.undecided.get(earlier).copied().map(Reason::Undecided))
     }
 
     fn not_allowed(&mut self, rules: &'a Rules, path: &Path) -> Option<Reason<'a>> {
@@ -127,13 +174,30 @@ impl<'a, 'c> Trial<'a, 'c> {
         let covers = covers_method(rule, call, path) && rule.target.covers(path, &self.effort);
         if !covers || !self.effort.spend(steps) {
             return None;
+        }
+        let context = Context {
+            subject: &self.subject.items[0],
+            names: self.names,
+            effort: &self.effort,
+        };
+        let is_among = |name: &str, segment: &str| {
+            context.is_among(
+                name,
+                &Item::new(Found::Text(segment.into())),
+                rule.list.doubt(),
+            )
+        };
+        if !(rule.target).has_named_segments((path, call.path), &self.effort, is_among) {
+            let mut miss = Miss::default();
+            miss.add("path");
+            return Some(Holds::No(miss));
         } else if rule.conditions.is_empty() && !is_mcp {
             return Some(Holds::Yes);
         }
-        let outcome = |condition: &Condition| match (procedure, condition.top_key()) {
+        let outcome = |condition: &Condition| match (procedure, top_key(&condition.field)) {
             (Some(procedure), Some(key)) if !procedure.takes(key) => Some(false),
             _ => (self.known.get(&*condition.field))
-                .map(|argument| condition.holds(argument, self.subject, &self.effort)),
+                .map(|argument| condition.holds(argument, context)),
         };
         let outcomes = (rule.conditions.iter()).map(|one| (&*one.field, outcome(one)));
         let protocol = is_mcp.then(|| ("method", mcp::is_own_traffic(call.method, &self.known)));
@@ -156,7 +220,7 @@ impl<'a, 'c> Trial<'a, 'c> {
             }
             _ => false,
         };
-        if holds == is_allow && rule.list != List::Limits {
+        if holds == is_allow && matches!(rule.list, List::Allow | List::Deny) {
             self.passed.push(rule);
         }
         Some(if holds { Holds::Yes } else { Holds::No(miss) })
@@ -176,7 +240,7 @@ impl<'a, 'c> Trial<'a, 'c> {
 
 impl<'a> Miss<'a> {
     fn add(&mut self, field: &'a str) {
-        let is_at_the_top = !field.contains('.');
+        let is_at_the_top = !field.contains(['.', '[']);
         if self.failures == 0 || (is_at_the_top && !self.is_at_the_top) {
             (self.field, self.is_at_the_top) = (field, is_at_the_top);
         }

@@ -3,7 +3,7 @@
 use super::call::Call;
 use super::layer::{Layer, Role};
 use super::refusal::{Blame, Reason, Refusal};
-use super::rule::Rule;
+use super::rule::{List, Rule};
 use super::trial::{Trial, mark, subject_of};
 
 #[derive(Default)]
@@ -14,6 +14,8 @@ pub struct Verdict<'a> {
     /// The fields that must be known before every layer can decide.
     pub unknown: Vec<&'a str>,
     pub limits: Vec<Limit<'a>>,
+    /// The rules that remember a field of its reply.
+    pub memos: Vec<Limit<'a>>,
     passed: Vec<&'a Rule>,
 }
 
@@ -22,6 +24,8 @@ pub struct Verdict<'a> {
 pub struct Limit<'a> {
     pub rule: &'a Rule,
     pub layer: Layer<'a>,
+    /// One call, or the millionths of a sum.
+    pub amount: u64,
 }
 
 pub fn judge<'a>(
@@ -38,13 +42,22 @@ pub fn judge<'a>(
             (Role::Stops(reason), ..) => Some(Reason::Stopped(reason)),
             (_, None, _) => Some(Reason::Broken),
             (_, Some(rules), _) if rules.is_empty() => None,
-            (_, Some(rules), Ok(path)) => trial.objection(rules, path),
+            (_, Some(rules), Ok(path)) => trial.objection(layer, rules, path),
             (_, Some(_), Err(problem)) => Some(Reason::Ambiguous(problem.clone().into())),
         };
-        let limits = trial.limits.drain(..).map(|rule| Limit { rule, layer });
-        match reason {
-            Some(reason) => verdict.object(Refusal { layer, reason }),
-            None => verdict.limits.extend(limits),
+        for (rule, amount) in trial.covering.drain(..).filter(|_| reason.is_none()) {
+            let list = match rule.list {
+                List::Remember => &mut verdict.memos,
+                _ => &mut verdict.limits,
+            };
+            list.push(Limit {
+                rule,
+                layer,
+                amount,
+            });
+        }
+        if let Some(reason) = reason {
+            verdict.object(Refusal { layer, reason });
         }
     }
     (verdict.unknown, verdict.passed) = (trial.unknown(), trial.passed);

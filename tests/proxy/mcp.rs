@@ -175,7 +175,8 @@ async fn a_tool_that_no_rule_refused_keeps_its_status() {
     assert_rpc_error(&cut, 502, "UPSTREAM_INTERRUPTED", json!(7));
     let ended = [JSON[0], ("Authorization", "Bearer spg_ended")];
     let ended = proxy.call("POST", "/mcp", &ended, &body).await;
-    assert_rpc_error(&ended, 401, "GRANT_ENDED", json!(7));
+    let data = json!({ "code": "GRANT_ENDED", "reason": "unknown" });
+    assert_eq!((ended.status, &ended.json()["error"]["data"]), (401, &data));
 
     let proxy = launch
         .set_file("policy.stop_file", "incident")

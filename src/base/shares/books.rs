@@ -33,6 +33,8 @@ pub enum Use {
     Sockets,
     Counts,
     Grants,
+    /// Those that grants remember.
+    Values,
     /// Lines that wait to be written, and the room that an open call keeps for its last.
     Trail,
     /// Lines for calls that were never sent.
@@ -42,13 +44,14 @@ pub enum Use {
 
 impl Use {
     /// Those that a call can't do without.
-    pub const REFUSED_FOR: [Self; 7] = [
+    pub const REFUSED_FOR: [Self; 8] = [
         Self::Connections,
         Self::Calls,
         Self::Heads,
         Self::Bodies,
         Self::Counts,
         Self::Grants,
+        Self::Values,
         Self::Trail,
     ];
     const COUNT: usize = Self::Logs as usize + 1;
@@ -70,6 +73,7 @@ impl Use {
             Self::Sockets => (6 * MIB, 14 * MIB),
             Self::Counts => (MIB, 16 * MIB),
             Self::Grants => (10 * MIB, 10 * MIB + COMMON),
+            Self::Values => (MIB, 16 * MIB),
             Self::Trail => (2 * MIB, 8 * MIB),
             Self::Refusals => (MIB, MIB),
             Self::Logs => (MIB / 2, MIB / 2),

@@ -6,12 +6,14 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 
 use super::{grant, whoami};
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::Use;
 use crate::call::errors;
 use crate::call::proxy::Proxy;
 use crate::call::record::Record;
 use crate::wire::upstream::{Failure, Request};
 
 const FOLDER: &str = ".swirls-proxy";
+const SHORT_ANSWER: usize = 4 * 1024;
 /// What RFC 6749 bars from an `error_description`, besides all that is not ASCII.
 const BARRED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
 
@@ -73,7 +75,12 @@ impl Endpoint {
                 .with_status(StatusCode::NOT_FOUND)
                 .into()),
         };
-        let mut response = Response::new(body?.to_string());
+        let body = body?.to_string();
+        // It is held until its caller reads it, and a grant's values can make it long.
+        if body.len() > SHORT_ANSWER && !request.app.seat.hold(Use::Bodies, body.len()) {
+            return Err(Problem::no_room(Use::Bodies).into());
+        }
+        let mut response = Response::new(body);
         response.headers_mut().extend([
             (CONTENT_TYPE, HeaderValue::from_static("application/json")),
             (CACHE_CONTROL, HeaderValue::from_static("no-store")),

@@ -4,25 +4,32 @@ use std::borrow::Cow;
 use std::num::{IntErrorKind, NonZeroU64};
 use std::time::Duration;
 
+use percent_encoding::percent_decode;
+
 use crate::base::jwt::strip_bearer;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::{self, HANDLE_PREFIX, Secret};
 use crate::base::text::{quote, unquote};
 use crate::call::grants::Scope;
 use crate::identity::exchange::GRANT_TYPE;
-use crate::rules::{List, Procedures, Rules, check};
+use crate::rules::{BUILT_IN, List, Names, Procedures, Rules, check_in_grant};
 
 pub const MAX_FORM_BYTES: usize = 64 * 1024;
 const MAX_RULES: usize = 100;
+const MAX_GIVEN: usize = 2000;
+const MAX_FIELDS: usize = MAX_GIVEN + 2 * MAX_RULES;
 const MAX_LABEL_CHARS: usize = 200;
 const TOKEN_TYPE: &str = "urn:ietf:params:oauth:token-type:";
 
 pub struct GrantRequest {
-    pub jwt: Secret,
+    /// A user's JWT, or the handle of which a child is asked for.
+    pub subject_token: Secret,
     /// The handle of the grant to extend.
     pub extends: Option<Secret>,
     /// They are costly, and so compiled only for a caller who is known.
     rules: Vec<Written>,
+    /// Each as `NAME=VALUE`.
+    given: Vec<String>,
     pub label: Option<Box<str>>,
     pub life: Option<Duration>,
 }
@@ -45,6 +52,13 @@ fn refused(cause: impl Into<String>, fix: impl Into<String>) -> Problem {
     Code::RequestRefused.because(cause, fix)
 }
 
+fn wrong(field: &str, text: &str, why: &str) -> Problem {
+    refused(
+        format!("{} in `{field}` is refused", quote(text)),
+        format!("It {why}"),
+    )
+}
+
 impl<'a> Fields<'a> {
     /// The query may have only the names `in_query`. An empty field is absent, as RFC 6749 says,
     /// except those `kept_empty`, whose absence would mean something else.
@@ -60,7 +74,7 @@ impl<'a> Fields<'a> {
             let fields = url::form_urlencoded::parse(text).filter(|(name, value)| {
                 !value.is_empty() || kept_empty.contains(&&**name) || !is_name(name)
             });
-            fields.take(2 * MAX_RULES + 1)
+            fields.take(MAX_FIELDS + 1)
         };
         let mut fields: Vec<_> = parse(query.as_bytes()).collect();
         for (name, value) in &fields {
@@ -72,6 +86,15 @@ impl<'a> Fields<'a> {
                     "The SDK asks for new grants all the time, and each would count from zero. \
                      Cap the user in policy.limits, or send `limit` in the form"
                 }
+                _ if name == "remember"
+                    || (name != "let"
+                        && BUILT_IN
+                            .iter()
+                            .any(|own| value.contains(&format!("${own}")))) =>
+                {
+                    "The SDK asks for new grants all the time, and each would remember nothing. \
+                     Send `remember`, and rules with $execution or $session, in the form"
+                }
                 name if in_query.contains(&name) => continue,
                 _ => "Check its spelling, or send it in the form",
             };
@@ -81,11 +104,11 @@ impl<'a> Fields<'a> {
             ));
         }
         fields.extend(parse(form));
-        if fields.len() > 2 * MAX_RULES {
+        if fields.len() > MAX_FIELDS {
             return Err(too_many_rules());
-        } else if fields
+        } else if [form, query.as_bytes()]
             .iter()
-            .any(|(_, value)| value.contains(char::REPLACEMENT_CHARACTER))
+            .any(|text| percent_decode(text).decode_utf8().is_err())
         {
             return Err(refused(
                 "A field is not text in UTF-8",
@@ -151,9 +174,9 @@ impl<'a> Fields<'a> {
 impl GrantRequest {
     pub fn parse(form: &[u8], query: &str) -> Result<Self, Problem> {
         let ignored = ["client_id", "requested_token_type"];
-        let scope = ["allow", "deny", "procedure", "label", "expires_in"];
+        let scope = ["allow", "deny", "procedure", "let", "label", "expires_in"];
         let in_query = [&scope[..], &ignored].concat();
-        let kept_empty = ["allow", "deny", "limit", "grant"];
+        let kept_empty = ["allow", "deny", "limit", "let", "remember", "grant"];
         let mut fields = Fields::read(form, query, &in_query, &kept_empty)?;
         if fields.required("grant_type")? != GRANT_TYPE {
             let problem = refused(
@@ -162,13 +185,7 @@ impl GrantRequest {
             );
             return Err(problem.with_oauth_error("unsupported_grant_type"));
         }
-        let jwt = Secret::new(fields.required("subject_token")?);
-        if jwt.expose().starts_with(HANDLE_PREFIX) {
-            return Err(refused(
-                "The `subject_token` is a handle, which can't be traded for another",
-                "Send the user's JWT there, and a handle to extend in `grant`",
-            ));
-        }
+        let subject_token = Secret::new(fields.required("subject_token")?);
         let declared = fields.required("subject_token_type")?;
         if !matches!(
             declared.strip_prefix(TOKEN_TYPE),
@@ -180,15 +197,45 @@ impl GrantRequest {
             ));
         }
         let request = Self {
-            jwt,
+            subject_token,
+            given: fields.all("let").into_iter().map(Cow::into_owned).collect(),
             extends: fields.optional("grant")?.map(Secret::new),
             rules: rules(&mut fields)?,
             label: fields.label()?,
             life: (fields.optional("expires_in")?.as_deref().map(life)).transpose()?,
         };
         let known = "grant_type, subject_token, subject_token_type, allow, deny, limit, \
-                     procedure, label, expires_in and grant";
+                     let, remember, procedure, label, expires_in and grant";
+        if request.given.len() > MAX_GIVEN {
+            return Err(too_many_rules());
+        } else if request.is_for_child() && request.extends.is_some() {
+            return Err(refused(
+                "The `subject_token` is a handle, and only a JWT can extend a grant",
+                "Send the user's JWT there, or leave `grant` out to get a sub-agent's handle",
+            ));
+        }
         fields.refuse_others(&ignored, known).and(Ok(request))
+    }
+
+    pub fn is_for_child(&self) -> bool {
+        self.subject_token.expose().starts_with(HANDLE_PREFIX)
+    }
+
+    fn names(&self) -> Result<Names, Problem> {
+        let mut names = Names::default();
+        for text in &self.given {
+            let form = || "is not NAME=VALUE. Write it like `ticket=T-1`".to_owned();
+            let defined = text.split_once('=').ok_or_else(form);
+            // The value is a user's text, and so is not repeated.
+            let name = text.split('=').next().unwrap_or_default();
+            (defined.and_then(|(name, value)| names.define(name, Some(value))))
+                .map_err(|why| wrong("let", name, &why))?;
+        }
+        for (field, _, text) in self.rules.iter().filter(|(field, ..)| *field == "remember") {
+            let name = text.split_whitespace().next().unwrap_or_default();
+            (names.define(name, None)).map_err(|why| wrong(field, text, &why))?;
+        }
+        Ok(names)
     }
 
     pub fn has_allow(&self) -> bool {
@@ -198,25 +245,28 @@ impl GrantRequest {
     /// It awaits `pause` after each rule.
     pub async fn scope<P: Future>(&self, pause: impl Fn() -> P) -> Result<Scope, Problem> {
         let (mut rules, mut known) = (Vec::new(), Procedures::default());
+        let names = self.names()?;
         for (name, list, text) in &self.rules {
-            let wrong = |why: String| {
-                let cause = format!("{} in `{name}` is refused", quote(text));
-                refused(cause, format!("It {why}"))
-            };
+            let wrong = |why: String| wrong(name, text, &why);
             match list {
                 _ if secret::looks_like_credential(text) => {
                     return Err(wrong(
                         "holds what looks like a credential. Leave that out".into(),
                     ));
                 }
-                Some(list) => rules.push(check(text, *list, &known).map_err(|bad| wrong(bad.why))?),
+                Some(list) => rules.push(
+                    check_in_grant(text, *list, &known, Some(&names))
+                        .map_err(|bad| wrong(bad.why))?,
+                ),
                 None => known.declare(text).map_err(wrong)?,
             }
             pause().await;
         }
         let too_large = |why| refused(format!("The grant is too large: {why}"), "Use fewer");
         Ok(Scope {
-            rules: Rules::new(rules, known).map_err(too_large)?,
+            rules: Rules::new(rules, known)
+                .map_err(too_large)?
+                .with_names(names),
             label: self.label.clone(),
         })
     }
@@ -248,6 +298,7 @@ fn rules(fields: &mut Fields<'_>) -> Result<Vec<Written>, Problem> {
         ("allow", Some(List::Allow)),
         ("deny", Some(List::Deny)),
         ("limit", Some(List::Limits)),
+        ("remember", Some(List::Remember)),
     ] {
         for text in fields.all(name) {
             if rules.len() == MAX_RULES {
@@ -264,7 +315,7 @@ fn rules(fields: &mut Fields<'_>) -> Result<Vec<Written>, Problem> {
 
 fn too_many_rules() -> Problem {
     refused(
-        format!("The request has more than the limit of {MAX_RULES} rules"),
+        format!("The request has more than the limit of {MAX_RULES} rules or {MAX_GIVEN} values"),
         "Join values with `|`, or procedures with `*`",
     )
 }

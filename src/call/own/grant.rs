@@ -8,18 +8,19 @@ use http::header::{CONTENT_TYPE, HOST};
 use serde_json::{Value, json};
 
 use super::form::{GrantRequest, MAX_FORM_BYTES, Revocation};
-use crate::audit::{Audit, Capped, Event, GrantLine, Time};
+use super::trail::{manager_of, note, record_or_revoke, required_trail};
+use crate::audit::Audit;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::Secret;
-use crate::base::shares::{Holder, Lease, Use};
+use crate::base::shares::{Holder, Use};
 use crate::base::text::{printable, quote};
 use crate::call::caller::Named;
-use crate::call::grants;
+use crate::call::grants::{self, Scope};
 use crate::call::proxy::Proxy;
 use crate::call::record::Record;
 use crate::identity::{User, Users};
 use crate::ledger::{Grant, Revoked, key_of};
-use crate::rules::{self, List, Rules};
+use crate::rules::{self, Rules};
 use crate::wire::upstream::{Failure, Request};
 
 const FORM_TIMEOUT: Duration = Duration::from_secs(10);
@@ -27,52 +28,33 @@ const FORM_TIMEOUT: Duration = Duration::from_secs(10);
 const ADAPTERS_QUERY: &str = "allow=agents.createWebSession&allow=agents.listWebSessions\
     &allow=agents.getWebChatMessages&allow=POST+/chat/web/*&allow=GET+/chat/web/*/stream";
 
+/// A handle, with its grant and how long that has to live.
+type Issued = (Secret, Arc<Grant>, Duration);
+
 pub async fn issue(
     proxy: &Proxy,
     request: &mut Request<'_>,
     record: &mut Record<'_>,
 ) -> Result<Value, Failure> {
-    let refuse_if_stopped = || {
-        (proxy.policy.current().stopped.as_deref()).map_or(Ok(()), |why| Err(rules::stopped(why)))
-    };
-    refuse_if_stopped()?;
+    refuse_if_stopped(proxy)?;
     let users = users(proxy)?;
     let asked = read_form(request, GrantRequest::parse).await?;
-    // Before it can cost an exchange.
-    let extended = match &asked.extends {
-        Some(handle) => {
-            let grant = proxy.callers.live_grant(handle.expose()).await?.grant;
-            record.use_grant(&grant);
-            Some((handle.clone(), grant))
-        }
-        None if !asked.has_allow() => return Err(no_allow(request).into()),
-        None => match required_trail(proxy).and_then(Audit::trouble) {
-            Some(trouble) => return Err(trouble.into()),
-            None => None,
-        },
+    if asked.extends.is_none() && !asked.has_allow() {
+        return Err(no_allow(request).into());
+    } else if let (None, Some(trouble)) = (
+        &asked.extends,
+        required_trail(proxy).and_then(Audit::trouble),
+    ) {
+        return Err(trouble.into());
+    }
+    let (handle, grant, life) = match asked.is_for_child() {
+        true => for_agent(proxy, &asked, request, record).await?,
+        false => for_user(proxy, users, &asked, request, record).await?,
     };
-    let user = identify(users, &asked.jwt, request, record).await?;
-    let scope = asked.scope(|| request.app.seat.breathe()).await?;
-    let token = request.app.unless_left(users.token(&user)).await??;
-    refuse_if_stopped()?;
-    warn_of_loose_rule(proxy, &scope.rules);
-
-    let (ledger, voucher) = (&*proxy.callers.ledger, user.voucher(token.clone()));
-    let life = grants::life(asked.life.unwrap_or(proxy.grant_life), &voucher);
-    let (handle, grant) = match extended {
-        Some((handle, grant)) => {
-            grants::extend(ledger, &grant, &scope, voucher, life).await?;
-            note(proxy, "extended", &grant, Some(life));
-            (handle, grant)
-        }
-        None => {
-            let (handle, grant, displaced) = grants::issue(ledger, scope, voucher, life).await?;
-            displaced.inspect(|grant| note(proxy, "displaced", grant, None));
-            record_or_revoke(proxy, &grant, life).await?;
-            (handle, grant)
-        }
-    };
-    record.use_token(Some(&token));
+    match asked.extends {
+        Some(_) => note(proxy, "extended", &grant, Some(life)),
+        None => record_or_revoke(proxy, &grant, life).await?,
+    }
     record.use_grant(&grant);
     Ok(json!({
         "access_token": handle.expose(),
@@ -81,6 +63,77 @@ pub async fn issue(
         "expires_in": life.as_secs(),
         "grant_id": grant.id,
     }))
+}
+
+async fn for_user(
+    proxy: &Proxy,
+    users: &Arc<Users>,
+    asked: &GrantRequest,
+    request: &mut Request<'_>,
+    record: &mut Record<'_>,
+) -> Result<Issued, Failure> {
+    let mut extended = None;
+    // Before it can cost an exchange.
+    if let Some(handle) = &asked.extends {
+        let grant = proxy.callers.live_grant(handle.expose()).await?.grant;
+        record.use_grant(&grant);
+        extended = Some((handle.clone(), grant));
+    }
+    let user = identify(users, &asked.subject_token, request, record).await?;
+    let scope = compile(proxy, asked, request).await?;
+    let token = request.app.unless_left(users.token(&user)).await??;
+    refuse_if_stopped(proxy)?;
+
+    let (ledger, voucher) = (&*proxy.callers.ledger, user.voucher(token.clone()));
+    let life = grants::life(asked.life.unwrap_or(proxy.grant_life), &voucher);
+    let (handle, grant) = match extended {
+        Some((handle, grant)) => {
+            grants::extend(ledger, &grant, &scope, voucher, life).await?;
+            (handle, grant)
+        }
+        None => {
+            let (handle, grant, displaced) = grants::issue(ledger, scope, voucher, life).await?;
+            for grant in displaced {
+                note(proxy, "displaced", &grant, None);
+            }
+            (handle, grant)
+        }
+    };
+    record.use_token(Some(&token));
+    Ok((handle, grant, life))
+}
+
+/// An agent wrote its rules, so all of it comes out of the tree's share.
+async fn for_agent(
+    proxy: &Proxy,
+    asked: &GrantRequest,
+    request: &mut Request<'_>,
+    record: &mut Record<'_>,
+) -> Result<Issued, Problem> {
+    let parent = (proxy
+        .callers
+        .live_grant(asked.subject_token.expose())
+        .await?)
+        .grant;
+    record.name(Some(Named::by_grant(&parent)));
+    (request.app.seat.admit(parent.holder())).map_err(Problem::no_room)?;
+    let scope = compile(proxy, asked, request).await?;
+    refuse_if_stopped(proxy)?;
+    grants::issue_child(&*proxy.callers.ledger, scope, parent, asked.life).await
+}
+
+async fn compile(
+    proxy: &Proxy,
+    asked: &GrantRequest,
+    request: &Request<'_>,
+) -> Result<Scope, Problem> {
+    let scope = asked.scope(|| request.app.seat.breathe()).await?;
+    warn_of_loose_rule(proxy, &scope.rules);
+    Ok(scope)
+}
+
+fn refuse_if_stopped(proxy: &Proxy) -> Result<(), Problem> {
+    (proxy.policy.current().stopped.as_deref()).map_or(Ok(()), |why| Err(rules::stopped(why)))
 }
 
 fn no_allow(request: &Request<'_>) -> Problem {
@@ -108,7 +161,7 @@ pub async fn revoke(
         Revocation::OfHandle(handle) => {
             let revoked = ledger.revoke(Revoked::One(key_of(handle.expose()))).await?;
             if let Some(grant) = revoked.first() {
-                _ = request.app.seat.admit(Holder::host_of(grant.user));
+                _ = request.app.seat.admit(manager_of(grant));
                 record.name(Some(Named::by_grant(grant)));
             }
             revoked
@@ -186,63 +239,4 @@ async fn identify(
     // With no room it goes on all the same, and may only have to make way.
     _ = request.app.seat.admit(Holder::host_of(user.key()));
     Ok(user)
-}
-
-fn required_trail(proxy: &Proxy) -> Option<&Audit> {
-    (proxy.recorders.audit.as_ref()).filter(|_| proxy.audit.required)
-}
-
-/// Nobody gets a handle that the trail does not know.
-async fn record_or_revoke(proxy: &Proxy, grant: &Grant, life: Duration) -> Result<(), Problem> {
-    let Some(audit) = required_trail(proxy) else {
-        note(proxy, "issued", grant, Some(life));
-        return Ok(());
-    };
-    let (line, room) = line(proxy, "issued", grant, Some(life));
-    let written = match room {
-        Some(room) => audit.write_now(&line, room).await,
-        None => Err(Problem::no_room(Use::Trail)),
-    };
-    if written.is_err() {
-        proxy.callers.ledger.revoke(Revoked::One(grant.key)).await?;
-        note(proxy, "revoked", grant, None);
-    }
-    written
-}
-
-fn note(proxy: &Proxy, action: &'static str, grant: &Grant, life: Option<Duration>) {
-    let (line, room) = line(proxy, action, grant, life);
-    if let Some(audit) = &proxy.recorders.audit {
-        audit.write(&line, room);
-    }
-}
-
-/// It counts the action too.
-fn line(
-    proxy: &Proxy,
-    action: &'static str,
-    grant: &Grant,
-    life: Option<Duration>,
-) -> (Vec<u8>, Option<Lease>) {
-    let metrics = &proxy.recorders.metrics;
-    metrics.grants.with_label_values(&[action]).inc();
-    let rules = |list| {
-        let rules = grant.rules.of(list).filter(|_| action == "issued");
-        let rules = Vec::from_iter(rules.map(|rule| Capped::text(rule.text())));
-        (!rules.is_empty()).then_some(rules)
-    };
-    let event = Event::Grant(GrantLine {
-        time: Time::now(),
-        action,
-        grant_id: grant.id,
-        subject: &grant.subject,
-        label: grant.label.as_deref(),
-        expires_in: life.map(|life| life.as_secs()),
-        allow: rules(List::Allow),
-        deny: rules(List::Deny),
-        limits: rules(List::Limits),
-    });
-    let line = event.to_line();
-    let room = Lease::take(Use::Trail, Holder::host_of(grant.user), line.len());
-    (line, room)
 }

@@ -3,6 +3,7 @@
 mod endpoint;
 mod form;
 mod grant;
+mod trail;
 mod whoami;
 
 pub use endpoint::Endpoint;

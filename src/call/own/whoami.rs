@@ -7,7 +7,7 @@ use crate::call::caller::{Caller, Named};
 use crate::call::proxy::Proxy;
 use crate::call::record::Record;
 use crate::ledger::{Debit, OpenGrant};
-use crate::rules::{Limit, List, Rule};
+use crate::rules::{Limit, List, MILLION, Rule};
 use crate::wire::upstream::{Failure, Request};
 
 pub async fn answer(
@@ -41,20 +41,41 @@ pub async fn answer(
 }
 
 async fn describe(proxy: &Proxy, open: &OpenGrant) -> Result<Value, Problem> {
-    let (grant, layer) = (&open.grant, open.grant.layer());
+    let grant = &open.grant;
     let texts = |list| Vec::from_iter(grant.rules.of(list).map(Rule::text));
-    let debit = |rule| Debit::of(&Limit { rule, layer }, grant.user);
-    let debits = Vec::from_iter(grant.rules.of(List::Limits).map(debit));
+    let own = grant.layers().take(1).flat_map(|layer| {
+        let limits = grant.rules.of(List::Limits);
+        limits.map(move |rule| Limit {
+            rule,
+            layer,
+            amount: 0,
+        })
+    });
+    let debits = Vec::from_iter(own.map(|limit| Debit::of(&limit, grant.user)));
     let left = proxy.callers.ledger.left(&debits).await?;
-    let limits = texts(List::Limits).into_iter().zip(left);
-    let limits = limits.map(|(limit, left)| json!({"limit": limit, "remaining": left}));
-    Ok(json!({
-        "subject": grant.subject,
-        "grant_id": grant.id,
-        "label": grant.label,
-        "expires_in": open.term().time_left().as_secs(),
-        "allow": texts(List::Allow),
-        "deny": texts(List::Deny),
-        "limits": Vec::from_iter(limits),
-    }))
+    let limits = grant.rules.of(List::Limits).zip(left).map(|(rule, left)| {
+        let left: Value = match rule.picked() {
+            None => left.into(),
+            Some(_) if left % MILLION == 0 => (left / MILLION).into(),
+            Some(_) => (left as f64 / MILLION as f64).into(),
+        };
+        json!({"limit": rule.text(), "remaining": left})
+    });
+    let values = grant.rules.names.all().map(|(name, given)| {
+        let remembered = grant.remembered.values(name);
+        let others = (remembered.iter().map(|value| &**value))
+            .filter(|value| given.binary_search(value).is_err());
+        (name, Value::from_iter(given.iter().copied().chain(others)))
+    });
+    let mut who = json!(grant.in_the_trail());
+    who["label"] = json!(grant.root().label);
+    who["subject"] = json!(grant.subject);
+    who["expires_in"] = json!(open.term().time_left().as_secs());
+    who["allow"] = json!(texts(List::Allow));
+    who["deny"] = json!(texts(List::Deny));
+    who["limits"] = limits.collect();
+    who["remember"] = json!(texts(List::Remember));
+    who["values"] = values.collect();
+    who["unsettled"] = json!(grant.remembered.unsettled());
+    Ok(who)
 }

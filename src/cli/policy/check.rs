@@ -99,7 +99,7 @@ impl Check {
             Some(refusal) if refusal.is_undecided() => {
                 let fields = verdict.unknown.join(", ");
                 return Finding::Unknown(format!(
-                    "the trail does not tell {fields}; see audit.arguments and what it covers"
+                    "the trail does not tell {fields}; see audit.arguments, which takes no list"
                 ));
             }
             Some(_) if line.subject.is_none() && self.file.rules.reads_subject() => {
@@ -130,7 +130,7 @@ impl Check {
         let told = (recorded
             .iter()
             .filter(|(_, found)| **found != Found::Opaque))
-        .map(|(field, found)| Argument::new(field, found.clone()));
+        .map(|(field, found)| Argument::new(field, [found.clone()]));
         let is_mcp = mcp::is_at(path);
         let fields = if is_mcp {
             &MCP_FIELDS
@@ -139,7 +139,7 @@ impl Check {
         };
         let absent = fields.iter().filter(|field| !recorded.contains_key(*field));
         let mut arguments: Vec<_> = told
-            .chain(absent.map(|field| Argument::new(field, Found::Absent)))
+            .chain(absent.map(|field| Argument::new(field, [Found::Absent])))
             .collect();
         if is_mcp {
             // A message with no method is taken for an answer to the server.
@@ -147,8 +147,8 @@ impl Check {
                 true => Found::Absent,
                 false => Found::Opaque,
             };
-            arguments.push(Argument::new("result", result));
-            arguments.push(Argument::new("error", Found::Absent));
+            arguments.push(Argument::new("result", [result]));
+            arguments.push(Argument::new("error", [Found::Absent]));
         }
         arguments
     }

@@ -29,6 +29,7 @@ pub trait Visitor {
 pub enum Invalid {
     Syntax,
     TooDeep,
+    TooManyItems,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -10,7 +10,7 @@ use http::request::Parts;
 use http::{HeaderMap, Method};
 
 pub use json::{Invalid, MAX_DEPTH};
-pub use picker::{Envelope, Found, Picked, Picker};
+pub use picker::{Envelope, Found, MAX_ITEMS, Picked, Picker};
 
 /// Why a server might take a message's input from anywhere but its body, read as JSON.
 pub fn why_not_json(headers: &HeaderMap) -> Option<&'static str> {

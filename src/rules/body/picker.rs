@@ -6,7 +6,11 @@ use std::collections::BTreeMap;
 
 use super::json::{Invalid, Kind, Reader, Visitor};
 use crate::base::text::{MAX_FIELD_BYTES, fold_case};
+use crate::rules::field::{self, EACH};
 
+/// For all fields together, in a request and in a reply.
+pub const MAX_ITEMS: usize = 10_000;
+const MAX_ITEMS_OF_A_REPLY: usize = 100_000;
 /// No longer key is a field in another letter case, in which `k` alone can take three bytes.
 const MAX_KEY_BYTES: usize = 4 * MAX_FIELD_BYTES;
 /// A merge takes it for an object's parent.
@@ -40,48 +44,61 @@ pub enum Found {
 
 #[derive(Debug, PartialEq)]
 pub struct Picked {
-    /// Of two, the last.
-    pub found: Found,
+    /// One, or one for each item if the field goes into a list that has any. Of two keys, the last.
+    pub found: Vec<Found>,
     /// Another server might read another key for it, or for something on the way.
     pub has_twin: bool,
     /// The envelope turns it, or something on the way, into another type.
     pub is_retyped: bool,
 }
 
-pub struct Picker<'a> {
+pub struct Picker {
     reader: Reader,
-    tree: Tree<'a>,
-    /// Each field's node.
-    fields: Vec<usize>,
+    tree: Tree,
     /// Whether it has had any input.
     fed: Result<bool, Invalid>,
 }
 
-struct Tree<'a> {
-    nodes: Vec<Node<'a>>,
+struct Tree {
+    nodes: Vec<Node>,
+    fields: Vec<Field>,
     envelope: Envelope,
     room: usize,
-    /// The node of the object that the reader is in.
+    /// The node of the object or list that the reader is in.
     open: usize,
     next: Next,
     /// Whether an entry starts with a type, as those of `meta` do.
     is_tagged: bool,
-    /// How many keys have led to a node.
+    /// How many values have come to a node.
     clock: usize,
+    /// How many more values may be taken from lists.
+    items_left: Option<usize>,
+}
+
+struct Field {
+    node: usize,
+    found: Vec<Found>,
+    /// When the last of those was taken.
+    taken_at: Option<usize>,
 }
 
 #[derive(Default)]
-struct Node<'a> {
+struct Node {
     parent: usize,
-    key: &'a str,
-    children: BTreeMap<&'a str, usize>,
+    key: Box<str>,
+    children: BTreeMap<Box<str>, usize>,
+    /// The node of its items, if a field goes into them.
+    each: Option<usize>,
+    /// For such a node, those fields.
+    fields: Vec<usize>,
     /// How often each child's key came in any letter case, where that may not matter.
     alike: BTreeMap<String, usize>,
-    /// How often its key came, and when it last did.
+    /// How often its key came, and when its value last did.
     count: usize,
     seen_at: usize,
     found: Found,
-    is_no_object: bool,
+    kind: Option<Kind>,
+    came_twice: bool,
     has_proto: bool,
     /// Whether an entry of `meta` or `maps` ends here, and whether one goes on from here.
     ends_entry: bool,
@@ -101,27 +118,40 @@ enum Next {
     Key(Option<usize>),
 }
 
-impl<'a> Picker<'a> {
-    /// A text or number of more than `room` bytes is [`Found::Opaque`].
-    pub fn new(fields: &'a [impl AsRef<str>], envelope: Envelope, room: usize) -> Self {
+impl Picker {
+    /// A text or number of more than `room` bytes is [`Found::Opaque`]. Only a request's picker,
+    /// which has all of its body at hand, has room for any.
+    pub fn new(fields: &[impl AsRef<str>], envelope: Envelope, room: usize) -> Self {
         let mut tree = Tree {
             nodes: vec![Node::default()],
+            fields: Vec::with_capacity(fields.len()),
             envelope,
             room,
             open: ROOT,
             next: Next::Node(ROOT),
             is_tagged: false,
             clock: 0,
+            items_left: Some(if room == usize::MAX {
+                MAX_ITEMS
+            } else {
+                MAX_ITEMS_OF_A_REPLY
+            }),
         };
         let start = match envelope {
             Envelope::Rpc => tree.grow(ROOT, "json"),
             Envelope::None => ROOT,
         };
-        let keys = fields.iter().map(|field| field.as_ref().split('.'));
-        let fields = keys.map(|keys| keys.fold(start, |parent, key| tree.grow(parent, key)));
+        for field in fields {
+            let node =
+                field::steps(field.as_ref()).fold(start, |parent, key| tree.grow(parent, key));
+            tree.fields.push(Field {
+                node,
+                found: Vec::new(),
+                taken_at: None,
+            });
+        }
         Self {
             reader: Reader::default(),
-            fields: fields.collect(),
             tree,
             fed: Ok(false),
         }
@@ -130,8 +160,22 @@ impl<'a> Picker<'a> {
     pub fn feed(&mut self, piece: &[u8]) {
         if let Ok(any) = self.fed {
             let fed = self.reader.feed(piece, &mut self.tree);
-            self.fed = fed.map(|()| any || !piece.is_empty());
+            let counted = self.tree.items_left.ok_or(Invalid::TooManyItems);
+            self.fed = fed.and(counted).map(|_| any || !piece.is_empty());
         }
+    }
+
+    /// Lets go of all but each field's last `count` items, and gives the bytes that it then holds.
+    pub fn keep_last(&mut self, count: usize) -> usize {
+        let bytes = |found: &Found| match found {
+            Found::Text(text) | Found::Number(text) => size_of::<Found>() + text.len(),
+            _ => size_of::<Found>(),
+        };
+        let kept = self.tree.fields.iter_mut().flat_map(|Field { found, .. }| {
+            found.drain(..found.len().saturating_sub(count));
+            found.iter().map(bytes)
+        });
+        kept.sum::<usize>() + size_of_val(&*self.tree.nodes)
     }
 
     /// One for each field, in their order. No input at all has every field absent.
@@ -139,55 +183,114 @@ impl<'a> Picker<'a> {
         if self.fed? {
             self.reader.finish(&mut self.tree)?;
         }
-        Ok(self.fields.iter().map(|at| self.tree.pick(*at)).collect())
+        let fields = std::mem::take(&mut self.tree.fields).into_iter();
+        Ok(fields.map(|field| self.tree.pick(field)).collect())
     }
 }
 
-impl<'a> Tree<'a> {
-    fn grow(&mut self, parent: usize, key: &'a str) -> usize {
-        let new = self.nodes.len();
-        let child = *self.nodes[parent].children.entry(key).or_insert(new);
-        if self.envelope == Envelope::None {
-            self.nodes[parent].alike.insert(fold_case(key), 0);
+impl Tree {
+    fn grow(&mut self, parent: usize, key: &str) -> usize {
+        let (new, node) = (self.nodes.len(), &mut self.nodes[parent]);
+        let child = match key {
+            EACH => *node.each.get_or_insert(new),
+            _ => *node.children.entry(key.into()).or_insert(new),
+        };
+        if self.envelope == Envelope::None && key != EACH {
+            node.alike.insert(fold_case(key), 0);
         }
-        self.nodes.resize_with(new.max(child + 1), Node::default);
-        (self.nodes[child].parent, self.nodes[child].key) = (parent, key);
+        if child == new {
+            let key = key.into();
+            self.nodes.push(Node {
+                parent,
+                key,
+                ..Node::default()
+            });
+        }
+        if key == EACH {
+            self.nodes[child].fields.push(self.fields.len());
+        }
         child
     }
 
-    /// From the field up to the root, since what is wrong further up is what counts.
-    fn pick(&self, mut at: usize) -> Picked {
-        let mut picked = Picked {
-            found: self.nodes[at].found.clone(),
-            has_twin: false,
-            is_retyped: self.nodes[at].leads_entry,
-        };
-        while at != ROOT {
-            let node = &self.nodes[at];
-            let parent = &self.nodes[node.parent];
-            if parent.is_no_object {
-                picked.found = Found::Blocked;
-            } else if node.seen_at <= parent.seen_at {
-                picked.found = Found::Absent;
+    /// From `at` up to `top`, which is left out: each node with its parent.
+    fn way(&self, at: usize, top: usize) -> impl Iterator<Item = (&Node, &Node)> {
+        let way = std::iter::successors(Some(at), |at| Some(self.nodes[*at].parent));
+        let way = way
+            .take_while(move |at| *at != top)
+            .map(|at| &self.nodes[at]);
+        way.map(|node| (node, &self.nodes[node.parent]))
+    }
+
+    /// What `at` holds within the latest value of `top`. What is wrong further up is what counts.
+    fn found(&self, at: usize, top: usize) -> Found {
+        let wrong = self.way(at, top).filter_map(|(node, parent)| {
+            let needed = if &*node.key == EACH {
+                Kind::List
+            } else {
+                Kind::Object
+            };
+            match parent.kind {
+                Some(kind) if kind != needed => Some(Found::Blocked),
+                _ => (node.seen_at <= parent.seen_at).then_some(Found::Absent),
             }
-            picked.has_twin |= node.count > 1
-                || (parent.has_proto && node.key != PROTO)
-                || parent.alike.get(&fold_case(node.key)) > Some(&node.count);
-            picked.is_retyped |= node.ends_entry;
-            at = node.parent;
+        });
+        wrong.last().unwrap_or_else(|| self.nodes[at].found.clone())
+    }
+
+    fn pick(
+        &self,
+        Field {
+            node, mut found, ..
+        }: Field,
+    ) -> Picked {
+        if found.is_empty() {
+            found.push(self.found(node, ROOT));
         }
-        picked
+        let has_twin = |(node, parent): (&Node, &Node)| {
+            node.came_twice
+                || (parent.has_proto && &*node.key != PROTO)
+                || (!parent.alike.is_empty()
+                    && parent.alike.get(&fold_case(&node.key)) > Some(&node.count))
+        };
+        Picked {
+            found,
+            has_twin: self.way(node, ROOT).any(has_twin),
+            is_retyped: self.nodes[node].leads_entry
+                || self.way(node, ROOT).any(|(node, _)| node.ends_entry),
+        }
+    }
+
+    /// A value has ended. If it was an item, each field takes what no list within it has given.
+    fn end(&mut self, at: usize) {
+        for index in 0..self.nodes[at].fields.len() {
+            let field = self.nodes[at].fields[index];
+            if self.items_left.is_some()
+                && self.fields[field].taken_at < Some(self.nodes[at].seen_at)
+            {
+                let found = self.found(self.fields[field].node, at);
+                self.fields[field].found.push(found);
+                self.fields[field].taken_at = Some(self.clock);
+                self.items_left = self.items_left.and_then(|left| left.checked_sub(1));
+            }
+        }
+        self.next = match self.items_left {
+            Some(_) => Next::Node(at),
+            None => Next::Other,
+        };
     }
 
     /// Where an entry goes by `key`.
     fn follow(&mut self, at: Option<usize>, key: Option<&str>) -> Option<usize> {
         let node = &mut self.nodes[at?];
+        let child = key.and_then(|key| node.children.get(key).copied());
         node.leads_entry = true;
-        node.children.get(key?).copied()
+        // It can't go both ways.
+        node.ends_entry |= child.is_some() && node.each.is_some();
+        node.each.or(child)
     }
 }
 
-impl Visitor for Tree<'_> {
+impl Visitor for Tree {
     fn room(&self, is_key: bool) -> usize {
         match self.next {
             _ if is_key => MAX_KEY_BYTES,
@@ -208,9 +311,9 @@ impl Visitor for Tree<'_> {
         let is_envelope = self.envelope == Envelope::Rpc && self.open == ROOT;
         self.next = match object.children.get(key) {
             Some(&child) => {
-                self.clock += 1;
                 self.nodes[child].count += 1;
-                self.nodes[child].seen_at = self.clock;
+                self.nodes[child].came_twice |=
+                    self.nodes[child].seen_at > self.nodes[self.open].seen_at;
                 Next::Node(child)
             }
             None if is_envelope && matches!(key, "meta" | "maps") => {
@@ -225,17 +328,23 @@ impl Visitor for Tree<'_> {
         let is_index = || text.is_some_and(|text| text.bytes().all(|c| c.is_ascii_digit()));
         self.next = match (self.next, kind) {
             (Next::Node(at), _) => {
-                self.nodes[at].is_no_object = kind != Kind::Object;
+                self.clock += 1;
+                (self.nodes[at].kind, self.nodes[at].seen_at) = (Some(kind), self.clock);
                 self.nodes[at].found = match (kind, text) {
                     (Kind::Text, Some(text)) => Found::Text(text.into()),
                     (Kind::Number, Some(text)) => Found::Number(text.into()),
                     (Kind::Boolean, Some(text)) => Found::Boolean(text == "true"),
                     _ => Found::Opaque,
                 };
-                if kind == Kind::Object {
-                    self.open = at;
+                match (kind, self.nodes[at].each) {
+                    (Kind::Object, _) => self.open = at,
+                    (Kind::List, Some(each)) => (self.open, self.next) = (at, Next::Node(each)),
+                    _ => {
+                        self.end(at);
+                        return false;
+                    }
                 }
-                return kind == Kind::Object;
+                return true;
             }
             (Next::Other, _) | (Next::Entries, Kind::Null) => return false,
             (Next::Entries, Kind::List) => Next::Entry,
@@ -260,7 +369,11 @@ impl Visitor for Tree<'_> {
             Next::Key(Some(at)) => self.nodes[at].ends_entry = true,
             Next::Key(None) => {}
             Next::Entry => return self.next = Next::Other,
-            _ => return self.open = self.nodes[self.open].parent,
+            _ => {
+                let closed = self.open;
+                self.open = self.nodes[closed].parent;
+                return self.end(closed);
+            }
         }
         self.next = Next::Entry;
     }

@@ -59,7 +59,7 @@ fn it_finds_what_serde_json_does_however_the_body_is_cut() {
                 picked.iter().all(|one| !one.has_twin && !one.is_retyped),
                 "{body}"
             );
-            let found: Vec<_> = picked.into_iter().map(|one| one.found).collect();
+            let found: Vec<_> = picked.into_iter().flat_map(|one| one.found).collect();
             assert_eq!(found, expected, "{body}");
         }
     });
@@ -94,7 +94,7 @@ fn escapes_are_decoded_and_half_a_pair_is_replaced() {
     let body = br#"{"\u0061":"\ud83d\ude00\ud83dx\ude00\u00e9\/\ud83d"}"#;
     let picked = pick(body, Envelope::None, 1).unwrap();
     assert_eq!(
-        picked[0].found,
+        picked[0].found[0],
         Found::Text("😀\u{fffd}x\u{fffd}é/\u{fffd}".into())
     );
 }
@@ -124,7 +124,11 @@ fn of_two_keys_the_last_counts_and_the_doubt_is_noted() {
         ),
     ] {
         let picked = &pick(body.as_bytes(), envelope, 5).unwrap()[field];
-        assert_eq!((&picked.found, picked.has_twin), (&found, true), "{body}");
+        assert_eq!(
+            (&picked.found[0], picked.has_twin),
+            (&found, true),
+            "{body}"
+        );
     }
     let unrelated = br#"{"json":{"z":1,"z":2,"A":1,"a":{"b":1},"b":{"b":1}}}"#;
     assert!(
@@ -167,7 +171,7 @@ fn an_envelope_that_retypes_a_field_or_its_way_is_noted() {
             format!(r#"{{"json":{{"c":true}},{types}}}"#),
         ] {
             let picked = pick(body.as_bytes(), Envelope::Rpc, 2).unwrap();
-            assert_eq!(picked[3].found, Found::Boolean(true), "{body}");
+            assert_eq!(picked[3].found[0], Found::Boolean(true), "{body}");
             let retyped: Vec<_> = picked.iter().map(|one| one.is_retyped).collect();
             assert_eq!(retyped, expected, "{body}");
         }

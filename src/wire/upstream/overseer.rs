@@ -10,6 +10,7 @@ use crate::base::problem::Problem;
 use crate::base::secret::Bearer;
 use crate::wire::http1::ResponseHeader;
 
+#[derive(Clone, Copy)]
 pub enum Seen<'a> {
     /// With its offset. A call that is sent again shows the same offsets again.
     Request(usize, &'a [u8]),
@@ -42,6 +43,9 @@ pub trait Overseer: Send + Sync {
 
     /// Asked before it is passed on. An error ends the call.
     fn see(&mut self, seen: Seen<'_>) -> Result<(), Problem>;
+
+    /// All of the reply has been seen, and its last byte waits for this. It may be told twice.
+    fn settle(&mut self) -> impl Future<Output = ()> + Send;
 
     fn traceparent(&self) -> Option<HeaderValue>;
 

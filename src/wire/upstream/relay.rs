@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use http::StatusCode;
+use http::header::CONTENT_LENGTH;
 use tokio::time::sleep;
 
 use super::failure::{Cut, Failure, Lost, MAY_HAVE_RUN};
@@ -28,6 +29,8 @@ pub struct Relay {
     /// Of the last head that came.
     status: Option<StatusCode>,
     reply_ended: bool,
+    /// What is left of the length that the reply's head gave.
+    owed: Option<usize>,
 }
 
 impl Relay {
@@ -37,6 +40,7 @@ impl Relay {
             uploading: true,
             status: None,
             reply_ended: false,
+            owed: None,
         }
     }
 
@@ -86,6 +90,8 @@ impl Relay {
     ) -> Result<(), Cut> {
         let head = self.link.head().ok_or(Lost::Broken)?;
         overseer.see(Seen::ReplyHead(head))?;
+        let length = head.headers.get(CONTENT_LENGTH);
+        self.owed = length.and_then(|length| length.to_str().ok()?.parse().ok());
         let (bearer, reason) = (overseer.bearer(), head.get_reason_phrase());
         let reason = reason.filter(|text| !bearer.is_echoed_in(text.as_bytes()));
         let written = request.app.write_head(head, reason, |app, fields| {
@@ -96,7 +102,7 @@ impl Relay {
         });
         written.or(Err(APP_LEFT))?;
         self.uploading |= self.is_websocket();
-        self.end_reply_if_whole(request, overseer)?;
+        self.pass_on(&[], request, overseer).await?;
         while !self.reply_ended || self.owes_upload() {
             request.let_go();
             if !self.uploading || self.is_websocket() {
@@ -179,11 +185,7 @@ impl Relay {
                     self.status = self.link.head().map(|head| head.status);
                     Ok(())
                 }
-                Progress::Piece(piece) => {
-                    overseer.see(Seen::Reply(&piece))?;
-                    request.app.write_body(&piece).or(Err(APP_LEFT))?;
-                    self.end_reply_if_whole(request, overseer)
-                }
+                Progress::Piece(piece) => self.pass_on(&piece, request, overseer).await,
             },
             Some(flushed) = OptionFuture::from(flush) => flushed.or(Err(APP_LEFT)),
             Some(()) = OptionFuture::from(left) => Err(APP_LEFT),
@@ -207,13 +209,21 @@ impl Relay {
         Ok(())
     }
 
-    fn end_reply_if_whole(
+    async fn pass_on(
         &mut self,
+        piece: &[u8],
         request: &mut Request<'_>,
         overseer: &mut impl Overseer,
     ) -> Result<(), Cut> {
-        if self.link.is_reply_whole() {
-            overseer.see(Seen::ReplyEnd)?;
+        overseer.see(Seen::Reply(piece))?;
+        self.owed = self.owed.map(|owed| owed.saturating_sub(piece.len()));
+        let is_whole = self.link.is_reply_whole();
+        // Over HTTP/2 the end may be told only after the last byte.
+        if is_whole || self.owed == Some(0) {
+            overseer.settle().await;
+        }
+        request.app.write_body(piece).or(Err(APP_LEFT))?;
+        if is_whole {
             self.reply_ended = true;
             request.app.end_body().or(Err(Lost::Broken))?;
         }

@@ -31,7 +31,7 @@ async fn a_handle_that_is_not_live_never_goes_as_the_workload_in_any_mode() {
             ] {
                 for target in ["/run", WHOAMI] {
                     let reply = proxy.call("GET", target, &[(name, &value)], "").await;
-                    assert_mentions(&reply.assert_error(401, "GRANT_ENDED"), &[TOKEN]);
+                    reply.assert_error(401, "GRANT_ENDED");
                 }
             }
         }

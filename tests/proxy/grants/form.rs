@@ -261,8 +261,8 @@ async fn a_request_that_is_no_token_exchange_says_what_it_lacks() {
         assert_mentions(&reply.assert_bad_request(), &[FORM.1]);
     }
     let handle = grant(&proxy, "alice", &[("allow", RUN)]).await;
-    let widened = ask(&proxy, &handle, &[]).await;
-    assert_mentions(&widened.assert_bad_request(), &["is a handle"]);
+    let extended = ask(&proxy, &handle, &[("grant", &handle)]).await;
+    assert_mentions(&extended.assert_bad_request(), &["is a handle"]);
 }
 
 #[tokio::test]

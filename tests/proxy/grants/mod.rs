@@ -133,7 +133,9 @@ impl Reply {
     fn assert_oauth_error(&self, status: u16, code: &str, error: &str) -> String {
         let seen = (self.status, self.header("swirls-proxy-error"));
         assert_eq!(seen, (status, Some(code)), "{self:?}");
-        let body = self.json();
+        let mut body = self.json();
+        let reason = body.as_object_mut().unwrap().remove("reason");
+        assert_eq!(reason.is_some(), code == "GRANT_ENDED");
         let description = body["error_description"].as_str().unwrap();
         assert_eq!(
             body,

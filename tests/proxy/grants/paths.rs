@@ -122,6 +122,9 @@ async fn whoami_tells_a_grant_what_it_has_left() {
                 { "limit": terms[2].1, "remaining": 2 },
                 { "limit": terms[3].1, "remaining": 8 },
             ],
+            "remember": [],
+            "values": { "execution": [], "session": [] },
+            "unsettled": 1,
         });
         assert_eq!(told.json(), expected);
     }

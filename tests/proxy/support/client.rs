@@ -257,7 +257,11 @@ impl Reply {
         assert_eq!(seen, (status, Some(code)), "{self:?}");
         let body = self.json();
         let message = body["json"]["message"].as_str().unwrap_or_default();
-        let error = serde_json::json!({ "defined": false, "code": code, "status": status, "message": message });
+        let mut error = serde_json::json!({ "defined": false, "code": code, "status": status, "message": message });
+        if code == "GRANT_ENDED" {
+            error["data"] =
+                serde_json::json!({ "reason": body["json"]["data"]["reason"].as_str().unwrap() });
+        }
         assert_eq!(body, serde_json::json!({ "json": error }));
         assert!(!message.is_empty());
         message.to_owned()

@@ -1,0 +1,99 @@
+//! What a grant and its ancestors remember of one call's reply.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::reading::{MAX_VALUE_CHARS, Reading, State};
+use crate::base::key::Key;
+use crate::ledger::{Grant, Settlement};
+use crate::rules::Limit;
+use crate::rules::body::{Envelope, Found, Picked};
+use crate::wire::upstream::Seen;
+
+pub struct Memos {
+    pub grant: Arc<Grant>,
+    /// Each grant with one of its names, and which of the reading's fields fills that.
+    wanted: Vec<(Key, String, usize)>,
+    reading: Reading<'static>,
+    status: Option<StatusCode>,
+}
+
+impl Memos {
+    /// `None` if no rule remembers anything of the call.
+    pub fn new(
+        grant: &Arc<Grant>,
+        memos: &[Limit<'_>],
+        envelope: impl Fn() -> Envelope,
+    ) -> Option<Box<Self>> {
+        let (mut fields, mut wanted) = (Vec::new(), Vec::new());
+        for Limit { rule, layer, .. } in memos {
+            let field = rule.picked()?;
+            if !fields.iter().any(|own| own == field) {
+                fields.push(field.to_owned());
+            }
+            let index = fields.iter().position(|own| own == field)?;
+            wanted.push((layer.grant()?, rule.name().to_owned(), index));
+        }
+        (!wanted.is_empty()).then(|| {
+            Box::new(Self {
+                grant: grant.clone(),
+                wanted,
+                reading: Reading::new(fields, envelope()),
+                status: None,
+            })
+        })
+    }
+
+    /// Whether the call starts a workflow.
+    pub fn is_run(&self) -> bool {
+        (self.wanted.iter()).any(|(_, name, _)| name == "execution")
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.reading.is_open()
+    }
+
+    pub fn see(&mut self, seen: Seen<'_>) {
+        if let Seen::ReplyHead(reply) = seen {
+            self.status = Some(reply.status);
+        }
+        self.reading.see_reply(seen, self.grant.holder());
+    }
+
+    pub fn settlement(&self, was_sent: bool) -> Settlement {
+        let picked = match &self.reading.state {
+            State::Told(picked) => &picked[..],
+            _ => &[],
+        };
+        let values = self.wanted.iter().filter_map(|(grant, name, field)| {
+            let values = values(picked.get(*field)?);
+            (!values.is_empty()).then(|| (*grant, name.clone(), values))
+        });
+        let values = Vec::from_iter(values);
+        // A server's error or a 401 can come after a run has started.
+        let was_refused =
+            (self.status).is_some_and(|status| status.is_client_error() && status != 401);
+        let has_its_id = values.iter().any(|(_, name, _)| name == "execution");
+        Settlement {
+            ends_run: self.is_run() && (!was_sent || was_refused || has_its_id),
+            values,
+        }
+    }
+}
+
+fn values(picked: &Picked) -> Vec<String> {
+    let found = picked
+        .found
+        .iter()
+        .filter(|_| !picked.has_twin && !picked.is_retyped);
+    let texts = found.filter_map(|found| match found {
+        Found::Text(text) | Found::Number(text) => Some(text),
+        _ => None,
+    });
+    Vec::from_iter(
+        texts
+            .filter(|text| text.chars().count() <= MAX_VALUE_CHARS)
+            .cloned(),
+    )
+}

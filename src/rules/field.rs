@@ -1,0 +1,39 @@
+//! A field: keys with dots between them, where `[]` goes into each item of a list.
+
+use crate::base::text::{MAX_FIELD_BYTES, check_field};
+
+/// The step into a list's items. No key is spelt so.
+pub const EACH: &str = "[]";
+/// Each item of a list costs a walk along them.
+const MAX_STEPS_WITH_LISTS: usize = 10;
+
+pub fn steps(field: &str) -> impl Iterator<Item = &str> {
+    field.split('.').flat_map(|part| {
+        let key = part.trim_end_matches(EACH);
+        let lists = std::iter::repeat_n(EACH, (part.len() - key.len()) / EACH.len());
+        Some(key)
+            .into_iter()
+            .filter(|key| !key.is_empty())
+            .chain(lists)
+    })
+}
+
+/// An error is the end of "the field …".
+pub fn check(field: &str) -> Result<(), String> {
+    if !field.contains(['[', ']']) || field.len() > MAX_FIELD_BYTES {
+        return check_field(field);
+    }
+    // Only the first list can lack a key.
+    let mut parts = field.split('.').enumerate();
+    let is_sound = parts.all(|(index, part)| match part.trim_end_matches(EACH) {
+        "" => index == 0 && !part.is_empty(),
+        key => check_field(key).is_ok(),
+    });
+    match steps(field).count() {
+        _ if !is_sound => Err("has brackets other than `[]` after a key, as in items[].sku".into()),
+        ..=MAX_STEPS_WITH_LISTS => Ok(()),
+        _ => Err(format!(
+            "has more than the limit of {MAX_STEPS_WITH_LISTS} keys and lists"
+        )),
+    }
+}
