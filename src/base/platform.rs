@@ -21,9 +21,9 @@ mod system {
     pub const BUFFER_FACTOR: usize = 2;
 
     /// Unlike a small buffer, this leaves room for all that is on its way to a distant peer.
-    pub fn limit_unsent(socket: SockRef<'_>) {
+    pub fn limit_unsent(socket: SockRef<'_>, bytes: u32) {
         // Not every sandboxed kernel has the setting.
-        _ = socket.set_tcp_notsent_lowat(4096);
+        _ = socket.set_tcp_notsent_lowat(bytes);
     }
 
     /// Before `exec` starts its command.
@@ -65,7 +65,7 @@ mod system {
     pub const BUFFER_FACTOR: usize = 1;
 
     /// `socket2` has the setting for Linux only.
-    pub fn limit_unsent(_: SockRef<'_>) {}
+    pub fn limit_unsent(_: SockRef<'_>, _: u32) {}
 
     pub fn prepare_for_command() -> io::Result<()> {
         Ok(())

@@ -7,16 +7,13 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::task::{Context, Poll, ready};
 
-use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 
 use crate::base::platform;
 use crate::config::Listen;
-use crate::wire::net::{SMALL_BUFFER, Socket, set_receive_buffer};
+use crate::wire::net::{LITTLE_UNSENT, SMALL_BUFFER, Socket, set_receive_buffer};
 
 const BACKLOG: u32 = 4096;
-/// Loopback's own are too large for a small buffer.
-const SEGMENT: u32 = 4096;
 
 /// The peer's address is `None` on a unix socket.
 pub type Accepted = (Socket, Option<IpAddr>);
@@ -88,10 +85,9 @@ fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
         TcpSocket::new_v6()
     }?;
     socket.set_reuseaddr(true)?;
-    // Each connection inherits these three.
+    // Each connection inherits these two.
     set_receive_buffer(&socket, SMALL_BUFFER);
-    platform::limit_unsent(SockRef::from(&socket));
-    _ = SockRef::from(&socket).set_tcp_mss(SEGMENT);
+    platform::limit_unsent((&socket).into(), LITTLE_UNSENT);
     socket.bind(address)?;
     socket.listen(BACKLOG)
 }

@@ -82,3 +82,17 @@ async fn stalled_uploads_hold_little_and_leave_nothing_when_they_are_given_up() 
     let is_empty = async || queued(&world, &proxy) < CALLS * 4 * KIB;
     eventually("the sockets to empty", is_empty).await;
 }
+
+#[tokio::test]
+async fn a_reply_that_is_cut_leaves_nothing_unsent_behind() {
+    let world = World::start();
+    (world.upstream).on("/large", |_| ready(reply(200, &[], noise(LARGE))));
+    let launch = world.proxy().set("policy.stop_file", "stop");
+    let proxy = launch.ready().await;
+    let mut app = start(&proxy, 1, head("GET", "/large", &[])).await.remove(0);
+    app.exactly(2 * KIB * KIB).await.unwrap();
+    assert!(once_stalled(&world, &proxy, 1).await > 0);
+    launch.write("stop", "incident");
+    let is_empty = async || queued(&world, &proxy) < 4 * KIB;
+    eventually("the sockets to empty", is_empty).await;
+}

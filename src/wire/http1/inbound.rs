@@ -285,6 +285,7 @@ impl Inbound {
     /// Fails if the body fell short of its length.
     pub fn end_body(&mut self) -> Result<(), Broken> {
         queued(self.session.finish_body())?;
+        self.wire.outbox().end_message(false);
         self.is_reply_whole = true;
         Ok(())
     }

@@ -12,8 +12,9 @@ const USUAL_BUFFER: usize = 128 * 1024;
 /// What a fixed one is raised to for a transfer.
 const LARGE_BUFFER: usize = 256 * 1024;
 const REVIEW_EVERY: usize = 64 * 1024;
-/// A peer that has less room than for a few segments waits for a timer before each.
-const FEWEST_SEGMENTS: usize = 4;
+/// What it is lowered to afterwards. With less, a peer on loopback that has seen a large window
+/// waits for a timer before each packet.
+const RESTING_BUFFER: usize = 96 * 1024;
 
 pub struct Intake {
     /// The size that the kernel has tuned it to. Only such a buffer grows to suit a distant
@@ -42,6 +43,10 @@ impl Intake {
 
     /// Whether it suits a call of `holder`: a tuned one if that can pay for it, and else a fixed one.
     pub fn lend_to(&mut self, holder: Holder) -> bool {
+        // Only one that has been raised keeps a lease between calls.
+        if !self.lease.is_empty() {
+            return false;
+        }
         self.lease = Lease::empty(Use::Sockets, holder);
         match self.tuned {
             Some(size) => self.lease.resize(size),
@@ -69,25 +74,25 @@ impl Intake {
 
     /// Raises a fixed buffer, if the budget has room. With no `payer`, it is whom it was lent to.
     pub fn widen(&mut self, socket: &Socket, payer: Option<Holder>) {
-        if let Some(tcp) = socket.tcp().filter(|_| self.lease.is_empty()) {
-            self.lease = Lease::empty(Use::Sockets, payer.unwrap_or(self.lease.holder()));
-            if self.lease.resize(LARGE_BUFFER) {
-                set_receive_buffer(tcp, LARGE_BUFFER);
-                // Only a read makes the kernel tell the peer.
-                _ = SockRef::from(tcp).peek(&mut [MaybeUninit::uninit()]);
-            }
+        if self.lease.amount() < USUAL_BUFFER
+            && let Some(tcp) = socket.tcp()
+            && let payer = payer.unwrap_or(self.lease.holder())
+            && let Some(lease) = Lease::take(Use::Sockets, payer, LARGE_BUFFER)
+        {
+            self.lease = lease;
+            set_receive_buffer(tcp, LARGE_BUFFER);
+            // Only a read makes the kernel tell the peer.
+            _ = SockRef::from(tcp).peek(&mut [MaybeUninit::uninit()]);
         }
     }
 
     pub fn end_call(&mut self, socket: &Socket) {
-        if self.tuned.is_none()
-            && !self.lease.is_empty()
-            && let Some(tcp) = socket.tcp()
-        {
-            let segment = SockRef::from(tcp).tcp_mss().unwrap_or(0) as usize;
-            set_receive_buffer(tcp, SMALL_BUFFER.max(FEWEST_SEGMENTS * segment));
-        }
-        self.lease.release();
         self.received = 0;
+        if self.tuned.is_some() {
+            self.lease.release();
+        } else if let Some(tcp) = socket.tcp().filter(|_| self.lease.amount() >= USUAL_BUFFER) {
+            set_receive_buffer(tcp, RESTING_BUFFER);
+            self.lease.shrink_to(RESTING_BUFFER - SMALL_BUFFER);
+        }
     }
 }

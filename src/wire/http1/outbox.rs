@@ -6,8 +6,9 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::AsyncWrite;
 
+use crate::base::platform::limit_unsent;
 use crate::base::shares::{Holder, Lease, Use};
-use crate::wire::net::Socket;
+use crate::wire::net::{LITTLE_UNSENT, Socket};
 
 /// Enough for a head and a small body. It is kept between calls.
 const SMALL_QUEUE: usize = 2 * 1024;
@@ -18,6 +19,8 @@ const LARGE_QUEUE: usize = 64 * 1024;
 /// The kernel keeps to its limit on unsent bytes only between packets, which may have 64 KiB. So
 /// after this much, a transfer waits until they have left.
 const UNCHECKED: usize = 16 * 1024;
+/// A transfer whose reader has taken this much may have as much unsent, under a lease.
+const MUCH_UNSENT: usize = 1024 * 1024;
 
 pub struct Outbox {
     pub queue: Vec<u8>,
@@ -25,6 +28,7 @@ pub struct Outbox {
     /// Since the last flush, with what went past the queue.
     written: usize,
     lease: Lease,
+    unsent: Option<Lease>,
     /// Since the kernel was last seen to have little left to send.
     unchecked: usize,
     /// In this call.
@@ -43,6 +47,7 @@ impl Outbox {
             sent: 0,
             written: 0,
             lease: Lease::empty(Use::Transfers, Holder::UNKNOWN),
+            unsent: None,
             unchecked: 0,
             total: 0,
             is_ending: false,
@@ -122,8 +127,7 @@ impl Outbox {
         let mut flushed = ready!(self.poll_send(socket, cx));
         let is_due = self.unchecked >= UNCHECKED && (is_pipelined || self.total >= UNCHECKED);
         if flushed.is_ok() && (is_due || self.is_ending) {
-            flushed = ready!(socket.poll_room(cx));
-            self.unchecked = 0;
+            flushed = ready!(self.poll_kernel(socket, cx));
         }
         self.is_ending = false;
         self.has_failed |= flushed.is_err();
@@ -146,14 +150,31 @@ impl Outbox {
         Pin::new(socket).poll_flush(cx)
     }
 
+    /// Waits until the kernel has no more unsent than it may. At a message's end that is little.
+    fn poll_kernel(&mut self, socket: &Socket, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let limit = |bytes| socket.tcp().map(|tcp| limit_unsent(tcp.into(), bytes));
+        if self.is_ending && self.unsent.is_some() {
+            limit(LITTLE_UNSENT);
+        }
+        ready!(socket.poll_room(cx))?;
+        self.unchecked = 0;
+        if self.is_ending {
+            self.unsent = None;
+        } else if self.unsent.is_none() && self.total >= MUCH_UNSENT {
+            self.unsent = Lease::take(Use::Sockets, self.lease.holder(), MUCH_UNSENT);
+            self.unsent.as_ref().and_then(|_| limit(MUCH_UNSENT as u32));
+        }
+        Poll::Ready(Ok(()))
+    }
+
     /// Whether the kernel may have more than a little left to send.
     pub fn may_linger(&self) -> bool {
-        self.unchecked >= BULK
+        self.unchecked >= BULK || self.unsent.is_some()
     }
 
     /// All of a message is queued. A small one is spared the wait, unless it `is_last`.
     pub fn end_message(&mut self, is_last: bool) {
-        self.is_ending = self.may_linger() && (is_last || self.total >= UNCHECKED);
+        self.is_ending |= self.may_linger() && (is_last || self.total >= UNCHECKED);
     }
 
     fn empty_queue(&mut self) {

@@ -11,7 +11,7 @@ use tokio_rustls::TlsConnector;
 use tower_service::Service;
 use url::Url;
 
-use super::socket::{SMALL_BUFFER, Transport};
+use super::socket::{LITTLE_UNSENT, SMALL_BUFFER, Transport};
 use super::{Net, NetError, Socket};
 use crate::base::{host, platform};
 
@@ -55,7 +55,7 @@ impl Net {
         let open = async {
             let socket = self.connect(origin, wish, limit).await?;
             if let Some(tcp) = socket.tcp() {
-                platform::limit_unsent(tcp.into());
+                platform::limit_unsent(tcp.into(), LITTLE_UNSENT);
             }
             self.secure(socket, origin, wish == Wish::Either).await
         };

@@ -23,7 +23,7 @@ use resolver::Resolver;
 use roots::Roots;
 #[cfg(test)]
 pub use socket::Transport;
-pub use socket::{SMALL_BUFFER, Socket, set_receive_buffer};
+pub use socket::{LITTLE_UNSENT, SMALL_BUFFER, Socket, set_receive_buffer};
 
 use crate::base::text;
 use crate::config::{ConfigError, Environment, Settings};

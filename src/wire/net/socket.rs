@@ -10,10 +10,12 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, Ready};
 use tokio::net::{TcpStream, UnixStream};
 
-use crate::base::platform::BUFFER_FACTOR;
+use crate::base::platform::{BUFFER_FACTOR, limit_unsent};
 
 /// What the kernel may receive ahead on a connection that has no lease for more.
 pub const SMALL_BUFFER: usize = 32 * 1024;
+/// And what it may keep unsent.
+pub const LITTLE_UNSENT: u32 = 4 * 1024;
 
 pub type Socket = Box<dyn Transport>;
 
@@ -30,8 +32,9 @@ pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send {
 
     /// For when it is closed: the kernel would keep unsent bytes for minutes, counted by nobody.
     fn drop_unsent(&self) {
-        if self.tcp().is_some_and(|tcp| check_room(tcp).is_err()) {
-            self.reset_on_close();
+        if let Some(tcp) = self.tcp() {
+            limit_unsent(tcp.into(), LITTLE_UNSENT);
+            _ = check_room(tcp).inspect_err(|_| self.reset_on_close());
         }
     }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 use axum::body::Body;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
+use http::Version;
 
 use super::frames::{Server, data, end, ok};
 use crate::support::client::head;
@@ -89,4 +90,22 @@ async fn apps_that_hang_up_end_only_their_own_streams() {
     feed.send(Ok("event".into())).await.unwrap();
     assert_eq!(events.chunk().await.unwrap().unwrap(), b"event");
     assert_eq!(world.upstream.server.connections_accepted(), 1);
+}
+
+#[tokio::test]
+async fn a_download_does_not_go_where_stalled_ones_have_taken_the_window() {
+    let world = World::start();
+    (world.upstream).on("/large", |_| ready(reply(200, &[], noise(4 << 20))));
+    let proxy = world.proxy().ready().await;
+    let version = async || {
+        proxy.get("/small").await.assert_status(200);
+        world.upstream.last_call().version
+    };
+    assert_eq!(version().await, Version::HTTP_2);
+    let mut stalled = proxy.connect().await;
+    stalled.send(head("GET", "/large", &[])).await;
+    stalled.head().await.assert_status(200);
+    eventually("HTTP/1.1", async || version().await == Version::HTTP_11).await;
+    drop(stalled);
+    eventually("HTTP/2", async || version().await == Version::HTTP_2).await;
 }

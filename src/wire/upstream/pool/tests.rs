@@ -4,7 +4,7 @@ use tokio::io::{DuplexStream, duplex};
 use tokio::time::sleep;
 
 use super::*;
-use crate::base::problem::Code;
+use crate::base::key::Key;
 use crate::wire::net::{Dialled, Transport};
 
 impl Transport for DuplexStream {}
@@ -28,7 +28,16 @@ struct Log {
     closes: Vec<u64>,
 }
 
-async fn dial(server: Server, log: Arc<Mutex<Log>>, began: Instant) -> Result<Dialled, Problem> {
+async fn dial(
+    server: Server,
+    wish: Wish,
+    log: Arc<Mutex<Log>>,
+    began: Instant,
+) -> Result<Dialled, Problem> {
+    let server = match server {
+        Server::Http2 if wish != Wish::Either => Server::Http1,
+        _ => server,
+    };
     log.lock().dials.push(began.elapsed().as_secs());
     sleep(DIAL_TAKES).await;
     if server == Server::Down {
@@ -67,7 +76,7 @@ fn start(server: Server, changes: &[(&str, &str)]) -> (Arc<Pool>, Arc<Mutex<Log>
     let settings = crate::config::tests::load(&changes).unwrap().settings;
     let log = Arc::<Mutex<Log>>::default();
     let (written, began) = (log.clone(), Instant::now());
-    let dialler = Box::new(move |_| dial(server, written.clone(), began).boxed());
+    let dialler = Box::new(move |wish| dial(server, wish, written.clone(), began).boxed());
     let pool = Pool::new(dialler, settings.upstream);
     let kept = pool.clone();
     tokio::spawn(async move { kept.maintain().await });
@@ -191,4 +200,31 @@ async fn an_http1_connection_retires_when_idle_or_old() {
     assert_eq!(lasts(3, None).await, 300);
     assert_eq!(lasts(4, None).await, 4);
     assert_eq!(lasts(2, Some(2)).await, 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_holder_has_few_dials_under_way_and_another_does_not_wait_for_them() {
+    let (pool, log) = start(Server::Http1, &[("upstream.protocol", "http1")]);
+    let agent = |number| Holder::of(Key([9; 16])).with_grant(Key([number; 16]));
+    for _ in 0..100 {
+        let pool = pool.clone();
+        tokio::spawn(async move { pool.connect(Need::Http1, agent(0)).await.is_ok() });
+    }
+    sleep(DIAL_TAKES / 2).await;
+    assert_eq!(log.lock().dials.len(), 8);
+    let began = Instant::now();
+    assert!(pool.connect(Need::Http1, agent(1)).await.unwrap().is_some());
+    assert_eq!(began.elapsed(), DIAL_TAKES);
+}
+
+#[tokio::test(start_paused = true)]
+async fn past_so_many_shared_connections_calls_get_their_own() {
+    let (pool, _) = start(Server::Http2, &[]);
+    let mut seats = Vec::new();
+    for _ in 0..MAX_SHARED * 10 {
+        seats.push(way(&pool).await);
+        sleep(Duration::from_millis(1)).await;
+    }
+    assert!(seats.iter().all(|seat| matches!(seat, Way::Http2(_))));
+    assert!(matches!(way(&pool).await, Way::Http1(..)));
 }
