@@ -308,7 +308,7 @@ def test_the_sidecars_memory_cannot_be_lowered_in_place(space):
         return space.attempt("patch", "pod/resized", "--subresource=resize", "-p", patch)
 
     space.apply(pod("resized", **GATED))
-    assert "must be at least 119Mi" in refusal(resize("64Mi"))
+    assert "must be at least 128Mi" in refusal(resize("64Mi"))
     assert resize("256Mi").returncode == 0
 
 
@@ -382,8 +382,8 @@ def test_an_unsafe_pod_is_refused_with_the_reason(space, case):
         ("cpu", "lots", "must be an amount of CPU"),
         ("cpu", "0", "must be an amount of CPU"),
         ("memory", "128m", "must be an amount of memory"),
-        ("memory", "24Mi", "must be an amount of memory of at least 119Mi"),
-        ("memory", "118Mi", "must be an amount of memory of at least 119Mi"),
+        ("memory", "24Mi", "must be an amount of memory of at least 128Mi"),
+        ("memory", "127Mi", "must be an amount of memory of at least 128Mi"),
         ("memory", "1e99999999", "must be an amount of memory"),
         ("users-mode", "off", "can only tighten"),
         ("users-mode", "", "can only tighten"),

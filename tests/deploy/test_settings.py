@@ -74,8 +74,8 @@ REFUSED = [
     (config("users.mode", "optional"), "Write config.users.issuers: ["),
     (config("users.mode", "required"), "Write config.users.issuers: ["),
     ({"livePolicy": {"enabled": False}}, "or write livePolicy.enabled: true"),
-    (resources("memory", "24Mi", "24Mi"), "Write resources.limits.memory: 119Mi"),
-    (config("max_connections", 4096), "Write resources.limits.memory: 284Mi"),
+    (resources("memory", "24Mi", "24Mi"), "Write resources.limits.memory: 128Mi"),
+    (config("max_connections", 4096), "Write resources.limits.memory: 512Mi"),
     (config("max_connections", None), "too little for 4096 connections"),
     (config("policy.limits", ["20 * *"]), "which is not a limit"),
     (config("policy.dir", ["/rules"]), "names /rules, which is on no volume"),
@@ -108,7 +108,7 @@ ACCEPTED = [
     config("policy", {"deny": [], "limits": []}),
     config("users.mode", "optional") | variable("USERS__ISSUERS", "https://idp.test"),
     variable("SOURCE__HEADERS__X_KEY", "a"),
-    config("max_connections", 100) | resources("memory", "32Mi", "70Mi"),
+    config("max_connections", 100) | resources("memory", "32Mi", "71Mi"),
     config("source", {"kind": "supabase", "url": "https://idp.test/auth/v1"}),
     config("source.url", "http://idp.test/mint?for=app"),
     audit("/audit/log", mountPath="/audit/"),
@@ -189,7 +189,7 @@ def test_connections_are_capped_to_fit_the_memory_limit_unless_raised(library):
         return env_of(sidecar)["SWIRLS_PROXY_MAX_CONNECTIONS"]
 
     assert cap({}) == "1024"
-    assert cap(config("max_connections", 4096) | resources("memory", "32Mi", "284Mi")) == "4096"
+    assert cap(config("max_connections", 4096) | resources("memory", "32Mi", "512Mi")) == "4096"
 
 
 def test_an_empty_list_of_recorded_fields_is_passed_on(library):

@@ -6,7 +6,8 @@ killed, and the spent limits would start again. Takes the CEL of when it applies
 {{- $sum := include "swirls-proxy.memorySum" . | fromJson }}
 {{- $given := "c.?env.orValue([]).filter(e, e.name == 'SWIRLS_PROXY_MAX_CONNECTIONS' && e.?value.orValue('').matches('^[0-9]{1,9}$'))" }}
 {{- $connections := printf "(%s.size() == 1 ? int(%s[0].value) : %d)" $given $given (int $sum.defaultConnections) }}
-{{- $needed := printf "string((%d + %d * %s + 1023) / 1024) + 'Mi'" (int $sum.fixed) (int $sum.perConnection) $connections -}}
+{{- $past := printf "(%[1]s > %[2]d ? %[1]s - %[2]d : 0)" $connections (int $sum.sizedFor) }}
+{{- $needed := printf "string((%d + %d * %s + %d * %s + 1023) / 1024) + 'Mi'" (int $sum.fixed) (int $sum.perConnection) $connections (int $sum.morePastThat) $past -}}
 - expression: |-
     !({{ . }}) || variables.sidecars.all(c,
       [dyn(c).?resources.limits.memory, dyn(object.spec).?resources.limits.memory].all(limit,

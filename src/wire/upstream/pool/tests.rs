@@ -204,7 +204,7 @@ async fn an_http1_connection_retires_when_idle_or_old() {
 
 #[tokio::test(start_paused = true)]
 async fn a_holder_has_few_dials_under_way_and_another_does_not_wait_for_them() {
-    let (pool, log) = start(Server::Http1, &[("upstream.protocol", "http1")]);
+    let (pool, log) = start(Server::Http1, &[("upstream.keep_warm", "0s")]);
     let agent = |number| Holder::of(Key([9; 16])).with_grant(Key([number; 16]));
     for _ in 0..100 {
         let pool = pool.clone();

@@ -20,8 +20,8 @@
 {{- $text | default "" }}
 {{- end }}
 
-{{/* The sum in docs/security.md, as JSON in KiB: what the proxy can come to hold. */}}
-{{- define "swirls-proxy.memorySum" -}}{"fixed": 65536, "perConnection": 55, "defaultConnections": 4096}{{- end }}
+{{/* The least limit in docs/security.md, as JSON in KiB. Past sizedFor, the budget grows too. */}}
+{{- define "swirls-proxy.memorySum" -}}{"fixed": 65536, "perConnection": 64, "sizedFor": 1024, "morePastThat": 64, "defaultConnections": 4096}{{- end }}
 
 {{/* Takes the values. */}}
 {{- define "swirls-proxy.connections" -}}
@@ -31,7 +31,9 @@
 {{/* The least memory limit for those connections, as a quantity. Takes the values. */}}
 {{- define "swirls-proxy.neededMemory" -}}
 {{- $sum := include "swirls-proxy.memorySum" . | fromJson }}
-{{- div (add $sum.fixed (mul $sum.perConnection (include "swirls-proxy.connections" .)) 1023) 1024 }}Mi
+{{- $connections := include "swirls-proxy.connections" . }}
+{{- $past := max 0 (sub $connections $sum.sizedFor) }}
+{{- div (add $sum.fixed (mul $sum.perConnection $connections) (mul $sum.morePastThat $past) 1023) 1024 }}Mi
 {{- end }}
 
 {{/* A Kubernetes quantity as a plain number. */}}
