@@ -20,6 +20,12 @@ RULES = [
     "“ * /api/rpc/secrets/* ”",
     "workflows.executeWorkflow workflowId=wf_a|wf_* input.user=$subject input.amount<=100",
     '* /a größe.@x/y:z>=-.5e+3 t="a b, \\"c\\" | \\u00e9\\\\"|""|日本',
+    "workflows.executeWorkflow input.to[]=*@example.com input.items[].sku=a|b",
+    "POST /a [].id=1",
+]
+SUMS = [
+    "500/1d sum(input.amount) workflows.executeWorkflow workflowId=wf_refund",
+    "0.5/1h\tsum(items[].price)\tPOST /a",
 ]
 RATES = ["1/1ms", "10_000_000/31d", "+20/h", "5/1.5Hours", "3/1h30m"]
 PLAINLY_WRONG = ["secrets", "/api/*", "POTS /a", "GET a.b", "* /a?b", "* /{a}", "* /(a|b)/*"]
@@ -32,6 +38,9 @@ FOR_THE_BINARY = [
     {"allow": ["workflows.executeWorkflow amount<=100"]},
     {"allow": ["workflows.executeWorkflow workflowId = wf_a"]},
     {"limits": ["0/1h * *"]},
+    {"limits": ["5/1h sum(amount) workflows.executeWorkflow"]},
+    {"allow": ["workflows.executeWorkflow input.to[0]=a"]},
+    {"allow": ["workflows.getExecution id=$execution"]},
 ]
 PLACES = {
     "config": lambda layer: {"config": {"policy": layer}},
@@ -41,12 +50,11 @@ PLACES = {
 
 @pytest.mark.parametrize("place", PLACES)
 def test_good_rules_pass_the_render_and_helm_test(place, sandbox, tmp_path):
+    counted = zip(RATES, ["* *", *RULES[3:7]], strict=True)
     layer = {
         "allow": RULES,
         "deny": ["robots.start speed>=9"],
-        "limits": [
-            f"{rate} {rule}" for rate, rule in zip(RATES, ["* *", *RULES[3:7]], strict=True)
-        ],
+        "limits": [*(f"{rate} {rule}" for rate, rule in counted), *SUMS],
         "procedures": ["robots.start robotId speed"],
     }
     assert rendered(template(PLACES[place](layer), helm="helm3"))

@@ -19,7 +19,7 @@ Write a procedure such as workflows.get*, or a method and a path such as GET /ch
 {{- define "swirls-proxy.checkLayer" -}}
 {{- range $list := list "allow" "deny" "limits" }}
   {{- $isLimit := eq $list "limits" }}
-  {{- $pattern := print "^" ($isLimit | ternary `\S+/\S+[\s\pZ]+` "") (include "swirls-proxy.ruleStart" .) }}
+  {{- $pattern := print "^" ($isLimit | ternary `\S+/\S+[\s\pZ]+((?i:sum)\(\S+\)[\s\pZ]+)?` "") (include "swirls-proxy.ruleStart" .) }}
   {{- range $rule := get (last $ | default dict) $list | default list }}
     {{- if not (regexMatch $pattern (include "swirls-proxy.bareRule" $rule)) }}
       {{- $kind := $isLimit | ternary `a limit: a count, a period and a rule, as in "20/1h workflows.executeWorkflow"` "a rule" }}
