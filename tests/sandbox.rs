@@ -461,6 +461,53 @@ async fn the_executions_show_which_workflows_ran() {
 }
 
 #[tokio::test]
+async fn a_workflow_follows_its_script() {
+    let sandbox = Sandbox::start(&[]).await;
+    let token = sandbox.token("alice").await;
+    let script = async |id: &str, script: Value| {
+        let url = format!("{}/sandbox/workflows/{id}", sandbox.url);
+        let reply = sandbox.http.put(url).json(&script).send().await;
+        reply.unwrap().status()
+    };
+    let call = |procedure: &str, input: Value| {
+        let request = sandbox.post(&format!("/api/rpc/workflows/{procedure}"));
+        request.bearer_auth(&token).json(&json!({"json": input}))
+    };
+    let start = |id: &str| call("executeWorkflow", json!({"workflowId": id}));
+    let run = async |id: &str| {
+        let (_, started) = send(start(id)).await;
+        let input = json!({"id": started["json"]["executionId"]});
+        send(call("getExecution", input)).await.1
+    };
+
+    let output = json!({"orders": [{"paidAt": "never"}]});
+    assert_eq!(script("quick", json!({"output": output})).await, 204);
+    let quick = run("quick").await;
+    assert_eq!(quick["json"]["output"], output);
+    assert!(!quick["meta"].to_string().contains("paidAt"), "{quick}");
+
+    script("long", json!({"output": 1, "running_ms": u32::MAX})).await;
+    let long = run("long").await;
+    assert_eq!(long["json"]["status"], "running");
+    assert_eq!(long["json"]["output"], Value::Null);
+    assert!(!long["meta"].to_string().contains("completedAt"), "{long}");
+
+    script("slow", json!({"start_ms": u32::MAX})).await;
+    let has_begun = until(async || {
+        let (_, runs) = sandbox.rpc(&token, "projects/listExecutions").await;
+        runs["json"]["results"][0]["workflowId"] == "slow"
+    });
+    tokio::select! {
+        reply = start("slow").send() => panic!("{reply:?}"),
+        () = has_begun => {}
+    }
+
+    assert_eq!(script("bad", json!({"running": "2s"})).await, 422);
+    let large = json!({"output": "x".repeat(64 << 10)});
+    assert_eq!(script("bad", large).await, 413);
+}
+
+#[tokio::test]
 async fn an_mcp_tool_runs_for_the_caller_and_the_trail_names_it() {
     let sandbox = Sandbox::start(&[]).await;
     let token = sandbox.token("alice").await;
@@ -581,8 +628,9 @@ fn rows(stdout: &str) -> Vec<String> {
             }
         }))
     });
-    let callers = ["app", "workload", "alice", "bob", "agent"];
-    rows.filter(|row| row.len() > 1 && callers.contains(&row[0]) && row[1].starts_with("wf_"))
+    let callers = ["app", "workload", "alice", "agent", "sub-agent"];
+    let is_call = |word: &str| word.starts_with("wf_") || ["reads", "getExecution"].contains(&word);
+    rows.filter(|row| row.len() > 1 && callers.contains(&row[0]) && is_call(row[1]))
         .map(|row| row.join(" "))
         .collect()
 }
@@ -619,18 +667,24 @@ async fn the_demo_shows_every_step_whatever_the_environment_holds() {
         "app wf_triage by the proxy 200 ran as workload",
         "alice wf_triage by the proxy 200 ran as alice",
         "alice wf_payroll by the proxy 403 POLICY_DENIED",
-        "agent wf_reply by the proxy 200 ran as bob",
+        "agent wf_reply by the proxy 200 ran as alice",
+        "agent reads its own run 200 completed",
+        "agent reads alice's other 403 POLICY_DENIED",
         "agent wf_triage by the proxy 403 POLICY_DENIED",
-        "agent wf_reply by the proxy 429 LIMIT_REACHED",
         "agent wf_reply directly 401 UNAUTHORIZED",
-        "agent wf_reply by the proxy 401 GRANT_ENDED",
+        "sub-agent wf_reply by the proxy 200 ran as alice",
+        "sub-agent wf_reply by the proxy 429 LIMIT_REACHED",
+        "sub-agent wf_reply by the proxy 401 GRANT_ENDED",
         "workload wf_triage - ID",
         "alice wf_triage - ID",
         "alice wf_payroll - POLICY_DENIED",
-        "bob wf_reply ticket-42 ID",
-        "bob wf_triage ticket-42 POLICY_DENIED",
-        "bob wf_reply ticket-42 LIMIT_REACHED",
-        "bob wf_reply ticket-42 GRANT_ENDED",
+        "alice wf_reply ticket-42 ID",
+        "alice getExecution ticket-42 200",
+        "alice getExecution ticket-42 POLICY_DENIED",
+        "alice wf_triage ticket-42 POLICY_DENIED",
+        "alice wf_reply ticket-42 > writer ID",
+        "alice wf_reply ticket-42 > writer LIMIT_REACHED",
+        "alice wf_reply ticket-42 > writer GRANT_ENDED",
     ];
     assert_eq!(rows(&stdout), expected);
     for credential in ["sbx_", "eyJ", "spg_"] {

@@ -11,7 +11,7 @@ pub struct Args {
     /// Only what this subject did
     #[arg(long)]
     subject: Option<String>,
-    /// Only what was done under a grant with this label
+    /// Only what was done under a grant with this label, or under its descendants
     #[arg(long)]
     label: Option<String>,
     /// Only calls that were denied or refused, or that an observed rule would deny

@@ -11,6 +11,7 @@ mod keys;
 mod mcp;
 mod oauth;
 mod rpc;
+mod runs;
 mod settings;
 mod steering;
 mod world;
@@ -20,7 +21,7 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::DefaultBodyLimit;
-use axum::routing::{any, get, post};
+use axum::routing::{any, get, post, put};
 use axum::serve::ListenerExt;
 use tokio::net::TcpListener;
 
@@ -32,6 +33,7 @@ use world::World;
 
 /// Above the proxy's replay limit, so that both sides of that limit can be tried.
 const MAX_BODY: usize = 4 << 20;
+const MAX_SCRIPT: usize = 64 << 10;
 
 pub struct Sandbox {
     /// Where this machine reaches it.
@@ -63,7 +65,7 @@ impl Sandbox {
 
     /// Its executions, the oldest first.
     pub fn runs(&self) -> Vec<serde_json::Value> {
-        Vec::from_iter((self.world.runs.lock().iter().rev()).map(|(_, run)| run.clone()))
+        Vec::from_iter((self.world.runs.lock().iter().rev()).map(|(_, run)| run.summary()))
     }
 }
 
@@ -90,6 +92,10 @@ fn routes(world: Arc<World>) -> Router {
             get(steering::trail).delete(steering::clear_trail),
         )
         .route("/sandbox/revoke", post(steering::revoke))
+        .route(
+            "/sandbox/workflows/{id}",
+            put(steering::script).layer(DefaultBodyLimit::max(MAX_SCRIPT)),
+        )
         .fallback(async || api::not_found("The sandbox has no such route"))
         .layer(DefaultBodyLimit::max(MAX_BODY))
         .with_state(world)

@@ -1,5 +1,7 @@
 //! A few of Swirls' procedures, in oRPC's wire format and with the SDK's field names.
 
+use std::time::{Duration, SystemTime};
+
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::Path;
@@ -9,12 +11,14 @@ use serde_json::{Value, json};
 
 use super::api::{Failure, as_caller, not_found, parse_body};
 use super::chat;
-use super::world::{Shared, World, clipped, new_id, timestamp};
+use super::runs::Run;
+use super::world::{Shared, World, clipped, new_id};
 
 const ORGANISATION: &str = "org_sandbox";
 const PROJECT: &str = "proj_sandbox";
 /// Each id is `wf_` and the name. Any other runs too, so that users can try their own rules.
 const WORKFLOWS: [&str; 3] = ["triage", "reply", "refund"];
+const EXECUTE: &str = "workflows/executeWorkflow";
 const LONG_AGO: &str = "2025-01-01T00:00:00.000Z";
 /// oRPC's tag for a value that the client is to turn into a `Date`.
 const DATE_TAG: u8 = 1;
@@ -27,11 +31,20 @@ pub async fn call(
 ) -> Response {
     // Swirls' docs also spell a procedure `namespace.method`.
     let procedure = path.trim_end_matches('/').replace('.', "/");
-    as_caller(&world, &headers, &procedure, |subject| {
-        let output = run(&world, &procedure, subject, &parse_body(&body)?["json"])?;
+    let mut delay_ms = 0;
+    let reply = as_caller(&world, &headers, &procedure, |subject| {
+        let input = &parse_body(&body)?["json"];
+        let output = run(&world, &procedure, subject, input)?;
+        if procedure == EXECUTE {
+            delay_ms = world.script(&input["workflowId"]).start_ms;
+        }
         let meta = dates(&output, &[DATE_TAG.into()]);
         Ok(Json(json!({"json": output, "meta": meta})).into_response())
-    })
+    });
+    if delay_ms > 0 {
+        tokio::time::sleep(Duration::from_millis(delay_ms.into())).await;
+    }
+    reply
 }
 
 fn run(world: &World, procedure: &str, subject: &str, input: &Value) -> Result<Value, Failure> {
@@ -52,30 +65,31 @@ fn run(world: &World, procedure: &str, subject: &str, input: &Value) -> Result<V
         "workflows/listRunnableWorkflows" => json!({"results": WORKFLOWS.map(runnable)}),
         "projects/listExecutions" => {
             let wanted = &input["workflowId"];
-            let mut runs = Vec::from_iter(world.runs.lock().iter().map(|(_, run)| run.clone()));
+            let mut runs = Vec::from_iter(world.runs.lock().iter().map(|(_, run)| run.summary()));
             runs.retain(|run| wanted.is_null() || run["workflowId"] == *wanted);
             page(runs)
         }
-        "workflows/executeWorkflow" => {
-            let (id, now) = (new_id("exec"), timestamp());
-            let run = json!({
-                "id": id,
-                "workflowId": text("workflowId"),
-                "orgId": ORGANISATION,
-                "userId": subject,
-                "status": "completed",
-                "error": null,
-                "createdAt": now,
-                "startedAt": now,
-                "completedAt": now,
-                "nodeExecutions": [],
-            });
+        EXECUTE => {
+            let id = new_id("exec");
+            let run = Run {
+                facts: json!({
+                    "id": id,
+                    "workflowId": text("workflowId"),
+                    "orgId": ORGANISATION,
+                    "userId": subject,
+                    "error": null,
+                    "nodeExecutions": [],
+                }),
+                script: world.script(&input["workflowId"]),
+                started: SystemTime::now(),
+            };
             world.runs.lock().put(id.clone(), run);
             json!({"executionId": id})
         }
         "workflows/getExecution" => {
             let id = text("id").unwrap_or_default();
-            (world.runs.lock().peek(&id).cloned()).ok_or(not_found("No such execution"))?
+            let run = world.runs.lock().peek(&id).map(Run::with_output);
+            run.ok_or(not_found("No such execution"))?
         }
         "secrets/getSecretValues" => {
             json!([{"key": "EXAMPLE_SECRET", "hasValue": true, "kind": "block_var"}])
@@ -147,6 +161,8 @@ fn runnable(name: &str) -> Value {
 fn dates(value: &Value, path: &[Value]) -> Vec<Value> {
     let below = |step: Value, child| dates(child, &[path, &[step]].concat());
     match (value, path.last().and_then(Value::as_str)) {
+        // A workflow's own JSON has no types but JSON's.
+        (_, Some("output")) => Vec::new(),
         (Value::Array(items), _) => (0..)
             .zip(items)
             .flat_map(|(n, v)| below(n.into(), v))
@@ -155,7 +171,7 @@ fn dates(value: &Value, path: &[Value]) -> Vec<Value> {
             .iter()
             .flat_map(|(k, v)| below(json!(k), v))
             .collect(),
-        (_, Some(key)) if key.ends_with("At") => vec![path.into()],
+        (Value::String(_), Some(key)) if key.ends_with("At") => vec![path.into()],
         _ => Vec::new(),
     }
 }

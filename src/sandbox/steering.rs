@@ -1,15 +1,21 @@
-//! The routes by which a test sees what happened, and revokes tokens.
+//! The routes by which a test scripts workflows, sees what happened, and revokes tokens.
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
 use axum::Json;
-use axum::extract::Query;
+use axum::extract::{Path, Query};
 use axum::http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::world::Shared;
+use super::runs::Script;
+use super::world::{Shared, clipped};
+
+pub async fn script(world: Shared, Path(id): Path<String>, script: Json<Script>) -> StatusCode {
+    world.scripts.lock().put(clipped(&id), script.0.into());
+    StatusCode::NO_CONTENT
+}
 
 pub async fn trail(world: Shared) -> Json<VecDeque<Value>> {
     Json(world.trail.lock().clone())

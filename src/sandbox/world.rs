@@ -12,11 +12,13 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::keys::Keys;
+use super::runs::{Run, Script};
 use super::settings::Settings;
 
 /// For every name that a caller chooses and the sandbox keeps.
 pub const MAX_NAME: usize = 256;
 const MAX_TOKENS: NonZeroUsize = NonZeroUsize::new(50_000).unwrap();
+const MAX_SCRIPTS: NonZeroUsize = NonZeroUsize::new(100).unwrap();
 const MAX_RUNS: NonZeroUsize = NonZeroUsize::new(1_000).unwrap();
 const MAX_SESSIONS: NonZeroUsize = NonZeroUsize::new(1_000).unwrap();
 const MAX_ENTRIES: usize = 10_000;
@@ -30,7 +32,8 @@ pub struct World {
     pub keys: Keys,
     pub tokens: Mutex<LruCache<String, Token>>,
     pub tokens_issued: AtomicU64,
-    pub runs: Mutex<LruCache<String, Value>>,
+    pub scripts: Mutex<LruCache<String, Arc<Script>>>,
+    pub runs: Mutex<LruCache<String, Run>>,
     pub sessions: Mutex<LruCache<String, Session>>,
     pub trail: Mutex<VecDeque<Value>>,
 }
@@ -62,10 +65,16 @@ impl World {
             keys,
             tokens: LruCache::new(MAX_TOKENS).into(),
             tokens_issued: AtomicU64::new(0),
+            scripts: LruCache::new(MAX_SCRIPTS).into(),
             runs: LruCache::new(MAX_RUNS).into(),
             sessions: LruCache::new(MAX_SESSIONS).into(),
             trail: Mutex::default(),
         }
+    }
+
+    pub fn script(&self, workflow: &Value) -> Arc<Script> {
+        let id = clipped(workflow.as_str().unwrap_or_default());
+        self.scripts.lock().peek(&id).cloned().unwrap_or_default()
     }
 
     /// `token` is the number of the access token that was issued or shown.

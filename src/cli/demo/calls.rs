@@ -6,7 +6,11 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::unix::pipe::Receiver;
 
 use crate::cli::output::{print, word};
+use crate::identity::exchange::GRANT_TYPE;
 use crate::sandbox::{Error, Sandbox};
+
+/// A caller's name and credential.
+type Who<'a> = (&'a str, Option<&'a str>);
 
 pub struct Calls {
     pub http: Client,
@@ -26,32 +30,81 @@ impl Calls {
         (self.http.post(url).form(form).send().await?).error_for_status()
     }
 
-    /// Shows the call, and checks it against the API's own record.
+    /// Shows the terms, and trades a JWT or a handle for a handle with them.
+    pub async fn grant(&self, credential: &str, terms: &[(&str, &str)]) -> Result<String, Error> {
+        for (field, value) in terms {
+            print(format!("   {field} = {value}"));
+        }
+        print("");
+        let exchange = [
+            ("grant_type", GRANT_TYPE),
+            ("subject_token", credential),
+            ("subject_token_type", "urn:ietf:params:oauth:token-type:jwt"),
+        ];
+        let reply = self.ask("token", &[&exchange, terms].concat()).await?;
+        let reply: Value = reply.json().await?;
+        Ok(reply["access_token"].as_str().ok_or("no handle")?.into())
+    }
+
+    /// Shows the call, checks it against the API's own record, and gives the execution's id.
     pub async fn run(
         &self,
-        (name, credential): (&str, Option<&str>),
+        (name, credential): Who<'_>,
         workflow: &str,
         (way, origin): (&str, &str),
         expected: &str,
-    ) -> Result<(), Error> {
+    ) -> Result<Value, Error> {
         let runs_before = self.sandbox.runs().len();
-        let mut request = (self.http).post(format!("{origin}/api/rpc/workflows/executeWorkflow"));
+        let input = json!({"workflowId": workflow});
+        let (status, answer) = (self.call(credential, origin, "executeWorkflow", input)).await?;
+        let outcome = match self.sandbox.runs().get(runs_before) {
+            Some(run) => format!("{status} ran as {}", word(run["userId"].as_str())),
+            None => format!("{status} {}", word(answer["code"].as_str())),
+        };
+        show([name, workflow, way, &outcome], expected, &answer)?;
+        Ok(answer["executionId"].clone())
+    }
+
+    pub async fn read(
+        &self,
+        (name, credential): Who<'_>,
+        (which, id): (&str, &Value),
+        expected: &str,
+    ) -> Result<(), Error> {
+        let input = json!({"id": id});
+        let (status, answer) = (self.call(credential, &self.proxy, "getExecution", input)).await?;
+        let told = word(answer["code"].as_str().or(answer["status"].as_str()));
+        let outcome = format!("{status} {told}");
+        show([name, "reads", which, &outcome], expected, &answer)
+    }
+
+    async fn call(
+        &self,
+        credential: Option<&str>,
+        origin: &str,
+        procedure: &str,
+        input: Value,
+    ) -> reqwest::Result<(u16, Value)> {
+        let mut request = (self.http).post(format!("{origin}/api/rpc/workflows/{procedure}"));
         if let Some(credential) = credential {
             request = request.bearer_auth(credential);
         }
-        let request = request.json(&json!({"json": {"workflowId": workflow}}));
-        let reply = request.send().await?;
-        let (status, answer) = (reply.status().as_u16(), reply.json::<Value>().await?);
-        let outcome = match self.sandbox.runs().get(runs_before) {
-            Some(run) => format!("{status} ran as {}", word(run["userId"].as_str())),
-            None => format!("{status} {}", word(answer["json"]["code"].as_str())),
-        };
-        if outcome != expected {
-            return Err(format!("{workflow} got {outcome}, not {expected}: {answer}").into());
-        }
-        print(format!("   {name:<10}{workflow:<12}{way:<14}{outcome}"));
-        Ok(())
+        let reply = request.json(&json!({"json": input})).send().await?;
+        let status = reply.status().as_u16();
+        Ok((status, reply.json::<Value>().await?["json"].clone()))
     }
+}
+
+fn show(
+    [name, what, how, outcome]: [&str; 4],
+    expected: &str,
+    answer: &Value,
+) -> Result<(), Error> {
+    if outcome != expected {
+        return Err(format!("{name} got {outcome}, not {expected}: {answer}").into());
+    }
+    print(format!("   {name:<10}{what:<12}{how:<15}{outcome}"));
+    Ok(())
 }
 
 /// Prints the trail's next call to the API, and returns its row.
@@ -62,11 +115,17 @@ pub async fn show_receipt(trail: &mut BufReader<Receiver>) -> Result<String, Err
         let is_own = (line["path"].as_str()).is_none_or(|path| path.starts_with("/.swirls-proxy/"));
         if line["event"] == "request" && !is_own {
             let outcome = (line["results"]["executionId"].as_str()).or(line["error"].as_str());
+            let procedure = line["path"]
+                .as_str()
+                .and_then(|path| path.rsplit('/').next());
+            let mut label = word(line["label"].as_str());
+            if let Some(own) = line["child_label"].as_str() {
+                label = format!("{label} > {}", word(Some(own)));
+            }
             let row = format!(
-                "   {:<9} {:<11} {:<13} {}",
+                "   {:<9} {:<13} {label:<19} {}",
                 word(line["subject"].as_str()),
-                word(line["arguments"]["workflowId"].as_str()),
-                word(line["label"].as_str()),
+                word(line["arguments"]["workflowId"].as_str().or(procedure)),
                 word(outcome.or(Some(&line["status"].to_string()))),
             );
             print(&row);

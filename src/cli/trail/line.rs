@@ -40,6 +40,7 @@ pub struct Line {
     decision: Option<String>,
     pub error: Option<String>,
     pub label: Option<String>,
+    pub child_label: Option<String>,
     pub rule: Option<String>,
     pub would_deny: Option<String>,
     #[serde(default, deserialize_with = "fields")]
@@ -48,6 +49,7 @@ pub struct Line {
     pub results: Option<Fields>,
     pub action: Option<String>,
     pub grant_id: Option<String>,
+    pub parent_grant_id: Option<String>,
     pub stopped: Option<String>,
     #[serde(default)]
     pub count: u64,

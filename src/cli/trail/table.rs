@@ -21,7 +21,7 @@ impl Table {
             subject += "(unverified)";
         }
         let time = line.time.format("%FT%T").to_string();
-        let cells = [&*time, &subject, &word(line.label.as_deref()), &what(line)];
+        let cells = [&*time, &subject, &label(line), &what(line)];
         let is_first = self.widths.is_none();
         let widths = self.widths.get_or_insert([19, 10, 5, 44]);
         for (width, cell) in widths.iter_mut().zip(cells) {
@@ -39,10 +39,25 @@ impl Table {
     }
 }
 
+/// A sub-agent's own label, or else its grant's id, follows the root's label.
+fn label(line: &Line) -> String {
+    let root = word(line.label.as_deref());
+    let own = line.child_label.as_deref().or(line.grant_id.as_deref());
+    match line.parent_grant_id {
+        Some(_) => format!("{root} > {}", word(own)),
+        None => root,
+    }
+}
+
 fn what(line: &Line) -> String {
     let Some((method, path)) = line.call() else {
         return match line.event {
-            Event::Grant => format!("grant {}", word(line.grant_id.as_deref())),
+            Event::Grant => {
+                let parent = line.parent_grant_id.as_deref();
+                let parent = parent.map(|id| format!(" of {}", word(Some(id))));
+                let id = word(line.grant_id.as_deref());
+                format!("grant {id}{}", parent.unwrap_or_default())
+            }
             Event::Policy => "policy".to_owned(),
             Event::Probe => "probe".to_owned(),
             Event::Lost => "trail".to_owned(),
