@@ -227,7 +227,7 @@ test("withGrant: a revocation that fails changes no task's outcome", async (t) =
   const { run, requests } = await watchHost(t, (endpoint) => endpoint === 'revoke')
   assert.equal(await run(async () => 'done'), 'done')
   await assert.rejects(run(() => Promise.reject(new Error('its own'))), /its own/)
-  assert.deepEqual(requests, ['token', 'revoke', 'token', 'revoke'])
+  assert.deepEqual(requests, ['token', 'revoke', 'token', 'token', 'revoke'])
   assert.equal(console.error.mock.callCount(), 2)
 })
 
@@ -247,7 +247,7 @@ test('withGrant: a task learns that its grant was revoked, and nothing is tried 
   await run(async (token, signal) => {
     await send(`${proxy.url}/.swirls-proxy/revoke`, { method: 'POST', body: new URLSearchParams({ token }) })
     await once(signal, 'abort')
-    assert.match(signal.reason.message, /invalid_grant/)
+    assert.equal(signal.reason.reason, 'revoked')
     await sleep(1500)
     assert.deepEqual(requests, ['token', 'token'])
   })
@@ -257,7 +257,7 @@ test('withGrant: a task learns that its grant ran out, and nothing is tried agai
   const { run, requests } = await watchHost(t, (_, number) => number > 1)
   await run(async (_, signal) => {
     await once(signal, 'abort')
-    assert.match(signal.reason.message, /ran out/)
+    assert.equal(signal.reason.reason, 'expired')
     await sleep(500)
     const tries = requests.length
     await sleep(1500)

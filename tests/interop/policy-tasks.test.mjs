@@ -11,11 +11,11 @@ const DENIED = { code: 'POLICY_DENIED', status: 403 }
 const fromDocs = (name) => snippet('policy.md', name)
 
 /** A proxy with that snippet as its config file, in a folder where the docs' commands work. */
-async function follow(t, name) {
+async function follow(t, name, page = 'policy.md') {
   const [sandbox, cwd] = [await startSandbox(t), scratch()]
   mkdirSync(join(cwd, 'policy.d'))
   symlinkSync(BINARY, join(cwd, 'swirls-proxy'))
-  writeFileSync(join(cwd, name), fromDocs(name))
+  writeFileSync(join(cwd, name), snippet(page, name))
   const users = sandbox.users('optional')
   const proxy = await startProxy(t, { ...sandbox.settings, ...users }, { config: name, cwd })
   assert.doesNotMatch(proxy.printed(), /"level":"WARN"/)
@@ -71,6 +71,16 @@ test('docs: cap a user', async (t) => {
   const outcomes = (await Promise.all(runs.map(outcome))).sort()
   assert.deepEqual(outcomes, [...Array(10).fill('LIMIT_REACHED'), ...Array(20).fill('ok')])
   await bob.executeWorkflow({ workflowId: 'wf_triage' })
+})
+
+test("docs: cap the sum of a user's refunds", async (t) => {
+  const { as } = await follow(t, 'sums.toml', 'rules.md')
+  const [alice, bob] = [await as('alice'), await as('bob')]
+  const refund = (user, amount) => outcome(user.executeWorkflow({ workflowId: 'wf_refund', input: { amount } }))
+  const outcomes = []
+  for (const amount of [499.9, 0.2, -1, '0', 0.1]) outcomes.push(await refund(alice, amount))
+  assert.deepEqual(outcomes, ['ok', 'LIMIT_REACHED', 'POLICY_DENIED', 'POLICY_DENIED', 'ok'])
+  assert.equal(await refund(bob, 500), 'ok')
 })
 
 test('docs: start from observed traffic', async (t) => {

@@ -40,6 +40,10 @@ export async function startSandbox(t, ...flags) {
     jwtFile,
     jwt: async (query) => (await ask(`/idp/token?${new URLSearchParams(query)}`)).text(),
     revoke: () => ask('/sandbox/revoke', { method: 'POST' }),
+    script: async (workflow, script) => {
+      const init = { method: 'PUT', headers: { 'content-type': 'application/json' }, body: JSON.stringify(script) }
+      assert.equal((await fetch(`${url}/sandbox/workflows/${workflow}`, init)).status, 204)
+    },
     trail,
     /** The subjects for whom `action` succeeded, in order. */
     whoDid: async (action) =>
@@ -73,7 +77,8 @@ export async function startProxy(t, settings, { env, config, cwd } = {}) {
 export async function listening(proxy) {
   const [line] = await proxy.waitFor(/^.*"listening".*\n/m)
   const url = `http://${JSON.parse(line).proxy}`
-  return { ...sdkAt(url), url, printed: proxy.printed }
+  const kill = () => (proxy.signal('SIGKILL'), proxy.closed)
+  return { ...sdkAt(url), url, printed: proxy.printed, kill }
 }
 
 /** The real SDK's two clients, given only another base URL. */
