@@ -8,6 +8,7 @@ use super::case::Case;
 use super::memos::Memos;
 use super::proxy::Proxy;
 use super::record::Record;
+use super::room::Room;
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Use;
@@ -27,7 +28,7 @@ pub struct Admission<'a> {
     case: Case,
     /// Of the policy that the call has passed.
     generation: u64,
-    charge: Option<Charge>,
+    charge: Option<(Charge, Room)>,
 }
 
 impl<'a> Admission<'a> {
@@ -105,13 +106,11 @@ impl<'a> Admission<'a> {
         if limits.is_empty() && grant.is_none() {
             return Ok(());
         }
-        let debits = Vec::from_iter(
-            limits
-                .iter()
-                .map(|limit| Debit::of(limit, self.caller.key())),
-        );
+        let (holder, mut room) = (self.caller.holder(), Room::default());
+        let debits = Vec::from_iter(limits.iter().map(|limit| Debit::of(limit, holder)));
+        room.fit(size_of_val(&*debits), holder)?;
         let envelope = || rules::envelope(head.uri.path());
-        let memos = grant.and_then(|grant| Memos::new(grant, memos, envelope));
+        let memos = grant.map_or(Ok(None), |grant| Memos::new(grant, memos, envelope))?;
         let is_run = memos.as_ref().is_some_and(|memos| memos.is_run());
         let ledger = &self.proxy.callers.ledger;
         match ledger
@@ -121,7 +120,7 @@ impl<'a> Admission<'a> {
             Outcome::Charged(charge, observed) => {
                 // A call that is sent again keeps those of its first try.
                 record.memos = record.memos.take().or(memos);
-                self.charge = Some(charge);
+                self.charge = Some((charge, room));
                 if let Some(reached) = observed {
                     let limit = &limits[reached.debit];
                     record.observe(limit.blame(), &limit_reached(limit, reached.wait));
@@ -137,7 +136,7 @@ impl<'a> Admission<'a> {
 
     /// For a call that never reached the upstream.
     pub async fn refund(&mut self) {
-        if let Some(charge) = self.charge.take() {
+        if let Some((charge, _)) = self.charge.take() {
             self.proxy.callers.ledger.refund(charge).await;
         }
     }

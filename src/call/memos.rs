@@ -5,18 +5,25 @@ use std::sync::Arc;
 use http::StatusCode;
 
 use super::reading::{MAX_VALUE_CHARS, Reading, State};
+use super::room::Room;
 use crate::base::key::Key;
+use crate::base::problem::Problem;
 use crate::ledger::{Grant, Settlement};
 use crate::rules::Limit;
 use crate::rules::body::{Envelope, Found, Picked};
 use crate::wire::upstream::Seen;
 
+/// For all names together, since each takes time.
+const MAX_VALUES_OF_A_REPLY: usize = 10_000;
+
 pub struct Memos {
     pub grant: Arc<Grant>,
-    /// Each grant with one of its names, and which of the reading's fields fills that.
+    /// Each grant with one of its names, and which of the reading's fields fills that. The root's
+    /// come first, so that no descendant's crowd them out.
     wanted: Vec<(Key, String, usize)>,
     reading: Reading<'static>,
     status: Option<StatusCode>,
+    _room: Room,
 }
 
 impl Memos {
@@ -25,24 +32,28 @@ impl Memos {
         grant: &Arc<Grant>,
         memos: &[Limit<'_>],
         envelope: impl Fn() -> Envelope,
-    ) -> Option<Box<Self>> {
-        let (mut fields, mut wanted) = (Vec::new(), Vec::new());
-        for Limit { rule, layer, .. } in memos {
-            let field = rule.picked()?;
-            if !fields.iter().any(|own| own == field) {
-                fields.push(field.to_owned());
-            }
-            let index = fields.iter().position(|own| own == field)?;
-            wanted.push((layer.grant()?, rule.name().to_owned(), index));
+    ) -> Result<Option<Box<Self>>, Problem> {
+        let (mut fields, mut wanted, mut bytes) = (Vec::new(), Vec::new(), 0);
+        for Limit { rule, layer, .. } in memos.iter().rev() {
+            let (Some(field), Some(key)) = (rule.picked(), layer.grant()) else {
+                continue;
+            };
+            let index = fields.iter().position(|own| own == field);
+            wanted.push((key, rule.name().to_owned(), index.unwrap_or(fields.len())));
+            fields.extend(index.is_none().then(|| field.to_owned()));
+            bytes += 2 * size_of::<(Key, String, usize)>() + rule.name().len() + field.len();
         }
-        (!wanted.is_empty()).then(|| {
+        let mut room = Room::default();
+        room.fit(bytes, grant.holder())?;
+        Ok((!wanted.is_empty()).then(|| {
             Box::new(Self {
                 grant: grant.clone(),
                 wanted,
                 reading: Reading::new(fields, envelope()),
                 status: None,
+                _room: room,
             })
-        })
+        }))
     }
 
     /// Whether the call starts a workflow.
@@ -66,8 +77,9 @@ impl Memos {
             State::Told(picked) => &picked[..],
             _ => &[],
         };
+        let mut left = MAX_VALUES_OF_A_REPLY;
         let values = self.wanted.iter().filter_map(|(grant, name, field)| {
-            let values = values(picked.get(*field)?);
+            let values = values(picked.get(*field)?, &mut left);
             (!values.is_empty()).then(|| (*grant, name.clone(), values))
         });
         let values = Vec::from_iter(values);
@@ -82,11 +94,11 @@ impl Memos {
     }
 }
 
-fn values(picked: &Picked) -> Vec<String> {
-    let found = picked
-        .found
-        .iter()
-        .filter(|_| !picked.has_twin && !picked.is_retyped);
+/// Of as many of its last items as are `left`.
+fn values(picked: &Picked, left: &mut usize) -> Vec<String> {
+    let found = &picked.found[picked.found.len().saturating_sub(*left)..];
+    *left -= found.len();
+    let found = (found.iter()).filter(|_| !picked.has_twin && !picked.is_retyped);
     let texts = found.filter_map(|found| match found {
         Found::Text(text) | Found::Number(text) => Some(text),
         _ => None,

@@ -16,6 +16,7 @@ mod proxy;
 mod reading;
 mod receipt;
 mod record;
+mod room;
 #[cfg(test)]
 mod simulation;
 mod steps;

@@ -7,7 +7,8 @@ use flate2::bufread::MultiGzDecoder;
 use http::HeaderValue;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING};
 
-use crate::base::shares::{Holder, Lease, Use};
+use super::room::Room;
+use crate::base::shares::Holder;
 use crate::ledger::MAX_VALUES;
 use crate::rules::body::{self, Envelope, Picked, Picker};
 use crate::wire::http1::RequestHeader;
@@ -18,14 +19,12 @@ pub const MAX_VALUE_BYTES: usize = MAX_VALUE_CHARS * char::MAX_LEN_UTF8;
 /// Of a gzipped reply: the copy that is kept until it has passed, and what that may decode to.
 const MAX_COPY_BYTES: usize = 256 * 1024;
 const MAX_DECODED_BYTES: usize = 4 * 1024 * 1024;
-/// Every connection may have this much.
-const FREE_BYTES: usize = 2 * 1024;
 
 pub struct Reading<'a> {
     pub fields: Cow<'a, [String]>,
     envelope: Envelope,
     pub state: State,
-    lease: Option<Lease>,
+    room: Room,
 }
 
 pub enum State {
@@ -44,7 +43,7 @@ impl<'a> Reading<'a> {
             fields: fields.into(),
             envelope,
             state: State::Awaited,
-            lease: None,
+            room: Room::default(),
         }
     }
 
@@ -95,11 +94,8 @@ impl<'a> Reading<'a> {
             }
             _ => return,
         };
-        let lease = || Lease::empty(Use::Bodies, holder);
-        if held == usize::MAX
-            || (held > FREE_BYTES && !self.lease.get_or_insert_with(lease).resize(held))
-        {
-            (self.state, self.lease) = (State::Untold, None);
+        if held == usize::MAX || self.room.fit(held, holder).is_err() {
+            (self.state, self.room) = (State::Untold, Room::default());
         }
     }
 
@@ -111,7 +107,8 @@ impl<'a> Reading<'a> {
             State::Told(picked) => Some(picked),
             State::Untold => None,
         };
-        (self.state, self.lease) = (picked.map_or(State::Untold, State::Told), None);
+        self.state = picked.map_or(State::Untold, State::Told);
+        self.room = Room::default();
     }
 }
 
@@ -126,8 +123,9 @@ fn pick_gzipped(copy: &[u8], mut picker: Picker) -> Option<Vec<Picked>> {
     picker.finish().ok()
 }
 
-/// Of the codings that the app takes, it leaves only gzip on offer.
-pub fn ask_for_readable_reply(request: &mut RequestHeader) {
+/// Of the codings that the app takes, it leaves only gzip on offer. Only a plain reply can be read
+/// at any size, so one that `is_remembered` must be.
+pub fn ask_for_readable_reply(request: &mut RequestHeader, is_remembered: bool) {
     let is_gzip = |offer: &str| {
         let (coding, weight) = offer.split_once(';').unwrap_or((offer, "q=1"));
         let is_taken = weight.contains(|digit| matches!(digit, '1'..='9'));
@@ -135,7 +133,7 @@ pub fn ask_for_readable_reply(request: &mut RequestHeader) {
     };
     let lists = request.headers.get_all(ACCEPT_ENCODING).iter();
     let mut offers = (lists.flat_map(HeaderValue::to_str)).flat_map(|list| list.split(','));
-    match offers.any(is_gzip) {
+    match !is_remembered && offers.any(is_gzip) {
         true => _ = request.insert_header(ACCEPT_ENCODING, HeaderValue::from_static("gzip")),
         false => _ = request.remove_header(&ACCEPT_ENCODING),
     }

@@ -120,7 +120,7 @@ impl Call<'_> {
         token: &AccessToken,
     ) -> Result<Option<Reply>, Failure> {
         if self.record.awaits_reply() {
-            ask_for_readable_reply(self.request.app.request_mut());
+            ask_for_readable_reply(self.request.app.request_mut(), self.record.memos.is_some());
         }
         if self.record.line.is_some() {
             let announced = Box::pin(self.announce()).await;

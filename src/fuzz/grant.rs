@@ -26,7 +26,7 @@ pub fn check(input: &[u8]) {
         true => form.to_owned(),
         false => format!("{required}{JWT_TYPE}&{form}"),
     };
-    let compile = |request: GrantRequest| request.scope(async || {}).now_or_never().unwrap();
+    let compile = |request: GrantRequest| request.scope(|_| Ok(async {})).now_or_never().unwrap();
     match GrantRequest::parse(form.as_bytes(), query).and_then(compile) {
         Ok(scope) => compare_scope(&scope, query, &form),
         Err(problem) => assert_fit_to_print(&problem.to_string()),

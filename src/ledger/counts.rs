@@ -17,7 +17,9 @@ const SWEEP_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 pub struct Debit {
     /// The grant whose limit it is, or else the subject that a policy's is counted for.
-    pub owner: Holder,
+    pub owner: Key,
+    /// Whose share its counter grows in: that grant's tree's, or else the subject's.
+    pub payer: Holder,
     pub rate: Rate,
     pub amount: u64,
     /// If not, a call that is past it goes ahead, and is not counted against it.
@@ -72,13 +74,11 @@ struct Counter {
 }
 
 impl Debit {
-    /// For a call by `subject`.
-    pub fn of(limit: &Limit<'_>, subject: Key) -> Self {
+    pub fn of(limit: &Limit<'_>, caller: Holder) -> Self {
+        let grant = limit.layer.grant();
         Self {
-            owner: Holder {
-                subject,
-                grant: limit.layer.grant(),
-            },
+            owner: grant.unwrap_or(caller.subject),
+            payer: grant.map_or(Holder::of(caller.subject), |_| caller),
             rate: limit.rule.rate,
             amount: limit.amount,
             is_enforced: limit.layer.is_enforced(),
@@ -86,10 +86,7 @@ impl Debit {
     }
 
     fn name(&self) -> Name {
-        (
-            self.owner.grant.unwrap_or(self.owner.subject),
-            self.rate.counter,
-        )
+        (self.owner, self.rate.counter)
     }
 }
 
@@ -172,12 +169,12 @@ impl Counts {
 impl Counter {
     /// A grant paid for its counters when it was issued.
     fn new(debit: &Debit) -> Option<Self> {
-        let bytes = debit.owner.grant.map_or(COUNTER_BYTES, |_| 0);
+        let bytes = debit.payer.grant.map_or(COUNTER_BYTES, |_| 0);
         Some(Self {
             period: debit.rate.period.unwrap_or(Duration::MAX),
             opened: Duration::ZERO,
             slices: VecDeque::with_capacity(1),
-            lease: Lease::take(Use::Counts, Holder::of(debit.owner.subject), bytes)?,
+            lease: Lease::take(Use::Counts, debit.payer, bytes)?,
         })
     }
 
@@ -238,7 +235,8 @@ mod tests {
 
     fn debit(limit: &str, amount: u64) -> Debit {
         Debit {
-            owner: Holder::of(Key::WORKLOAD),
+            owner: Key::WORKLOAD,
+            payer: Holder::of(Key::WORKLOAD),
             rate: Rule::parse(limit, List::Limits).unwrap().rate,
             amount,
             is_enforced: true,

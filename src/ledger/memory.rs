@@ -15,6 +15,7 @@ use crate::base::key::Key;
 use crate::base::problem::Problem;
 use crate::config::GrantsSettings;
 use crate::identity::Voucher;
+use crate::rules::Memory;
 
 /// So that the trail can name a call that comes too late, unless the room is needed.
 const NAMED_FOR: Duration = Duration::from_secs(60);
@@ -138,11 +139,15 @@ impl Ledger for InMemory {
 
     async fn settle(&self, grant: &Grant, settlement: Settlement) -> bool {
         let mut has_room = true;
-        for own in grant.chain() {
+        for own in Vec::from_iter(grant.chain()).into_iter().rev() {
+            let mut ends_run = settlement.ends_run;
             for (_, name, values) in settlement.values.iter().filter(|(key, ..)| *key == own.key) {
                 has_room &= own.remembered.add(name, values, grant.holder());
+                // A run whose id found no room must not look as if it had never started.
+                let is_kept = |id: &String| own.remembered.recalls(name, id);
+                ends_run &= name != "execution" || values.iter().all(is_kept);
             }
-            own.remembered.count_runs(-i32::from(settlement.ends_run));
+            own.remembered.count_runs(-i32::from(ends_run));
         }
         has_room
     }

@@ -185,7 +185,8 @@ impl Tables {
             return false;
         };
         record.children.retain(|child| self.prune(*child, now, ago));
-        if record.term.ends + ago > now || record.has_open_call() || !record.children.is_empty() {
+        // Its memory is in use for as long as a call or a child holds it.
+        if record.term.ends + ago > now || Arc::strong_count(&record.grant) > 1 {
             self.grants.insert(key, record);
             return true;
         }

@@ -4,8 +4,8 @@ use crate::base::text::{MAX_FIELD_BYTES, check_field};
 
 /// The step into a list's items. No key is spelt so.
 pub const EACH: &str = "[]";
-/// Each item of a list costs a walk along them.
-const MAX_STEPS_WITH_LISTS: usize = 10;
+/// Each takes a node of a picker's tree, and each item of a list a walk along them.
+const MAX_STEPS: usize = 16;
 
 pub fn steps(field: &str) -> impl Iterator<Item = &str> {
     field.split('.').flat_map(|part| {
@@ -21,7 +21,7 @@ pub fn steps(field: &str) -> impl Iterator<Item = &str> {
 /// An error is the end of "the field …".
 pub fn check(field: &str) -> Result<(), String> {
     if !field.contains(['[', ']']) || field.len() > MAX_FIELD_BYTES {
-        return check_field(field);
+        check_field(field)?;
     }
     // Only the first list can lack a key.
     let mut parts = field.split('.').enumerate();
@@ -31,9 +31,9 @@ pub fn check(field: &str) -> Result<(), String> {
     });
     match steps(field).count() {
         _ if !is_sound => Err("has brackets other than `[]` after a key, as in items[].sku".into()),
-        ..=MAX_STEPS_WITH_LISTS => Ok(()),
+        ..=MAX_STEPS => Ok(()),
         _ => Err(format!(
-            "has more than the limit of {MAX_STEPS_WITH_LISTS} keys and lists"
+            "has more than the limit of {MAX_STEPS} keys and lists"
         )),
     }
 }

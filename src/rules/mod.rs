@@ -32,7 +32,7 @@ pub use check::{check, check_in_grant, warning};
 pub use condition::{SUBJECT, quote_text};
 pub use layer::{Layer, Role};
 pub use mcp::is_mcp_protocol;
-pub use names::{BUILT_IN, Memory, Names};
+pub use names::{Memory, Names, mentions_built_in};
 pub use path::Path;
 pub use procedures::{Procedure, Procedures};
 pub use rate::{MILLION, Rate};

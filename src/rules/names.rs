@@ -7,7 +7,7 @@ use super::body::Found;
 use crate::base::text::quote;
 
 /// Every grant has these, and only replies fill them.
-pub const BUILT_IN: [&str; 2] = ["execution", "session"];
+const BUILT_IN: [&str; 2] = ["execution", "session"];
 const MAX_NAMES: usize = 32;
 const MAX_NAME_BYTES: usize = 64;
 /// What a value takes in a set, besides its text.
@@ -39,6 +39,13 @@ pub fn name_in(text: &str) -> Option<&str> {
             && name.len() <= MAX_NAME_BYTES
             && !name.eq_ignore_ascii_case("subject")
     })
+}
+
+/// Whether a rule's `text` seems to use a name that every grant has.
+pub fn mentions_built_in(text: &str) -> bool {
+    let ends_name = |c: char| !c.is_ascii_alphanumeric() && c != '_';
+    let mut names = (text.split('$').skip(1)).filter_map(|rest| rest.split(ends_name).next());
+    names.any(|name| BUILT_IN.contains(&name))
 }
 
 impl Names {
@@ -101,7 +108,7 @@ impl Names {
         own.chain(BUILT_IN.map(|name| (name, Vec::new())))
     }
 
-    pub(super) fn bytes(&self) -> usize {
+    pub fn bytes(&self) -> usize {
         let texts = self.0.iter();
         let texts = texts.flat_map(|(name, own)| own.given.iter().chain(&own.alike).chain([name]));
         // A set's first node has room for eleven.

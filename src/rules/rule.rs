@@ -17,6 +17,7 @@ use crate::base::text::quote;
 const METHODS: &[&str] = &[
     "*", "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "WS", "MCP",
 ];
+const UNCLOSED_SUM: &str = "has a sum that is not closed. Write sum(FIELD), with no spaces";
 const MAX_BYTES: usize = 64 * 1024;
 const MAX_CONDITIONS: usize = 16;
 
@@ -96,9 +97,13 @@ impl Rule {
             let why = "is longer than the limit of 64 KiB. Split it";
             return Err(malformed(text, why.to_owned()));
         }
+        let form = match list {
+            List::Remember => "Write NAME FIELD RULE, as in `ids [].id projects.listProjects`",
+            _ => FORM,
+        };
         let mut words = text.split_whitespace();
         let mut next = || {
-            let incomplete = || malformed(&text[text.len()..], format!("is incomplete. {FORM}"));
+            let incomplete = || malformed(&text[text.len()..], format!("is incomplete. {form}"));
             words.next().ok_or_else(incomplete)
         };
         let (mut rate, mut picked, mut first) = (Rate::default(), None, next()?);
@@ -114,7 +119,7 @@ impl Rule {
                     List::Remember => first,
                     _ => (first.get("sum(".len()..))
                         .and_then(|rest| rest.strip_suffix(')'))
-                        .unwrap_or(first),
+                        .ok_or_else(|| malformed(first, UNCLOSED_SUM.to_owned()))?,
                 };
                 let wrong = |why| format!("has the field {}, which {why}", quote(field));
                 field::check(field).map_err(|why| malformed(field, wrong(why)))?;

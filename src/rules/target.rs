@@ -145,6 +145,9 @@ impl Target {
                     && matches!(value, Some(Ok(value)) if is_among(name, value))
             });
             starts = Vec::from_iter(fitting.map(|segment| segment.end));
+            if starts.is_empty() {
+                return false;
+            }
         }
         let ends = [path.len() - 1, path.len()];
         let fits = |start: usize| {

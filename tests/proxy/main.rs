@@ -40,6 +40,7 @@ mod stored;
 mod streaming;
 mod support;
 mod surroundings;
+mod tasks;
 mod tls;
 mod traces;
 mod upgrades;

@@ -12,7 +12,7 @@ use crate::base::secret::{self, HANDLE_PREFIX, Secret};
 use crate::base::text::{quote, unquote};
 use crate::call::grants::Scope;
 use crate::identity::exchange::GRANT_TYPE;
-use crate::rules::{BUILT_IN, List, Names, Procedures, Rules, check_in_grant};
+use crate::rules::{List, Names, Procedures, Rule, Rules, check_in_grant, mentions_built_in};
 
 pub const MAX_FORM_BYTES: usize = 64 * 1024;
 const MAX_RULES: usize = 100;
@@ -86,12 +86,7 @@ impl<'a> Fields<'a> {
                     "The SDK asks for new grants all the time, and each would count from zero. \
                      Cap the user in policy.limits, or send `limit` in the form"
                 }
-                _ if name == "remember"
-                    || (name != "let"
-                        && BUILT_IN
-                            .iter()
-                            .any(|own| value.contains(&format!("${own}")))) =>
-                {
+                _ if name == "remember" || (name == "allow" && mentions_built_in(value)) => {
                     "The SDK asks for new grants all the time, and each would remember nothing. \
                      Send `remember`, and rules with $execution or $session, in the form"
                 }
@@ -242,10 +237,14 @@ impl GrantRequest {
         (self.rules.iter()).any(|(_, list, _)| *list == Some(List::Allow))
     }
 
-    /// It awaits `pause` after each rule.
-    pub async fn scope<P: Future>(&self, pause: impl Fn() -> P) -> Result<Scope, Problem> {
+    /// After each rule it tells `pause` the bytes that it holds, and awaits that.
+    pub async fn scope<P: Future>(
+        &self,
+        mut pause: impl FnMut(usize) -> Result<P, Problem>,
+    ) -> Result<Scope, Problem> {
         let (mut rules, mut known) = (Vec::new(), Procedures::default());
         let names = self.names()?;
+        let mut bytes = names.bytes();
         for (name, list, text) in &self.rules {
             let wrong = |why: String| wrong(name, text, &why);
             match list {
@@ -260,7 +259,8 @@ impl GrantRequest {
                 ),
                 None => known.declare(text).map_err(wrong)?,
             }
-            pause().await;
+            bytes += rules.last().map_or(text.len(), Rule::bytes);
+            pause(bytes)?.await;
         }
         let too_large = |why| refused(format!("The grant is too large: {why}"), "Use fewer");
         Ok(Scope {

@@ -18,6 +18,7 @@ use crate::call::caller::Named;
 use crate::call::grants::{self, Scope};
 use crate::call::proxy::Proxy;
 use crate::call::record::Record;
+use crate::call::room::Room;
 use crate::identity::{User, Users};
 use crate::ledger::{Grant, Revoked, key_of};
 use crate::rules::{self, Rules};
@@ -80,7 +81,8 @@ async fn for_user(
         extended = Some((handle.clone(), grant));
     }
     let user = identify(users, &asked.subject_token, request, record).await?;
-    let scope = compile(proxy, asked, request).await?;
+    let scope = compile(asked, request).await?;
+    warn_of_loose_rule(proxy, &scope.rules);
     let token = request.app.unless_left(users.token(&user)).await??;
     refuse_if_stopped(proxy)?;
 
@@ -117,19 +119,16 @@ async fn for_agent(
         .grant;
     record.name(Some(Named::by_grant(&parent)));
     (request.app.seat.admit(parent.holder())).map_err(Problem::no_room)?;
-    let scope = compile(proxy, asked, request).await?;
+    let scope = compile(asked, request).await?;
     refuse_if_stopped(proxy)?;
     grants::issue_child(&*proxy.callers.ledger, scope, parent, asked.life).await
 }
 
-async fn compile(
-    proxy: &Proxy,
-    asked: &GrantRequest,
-    request: &Request<'_>,
-) -> Result<Scope, Problem> {
-    let scope = asked.scope(|| request.app.seat.breathe()).await?;
-    warn_of_loose_rule(proxy, &scope.rules);
-    Ok(scope)
+/// Compiled rules can take many times their text, and others get turns meanwhile.
+async fn compile(asked: &GrantRequest, request: &Request<'_>) -> Result<Scope, Problem> {
+    let (seat, mut room) = (&request.app.seat, Room::default());
+    let pause = |bytes| room.fit(bytes, seat.holder()).map(|()| seat.breathe());
+    asked.scope(pause).await
 }
 
 fn refuse_if_stopped(proxy: &Proxy) -> Result<(), Problem> {

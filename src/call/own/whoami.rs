@@ -51,7 +51,7 @@ async fn describe(proxy: &Proxy, open: &OpenGrant) -> Result<Value, Problem> {
             amount: 0,
         })
     });
-    let debits = Vec::from_iter(own.map(|limit| Debit::of(&limit, grant.user)));
+    let debits = Vec::from_iter(own.map(|limit| Debit::of(&limit, grant.holder())));
     let left = proxy.callers.ledger.left(&debits).await?;
     let limits = grant.rules.of(List::Limits).zip(left).map(|(rule, left)| {
         let left: Value = match rule.picked() {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use crate::audit::MCP_FIELDS;
 use crate::base::fingerprint::fingerprint;
 use crate::base::key::Key;
+use crate::base::shares::Holder;
 use crate::call::mcp;
 use crate::cli::output::{Exit, Fatal, counted, print, warn, word};
 use crate::cli::trail::{Event, Line, Table, Trail};
@@ -110,6 +111,7 @@ impl Check {
             None => {}
         }
         let (owner, at) = place(&mut self.stretches, line);
+        let owner = Holder::of(owner);
         let debits = Vec::from_iter(verdict.limits.iter().map(|limit| Debit::of(limit, owner)));
         match self.counts.charge(&debits, at) {
             Outcome::Charged(..) => Finding::Allowed,

@@ -15,6 +15,8 @@ const MAX_ITEMS_OF_A_REPLY: usize = 100_000;
 const MAX_KEY_BYTES: usize = 4 * MAX_FIELD_BYTES;
 /// A merge takes it for an object's parent.
 const PROTO: &str = "__proto__";
+/// About what a node's two maps take once they have a key.
+const MAPS_BYTES: usize = 640;
 const ROOT: usize = 0;
 /// The root's first child, which is `json` in an RPC.
 const INPUT: usize = 1;
@@ -175,7 +177,10 @@ impl Picker {
             found.drain(..found.len().saturating_sub(count));
             found.iter().map(bytes)
         });
-        kept.sum::<usize>() + size_of_val(&*self.tree.nodes)
+        // Those at the top are the same for any fields.
+        let nested = self.tree.nodes.iter().skip(INPUT + 1);
+        let maps = nested.filter(|node| !node.children.is_empty()).count();
+        kept.sum::<usize>() + size_of_val(&*self.tree.nodes) + maps * MAPS_BYTES
     }
 
     /// One for each field, in their order. No input at all has every field absent.

@@ -157,3 +157,31 @@ async fn input_with_no_call_is_exit_2_unless_it_is_empty() {
         assert_mentions(&output.stderr, &["no recorded call", "audit.output"]);
     }
 }
+
+#[tokio::test]
+async fn it_adds_up_sums_and_says_that_no_list_is_recorded() {
+    let spending = |amount| call_line(json!({ "arguments": { "input.amount": amount } }));
+    let amounts = [json!(60), json!(40.5), json!(40), json!("1"), json!(null)];
+    let policy = "limits = ['100/1h sum(input.amount) workflows.executeWorkflow']";
+    let output = check(policy, &amounts.map(spending).concat(), &[]).await;
+    assert_finds(&output, 2, 1);
+    assert_mentions(&output.stdout, &["past the limit", "tell input.amount"]);
+    for policy in [
+        "allow = ['workflows.executeWorkflow input.to[]=a']",
+        "deny = ['workflows.executeWorkflow input.to[]=a']",
+        "limits = ['5/1h sum(input.to[]) workflows.executeWorkflow']",
+    ] {
+        let output = check(policy, &call_line(json!({})), &[]).await;
+        assert_finds(&output, 0, 1);
+        assert_mentions(&output.stdout, &["input.to[]", "takes no list"]);
+    }
+    for (policy, fix) in [
+        ("allow = ['GET /a/$name']", "GET /a/*"),
+        ("deny = ['* * id=$execution']", "double quotes"),
+        ("limits = ['5 sum(n) * *']", "period"),
+    ] {
+        let output = check(policy, "", &[]).await;
+        assert_eq!(output.code, Some(2));
+        assert_mentions(&output.stderr, &["policy.toml", fix]);
+    }
+}

@@ -67,7 +67,7 @@ fn call_line(changes: Value) -> String {
 }
 
 /// Runs a command with `trail` as its standard input.
-async fn piped(trail: impl AsRef<[u8]>, args: &[&str]) -> Output {
+pub async fn piped(trail: impl AsRef<[u8]>, args: &[&str]) -> Output {
     Launch::default().args(args).stdin(trail).run().await
 }
 
@@ -77,6 +77,8 @@ const HOSTILE: &[&str] = &[
     "wf_*",
     "a|wf_x",
     "$subject",
+    "$execution",
+    "a input.to[]=$to",
     "a workflowId=b",
     "\", \"* *",
     "']\nallow = ['* *']\n#",

@@ -19,7 +19,7 @@ pub const TOKEN: &str = "/.swirls-proxy/token";
 pub const REVOKE: &str = "/.swirls-proxy/revoke";
 const WHOAMI: &str = "/.swirls-proxy/whoami";
 const FORM: (&str, &str) = ("Content-Type", "application/x-www-form-urlencoded");
-const RUN: &str = "workflows.executeWorkflow";
+pub const RUN: &str = "workflows.executeWorkflow";
 
 pub type Fields<'a> = &'a [(&'a str, &'a str)];
 
@@ -62,17 +62,17 @@ pub async fn ask(proxy: &Client, jwt: &str, more: Fields<'_>) -> Reply {
 }
 
 /// The handle of a new grant for `subject`.
-async fn grant(proxy: &Client, subject: &str, more: Fields<'_>) -> String {
+pub async fn grant(proxy: &Client, subject: &str, more: Fields<'_>) -> String {
     ask(proxy, &jwt::for_subject(subject), more).await.handle()
 }
 
 /// How many grants it ended.
-async fn revoke(proxy: &Client, fields: Fields<'_>) -> Value {
+pub async fn revoke(proxy: &Client, fields: Fields<'_>) -> Value {
     let reply = post_form(proxy, REVOKE, fields).await;
     reply.assert_status(200).json()["revoked"].clone()
 }
 
-async fn rpc(proxy: &Client, credential: &str, procedure: &str, input: Value) -> Reply {
+pub async fn rpc(proxy: &Client, credential: &str, procedure: &str, input: Value) -> Reply {
     let bearer = format!("Bearer {credential}");
     let headers = [
         ("Authorization", &*bearer),
@@ -93,7 +93,7 @@ pub async fn whoami(proxy: &Client, credential: &str) -> Reply {
 }
 
 /// Whether each of `handles` is live.
-async fn live<const N: usize>(proxy: &Client, handles: [&String; N]) -> [bool; N] {
+pub async fn live<const N: usize>(proxy: &Client, handles: [&String; N]) -> [bool; N] {
     let mut live = [true; N];
     for (handle, is_live) in handles.into_iter().zip(&mut live) {
         let reply = call_as(proxy, handle).await;
@@ -107,7 +107,7 @@ async fn live<const N: usize>(proxy: &Client, handles: [&String; N]) -> [bool; N
     live
 }
 
-async fn until_ended(proxy: &Client, handle: &str) {
+pub async fn until_ended(proxy: &Client, handle: &str) {
     eventually("the grant to end", async || {
         whoami(proxy, handle).await.status == 401
     })
@@ -122,7 +122,7 @@ impl Reply {
     }
 
     #[track_caller]
-    fn expires_in(&self) -> u64 {
+    pub fn expires_in(&self) -> u64 {
         self.assert_status(200).json()["expires_in"]
             .as_u64()
             .unwrap()
@@ -130,7 +130,7 @@ impl Reply {
 
     /// Requires an error of the proxy's own in OAuth's shape. Returns its description.
     #[track_caller]
-    fn assert_oauth_error(&self, status: u16, code: &str, error: &str) -> String {
+    pub fn assert_oauth_error(&self, status: u16, code: &str, error: &str) -> String {
         let seen = (self.status, self.header("swirls-proxy-error"));
         assert_eq!(seen, (status, Some(code)), "{self:?}");
         let mut body = self.json();
@@ -147,7 +147,7 @@ impl Reply {
     }
 
     #[track_caller]
-    fn assert_bad_request(&self) -> String {
+    pub fn assert_bad_request(&self) -> String {
         self.assert_oauth_error(400, "REQUEST_REFUSED", "invalid_request")
     }
 }

@@ -11,6 +11,8 @@ mod receipts;
 mod replay;
 #[path = "../streaming.rs"]
 mod streaming;
+#[path = "../tasks/mod.rs"]
+mod tasks;
 
 #[tokio::test]
 async fn they_do_run_over_http2() {
