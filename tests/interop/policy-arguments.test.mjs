@@ -10,7 +10,7 @@ import { inspect } from 'node:util'
 import { INPUT_FIELDS, startOrpc } from './support/orpc.mjs'
 import { scratch, until } from './support/process.mjs'
 import { startProxy, startSandbox } from './support/product.mjs'
-import { spellings } from './support/spellings.mjs'
+import { listEnvelopes, spellings } from './support/spellings.mjs'
 
 const SEED = Number(process.env.SWIRLS_TEST_SEED ?? 11)
 const COUNT = 1500
@@ -83,6 +83,67 @@ test('arguments: many spellings run the forbidden call directly, and none throug
   t.diagnostic(`${ranDirectly} of ${COUNT} ran directly; the proxies said ${inspect(statuses)}`)
   assert(ranDirectly > COUNT / 3)
   assert.deepEqual(Object.keys(statuses), ['400', '403', '429'])
+})
+
+/** As the most forgiving procedure would read its list. */
+function hasForbiddenItem(input) {
+  return Object.values(input?.input?.items ?? {}).some((item) => {
+    const { to, cost } = { ...item, ...ownProto(item) }
+    return /eve/i.test(inspect(to)) || Number(cost) > 100
+  })
+}
+
+test('arguments: no spelling gets an item past a list, a name or a sum, even from a child', async (t) => {
+  const server = await startOrpc(t)
+  const sandbox = await startSandbox(t)
+  const settings = { ...sandbox.settings, ...sandbox.users('optional'), 'upstream.url': server.url }
+  const proxy = await startProxy(t, settings)
+  const grant = async (token, ...terms) => {
+    const body = new URLSearchParams([
+      ['grant_type', 'urn:ietf:params:oauth:grant-type:token-exchange'],
+      ['subject_token_type', 'urn:ietf:params:oauth:token-type:jwt'],
+      ['subject_token', token],
+      ...terms,
+    ])
+    const reply = await fetch(`${proxy.url}/.swirls-proxy/token`, { method: 'POST', body })
+    assert.equal(reply.status, 200)
+    return (await reply.json()).access_token
+  }
+  const jwt = await sandbox.jwt({ sub: 'alice' })
+  const allowing = await grant(
+    jwt,
+    ['let', 'friend=ann'],
+    ['allow', `${RUN} input.items[].to[]=$friend input.items[].cost<=100`],
+  )
+  const denying = await grant(
+    jwt,
+    ['let', 'foe=eve'],
+    ['allow', RUN],
+    ['deny', `${RUN} input.items[].to[]=$foe`],
+    ['limit', `100 sum(input.items[].cost) ${RUN}`],
+  )
+  // Its fields share a picker with its parent's.
+  const other = `${RUN} input.items[].to[][]=x input.items[].a[].cost=x`
+  const child = await grant(denying, ['allow', RUN], ['remember', `unused id ${other}`])
+  const handles = Object.entries({ allowing, denying, child })
+
+  let ranDirectly = 0
+  for (const spelling of spellings(SEED + 2, COUNT / 2, listEnvelopes)) {
+    await send(server.url, spelling)
+    ranDirectly += server.takeInputs().some(hasForbiddenItem)
+    for (const [name, handle] of handles) {
+      const headers = { ...spelling.headers, authorization: `Bearer ${handle}` }
+      await send(proxy.url, { ...spelling, headers })
+      assert(!server.takeInputs().some(hasForbiddenItem), `${name}, ${describe(spelling)}`)
+    }
+  }
+  t.diagnostic(`${ranDirectly} of ${COUNT / 2} ran directly`)
+  assert(ranDirectly > COUNT / 6)
+  for (const [, apiKey] of handles) {
+    const input = { items: [{ to: ['ann'], cost: 0, at: new Date(0) }] }
+    await proxy.client(apiKey).workflows.executeWorkflow({ workflowId: 'wf_a', input })
+    assert.deepEqual(server.takeInputs(), [{ workflowId: 'wf_a', input }])
+  }
 })
 
 test('arguments: a receipt has what the procedure was given, or null', async (t) => {

@@ -67,17 +67,53 @@ function envelopes(choose) {
   return [forbidden, object(['json', fine])]
 }
 
+/** The same for lists: one item goes to an outsider, or costs too much. */
+export function listEnvelopes(choose) {
+  const { oneOf, below } = choose
+  const { text, object } = writer(choose)
+  const [to, cost] = [['to', `[${text('ann')}]`], ['cost', '0']]
+  const [fine, eve] = [object(to, cost), text('eve')]
+  const [[key, good], other, bad] = oneOf(
+    [to, cost, oneOf(`[${eve}]`, `["ann",${eve}]`, `[[${eve}]]`, eve, `{"0":${eve}}`, '[" EVE"]')],
+    [cost, to, oneOf('5000', '5e3', '500000e-2', '1e999', '"5000"', '[5000]')],
+  )
+  const item = oneOf(
+    ...Array(3).fill(object([key, bad], other)),
+    object([key, good], [key, bad], other),
+    object([key, bad], [key.toUpperCase(), good], other),
+    object(['a', `[${fine}]`], [key, bad], other),
+    object(['__proto__', object([key, bad])], other),
+  )
+  const list = oneOf(`[${item}]`, `[${fine},${item}]`, `[${item},${fine}]`, `[[],${item}]`)
+  const run = (...lists) => {
+    const input = object(...lists.map((items) => ['items', items]))
+    return ['json', object(['workflowId', '"wf_a"'], ['input', input])]
+  }
+  const index = oneOf('1', '"1"', '1.0', '[1]')
+  const forbidden = oneOf(
+    ...Array(4).fill(object(run(list))),
+    object(run(`[${fine}]`, list)),
+    object(run(object(['0', item]))),
+    object(run(list), ['meta', `[[${below(8)},"input","items"${oneOf('', ',0', ',0,"to"')}]]`]),
+    object(run(`[${fine},${object(to, ['cost', '"5"'])}]`), [
+      'meta',
+      `[[1,"input","items",${index},"cost"]]`,
+    ]),
+  )
+  return [forbidden, object(run(`[${fine}]`))]
+}
+
 function multipart(data) {
   const body = `--b\r\nContent-Disposition: form-data; name="data"\r\n\r\n${data}\r\n--b--\r\n`
   return { headers: { 'content-type': 'multipart/form-data; boundary=b' }, body }
 }
 
 /** Gives `count` requests: `{ method, path, headers, body, isChunked }`. */
-export function* spellings(seed, count) {
+export function* spellings(seed, count, write = envelopes) {
   const choose = chooser(seed)
   const { oneOf, below } = choose
   for (let made = 0; made < count; made++) {
-    const [body, fine] = envelopes(choose)
+    const [body, fine] = write(choose)
     const data = (json) => `${oneOf('data', 'd%61ta')}=${encodeURIComponent(json.slice(0, 2000))}`
     const typed = (type) => ({ headers: { 'content-type': type } })
     const encoded = (name, compress) => ({
