@@ -1,6 +1,8 @@
 //! The real code for grants and verified users, against seeded schedules of calls, extensions,
 //! revocations, forgeries, outages and keys that can't be had.
 
+mod trees;
+
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
@@ -343,8 +345,8 @@ fn the_invariants_hold_for_every_schedule() {
     );
 }
 
-#[tokio::test(start_paused = true)]
-async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
+/// With that user's JWT.
+fn with_one_user() -> (Callers, String) {
     let settings = crate::config::tests::load(&[("users.issuers", "*")]);
     let settings = settings.unwrap().settings;
     let jwt = KEYS[0].sign(&json!({"iss": ISSUERS[0], "sub": "alice"}));
@@ -354,7 +356,15 @@ async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
         ..World::default()
     };
     let endpoint = Arc::new(Endpoint(Arc::new(Mutex::new(world))));
-    let callers = callers(&settings, Arc::new(Users::new(&settings, endpoint)));
+    (
+        callers(&settings, Arc::new(Users::new(&settings, endpoint))),
+        jwt,
+    )
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
+    let (callers, jwt) = with_one_user();
     let mut handles = Vec::new();
     for life in [120, 120, 600, 600].map(Duration::from_secs) {
         let voucher = voucher(&callers, &jwt).await.unwrap();

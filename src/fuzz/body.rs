@@ -3,14 +3,30 @@
 use serde::de::IgnoredAny;
 
 use crate::base::json::Json;
-use crate::rules::body::{Envelope, Found, Invalid, MAX_DEPTH, Picked, Picker};
+use crate::rules::body::{Envelope, Found, Invalid, MAX_DEPTH, MAX_ITEMS, Picked, Picker};
 
-const FIELDS: &[&str] = &["a", "a.b", "b.a.c", "k", "é.0"];
+const FIELDS: &[&str] = &[
+    "a",
+    "a.b",
+    "b.a.c",
+    "k",
+    "é.0",
+    "[]",
+    "[].a",
+    "a[]",
+    "a[].b",
+    "a[][]",
+    "b.a[].c[]",
+];
 const ROOM: usize = 24;
 
 pub fn check(body: &[u8]) {
     for envelope in [Envelope::None, Envelope::Rpc] {
         let whole = read(body, envelope, usize::MAX);
+        if whole == Err(Invalid::TooManyItems) {
+            assert!(body.len() > MAX_ITEMS);
+            continue;
+        }
         for piece in [1, 2 + body.len() % 17] {
             assert_eq!(read(body, envelope, piece), whole, "in pieces of {piece}");
         }
@@ -38,19 +54,37 @@ fn read(body: &[u8], envelope: Envelope, piece: usize) -> Result<Vec<Picked>, In
 /// With what `serde_json` finds.
 fn compare(picked: &Picked, root: Json<'_>, field: &str, envelope: Envelope) {
     let start = (envelope == Envelope::Rpc).then_some("json");
-    let mut keys = start.into_iter().chain(field.split('.'));
-    let value = keys.try_fold(root, |object, key| {
-        let names = object.members().filter_map(|(name, _)| name.text());
-        let is_twice = names.filter(|name| name == key).count() > 1;
-        assert!(picked.has_twin || !is_twice, "{field} has a twin");
-        match object.is_object() {
-            true => object.get(key).ok_or(Found::Absent),
-            false => Err(Found::Blocked),
-        }
-    });
-    if let Some(found) = value.map_or_else(Some, found) {
-        assert_eq!(picked.found, [found], "{field}");
+    let field = field.replace("[]", ".[]");
+    let steps = field.split('.').filter(|step| !step.is_empty());
+    let mut has_twin = false;
+    let expected = walk(
+        root,
+        &Vec::from_iter(start.into_iter().chain(steps)),
+        &mut has_twin,
+    );
+    assert!(picked.has_twin || !has_twin, "{field} has a twin");
+    // Of two lists under one key, the picker has the items of both.
+    if let Some(expected) = expected.filter(|_| !(has_twin && field.contains("[]"))) {
+        assert_eq!(picked.found, expected, "{field}");
     }
+}
+
+fn walk(value: Json<'_>, steps: &[&str], has_twin: &mut bool) -> Option<Vec<Found>> {
+    let (inner, rest) = match steps {
+        [] => return Some(vec![found(value)?]),
+        ["[]", rest @ ..] if value.raw().starts_with('[') => (Vec::from_iter(value.items()), rest),
+        [key, rest @ ..] if *key != "[]" && value.is_object() => {
+            let names = value.members().filter_map(|(name, _)| name.text());
+            *has_twin |= names.filter(|name| name == key).count() > 1;
+            (Vec::from_iter(value.get(key)), rest)
+        }
+        _ => return Some(vec![Found::Blocked]),
+    };
+    if inner.is_empty() {
+        return Some(vec![Found::Absent]);
+    }
+    let each = inner.into_iter().map(|one| walk(one, rest, has_twin));
+    Some(each.collect::<Option<Vec<_>>>()?.concat())
 }
 
 /// `None` for half a surrogate pair, which `serde_json` does not decode.

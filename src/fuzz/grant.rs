@@ -1,5 +1,7 @@
 //! The input is a query, a line end and a form. A form with no `grant_type` gets the required fields.
 
+use std::collections::BTreeSet;
+
 use futures_util::FutureExt;
 use url::form_urlencoded;
 
@@ -8,10 +10,11 @@ use crate::call::{GrantRequest, Revocation, Scope};
 use crate::identity::exchange::GRANT_TYPE;
 use crate::rules::{List, Rule};
 
-const LISTS: [(&str, List); 3] = [
+const LISTS: [(&str, List); 4] = [
     ("allow", List::Allow),
     ("deny", List::Deny),
     ("limit", List::Limits),
+    ("remember", List::Remember),
 ];
 const JWT_TYPE: &str = "urn:ietf:params:oauth:token-type:jwt";
 
@@ -45,4 +48,12 @@ fn compare_scope(scope: &Scope, query: &str, form: &str) {
         assert_eq!(kept, sent);
         kept.into_iter().for_each(assert_no_credential);
     }
+    let given = fields.into_iter().flatten().filter(|(own, _)| own == "let");
+    let kept = scope.rules.names.all().flat_map(|(name, values)| {
+        (values.into_iter()).map(move |value| format!("{name}={value}"))
+    });
+    assert_eq!(
+        BTreeSet::from_iter(kept),
+        BTreeSet::from_iter(given.map(|(_, text)| text.into_owned()))
+    );
 }

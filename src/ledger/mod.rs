@@ -12,3 +12,5 @@ pub use grant::{Ended, Grant, OpenGrant, Term, key_of, new_handle};
 pub use memory::InMemory;
 pub use operations::{Ledger, Revoked, Settlement};
 pub use remembered::MAX_VALUES;
+#[cfg(any(test, feature = "fuzz"))]
+pub use remembered::Remembered;

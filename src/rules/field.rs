@@ -30,7 +30,9 @@ pub fn check(field: &str) -> Result<(), String> {
         key => check_field(key).is_ok(),
     });
     match steps(field).count() {
-        _ if !is_sound => Err("has brackets other than `[]` after a key, as in items[].sku".into()),
+        _ if !is_sound => {
+            Err("is not keys with dots or `[]` after them, such as items[].sku".into())
+        }
         ..=MAX_STEPS => Ok(()),
         _ => Err(format!(
             "has more than the limit of {MAX_STEPS} keys and lists"

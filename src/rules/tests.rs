@@ -307,7 +307,7 @@ fn a_malformed_rule_names_its_fix_and_the_place() {
         ("a.b x=a||b", "|b", "empty value"),
         ("a.b x=\"a b", "\"a b", "Close them"),
         ("a.b x=${user}", "${user}", "double quotes"),
-        ("a.b x[0]=1", "x[0]=1", "input.user"),
+        ("a.b x[0]=1", "x[0]=1", "items[].sku"),
         ("a.b $sub=1", "$sub=1", "$subject"),
         ("a.b $subject<=1", "$subject<=1", "is text"),
     ] {
