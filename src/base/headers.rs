@@ -1,6 +1,7 @@
 //! The headers that are the proxy's own, and those that change what a call is.
 
-use http::{HeaderMap, HeaderName};
+use http::header::CONTENT_TYPE;
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 /// Marks an answer as the proxy's, and not the upstream's.
 pub const PROXY_ERROR: HeaderName = HeaderName::from_static("swirls-proxy-error");
@@ -20,4 +21,12 @@ const DISGUISES: &[&str] = &[
 pub fn disguise(headers: &HeaderMap) -> Option<&str> {
     let mut names = headers.keys().map(HeaderName::as_str);
     names.find(|name| name.starts_with("x-") && DISGUISES.contains(name))
+}
+
+pub fn respond(status: StatusCode, content_type: &'static str, body: String) -> Response<String> {
+    let mut response = Response::new(body);
+    *response.status_mut() = status;
+    let content_type = HeaderValue::from_static(content_type);
+    response.headers_mut().insert(CONTENT_TYPE, content_type);
+    response
 }

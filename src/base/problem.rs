@@ -1,4 +1,4 @@
-//! What went wrong with a call: one type for replies, logs, metrics and `doctor`.
+//! What went wrong: with a call, in one type for replies, logs, metrics and `doctor`; or with a command.
 
 use std::fmt;
 use std::time::Duration;
@@ -57,6 +57,7 @@ impl Code {
             oauth_error: None,
             lacking: None,
             reason: None,
+            blames_jwt: false,
         }
     }
 }
@@ -75,6 +76,8 @@ pub struct Problem {
     pub lacking: Option<Use>,
     /// Why a handle ended.
     pub reason: Option<&'static str>,
+    /// An exchange failed for its JWT, and not for an outage, the settings or the clocks.
+    pub blames_jwt: bool,
 }
 
 impl Problem {
@@ -122,5 +125,24 @@ impl Problem {
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}. {}.", self.cause, self.fix)
+    }
+}
+
+/// Why a command could not run, with the exit status that tells who has to act.
+pub struct Fatal(pub u8, pub String);
+
+impl Fatal {
+    pub fn settings(message: impl fmt::Display) -> Self {
+        Self(2, message.to_string())
+    }
+
+    pub fn runtime(message: impl fmt::Display) -> Self {
+        Self(1, message.to_string())
+    }
+}
+
+impl From<std::io::Error> for Fatal {
+    fn from(error: std::io::Error) -> Self {
+        Self::runtime(error)
     }
 }

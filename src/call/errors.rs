@@ -1,10 +1,10 @@
 //! The proxy's own errors, in the shape that the Swirls SDK turns into a typed error.
 
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::header::{ALLOW, CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::json;
 
-use crate::base::headers::PROXY_ERROR;
+use crate::base::headers::{self, PROXY_ERROR};
 use crate::base::problem::{Code, Problem};
 
 pub fn response(problem: &Problem) -> Response<String> {
@@ -40,12 +40,10 @@ pub fn oauth_response(problem: &Problem) -> Response<String> {
 }
 
 pub(super) fn respond(problem: &Problem, status: StatusCode, body: String) -> Response<String> {
-    let mut response = Response::new(body);
-    *response.status_mut() = status;
+    let mut response = headers::respond(status, "application/json", body);
     let headers = response.headers_mut();
     let fixed = HeaderValue::from_static;
     headers.insert(PROXY_ERROR, fixed(problem.code.name()));
-    headers.insert(CONTENT_TYPE, fixed("application/json"));
     headers.insert(CACHE_CONTROL, fixed("no-store"));
     match status {
         StatusCode::UNAUTHORIZED if problem.code != Code::UserTokenRequired => {

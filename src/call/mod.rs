@@ -23,6 +23,6 @@ mod steps;
 mod watch;
 
 pub use caller::Callers;
-pub use proxy::{Proxy, Services};
+pub use proxy::Proxy;
 #[cfg(any(test, feature = "fuzz"))]
 pub use {grants::Scope, own::GrantRequest, own::Revocation};

@@ -58,7 +58,7 @@ impl<'a> Record<'a> {
             .map(|(tracer, head)| Box::new(tracer.start_call(head)));
         let line = recorders.audit.as_ref().map(|audit| {
             let trace_id = (span.as_ref()).map(|span| span.context().trace_id().to_string());
-            Box::new(Line::new(audit, &proxy.audit, app, trace_id))
+            Box::new(Line::new(audit, &proxy.settings.audit, app, trace_id))
         });
         let logged = head.filter(|_| tracing::enabled!(tracing::Level::DEBUG));
         Self {

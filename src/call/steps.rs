@@ -172,7 +172,8 @@ impl Call<'_> {
         // oRPC lets a procedure answer 401 after it has had its effect.
         let may_have_run =
             rules::envelope(head.uri.path()) == Envelope::Rpc && !self.request.only_reads();
-        let mut can_replay = self.proxy.replays && self.request.can_be_sent_again();
+        let mut can_replay =
+            self.proxy.settings.upstream.replay && self.request.can_be_sent_again();
         if can_replay && may_have_run {
             let probe = probe(self.proxy, token);
             can_replay = match self.proxy.probes.standing(token.exchange_id, probe).await {

@@ -10,7 +10,6 @@ use tokio::net::{TcpStream, UnixStream};
 use super::output::Fatal;
 use crate::base::text;
 use crate::config::{self, AdminSettings, Inputs, Listen};
-use crate::identity::source;
 use crate::wire::net::Socket;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -18,7 +17,7 @@ const MAX_REPLY_BYTES: u64 = 4 * 1024 * 1024;
 
 /// The body of a 200.
 pub async fn ask(inputs: &Inputs, path: &str) -> Result<String, Fatal> {
-    let admin = config::load_table::<AdminSettings, _>("admin", inputs, source::KINDS)?.listen;
+    let admin = config::load_table::<AdminSettings>("admin", inputs)?.listen;
     let admin = admin.ok_or_else(|| {
         Fatal::settings("admin.listen is off, so there is no port to ask. Give it an address.")
     })?;

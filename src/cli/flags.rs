@@ -6,7 +6,6 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use super::output::Fatal;
 use crate::config::{self, Inputs};
-use crate::identity::source::KINDS;
 
 /// Each flag, the setting that it stands for, and what it takes.
 const SHORTHANDS: [(&str, &str, &str); 12] = [
@@ -29,15 +28,10 @@ pub fn all() -> Vec<Arg> {
         let flag = Arg::new(name).long(&name[2..]).value_name(value);
         flag.action(ArgAction::Append).help_heading("Settings")
     };
-    let catalog = config::catalog(KINDS);
-    let kinds = Vec::from_iter(KINDS.iter().map(|kind| kind.name));
+    let catalog = config::catalog();
     let shorthands = SHORTHANDS.map(|(name, key, value)| {
-        let setting = catalog.keys().iter().find(|setting| setting.name == key);
-        let help = setting.map_or(key, |setting| &setting.help);
-        flag(name, value).help(match key {
-            "source.kind" => format!("{help}: {}", kinds.join(", ")),
-            _ => help.to_owned(),
-        })
+        let help = catalog.find(key).map_or(key, |setting| &setting.help);
+        flag(name, value).help(help.to_owned())
     });
     let config = (flag("--config", "FILE").short('c'))
         .value_parser(value_parser!(PathBuf))

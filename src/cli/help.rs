@@ -8,7 +8,6 @@ use clap_complete::Shell;
 use super::output::{Exit, Fatal, SUCCESS, print};
 use crate::base::text::quote;
 use crate::config::{self, VARIABLE_PREFIX};
-use crate::identity::source::KINDS;
 
 /// A test runs them all.
 const EXAMPLES: &str = "
@@ -54,7 +53,7 @@ fn settings() -> String {
         "Every setting, for the file, for --set, or for the environment, where source.path is\n\
          {VARIABLE_PREFIX}SOURCE__PATH. Flags win over the environment, and that over the file.\n"
     );
-    for key in config::catalog(KINDS).keys() {
+    for key in config::catalog().keys {
         help += &format!("\n  {:<31} {}", key.name, key.help);
         if !key.default.is_empty() {
             help += &format!(" [{}]", key.default);

@@ -3,47 +3,12 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
+pub use crate::base::problem::Fatal;
 use crate::base::text::printable;
-use crate::config::ConfigError;
-use crate::server::StartError;
 
 /// A command's exit status.
 pub type Exit = Result<u8, Fatal>;
 pub const SUCCESS: Exit = Ok(0);
-
-/// Why a command could not run, with the exit status that tells who has to act.
-pub struct Fatal(pub u8, pub String);
-
-impl Fatal {
-    pub fn settings(message: impl Display) -> Self {
-        Self(2, message.to_string())
-    }
-
-    pub fn runtime(message: impl Display) -> Self {
-        Self(1, message.to_string())
-    }
-}
-
-impl From<ConfigError> for Fatal {
-    fn from(error: ConfigError) -> Self {
-        Self::settings(error)
-    }
-}
-
-impl From<StartError> for Fatal {
-    fn from(error: StartError) -> Self {
-        match error {
-            StartError::Settings(error) => error.into(),
-            StartError::Bind(message) => Self::runtime(message),
-        }
-    }
-}
-
-impl From<io::Error> for Fatal {
-    fn from(error: io::Error) -> Self {
-        Self::runtime(error)
-    }
-}
 
 /// A line on stdout. Unlike `println!`, it does not panic on a closed pipe.
 pub fn print(line: impl Display) {

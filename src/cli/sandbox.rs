@@ -11,7 +11,7 @@ pub async fn run(args: Settings) -> Exit {
     print(directions(&args, &sandbox.url));
     tokio::select! {
         error = serving => Err(Fatal::runtime(error)),
-        _ = signals.stop() => SUCCESS,
+        _ = signals.next() => SUCCESS,
     }
 }
 

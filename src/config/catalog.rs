@@ -18,8 +18,6 @@ pub struct Key {
     pub(super) schema: Value,
     /// Whether each place that sets it adds to the others, where it would replace them.
     pub(super) adds_up: bool,
-    /// The kinds of source that read it, unless it is the proxy's own.
-    pub(super) kinds: Vec<&'static str>,
 }
 
 impl Key {
@@ -31,7 +29,6 @@ impl Key {
             help: as_text(&field["description"]),
             schema: if adds_up { &field["items"] } else { field }.clone(),
             adds_up,
-            kinds: Vec::new(),
         }
     }
 
@@ -43,11 +40,6 @@ impl Key {
 
     pub(super) fn is_list(&self) -> bool {
         self.type_name() == "array"
-    }
-
-    pub(super) fn is_unused_by(&self, kind: &str) -> bool {
-        let is_anothers = !self.kinds.is_empty() && !self.kinds.contains(&kind);
-        is_anothers || (kind, &*self.name) == ("file", "source.url")
     }
 
     /// The only words that it takes, if it is limited to some.
@@ -68,7 +60,7 @@ fn as_text(value: &Value) -> String {
 
 #[derive(Default)]
 pub struct Catalog {
-    pub(super) keys: Vec<Key>,
+    pub keys: Vec<Key>,
 }
 
 impl Catalog {
@@ -93,11 +85,7 @@ impl Catalog {
         }
     }
 
-    pub fn keys(&self) -> &[Key] {
-        &self.keys
-    }
-
-    pub(super) fn find(&self, name: &str) -> Option<&Key> {
+    pub fn find(&self, name: &str) -> Option<&Key> {
         self.keys.iter().find(|key| key.name == name)
     }
 
@@ -117,6 +105,13 @@ impl Catalog {
         let name = text::quote(&name.chars().take(40).collect::<String>());
         ConfigError(format!(
             "{name}, in {origin}, is not a setting. Did you mean {nearest}{variable}?"
+        ))
+    }
+
+    pub fn missing(&self, name: &str) -> ConfigError {
+        let (help, variable) = (self.find(name).map_or("", |key| &key.help), variable(name));
+        ConfigError(format!(
+            "{name} is needed but not set ({help}). Set it in the config file or as {variable}."
         ))
     }
 

@@ -4,9 +4,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use figment::Figment;
-use figment::error::Kind;
 use figment::providers::Serialized;
-use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -51,7 +49,7 @@ impl Layers {
     }
 
     pub fn of_defaults(catalog: Catalog) -> Self {
-        let defaults = catalog.keys().iter().filter(|key| !key.default.is_empty());
+        let defaults = catalog.keys.iter().filter(|key| !key.default.is_empty());
         let given = |key: &Key| Place::new(&key.name, None).holding(key.default.as_str().into());
         Self {
             values: defaults.map(given).collect(),
@@ -86,12 +84,9 @@ impl Layers {
     }
 
     /// The settings under `section`, which is empty or ends in a dot.
-    pub fn extract<T: DeserializeOwned + JsonSchema>(
-        &self,
-        section: &str,
-    ) -> Result<T, ConfigError> {
+    pub fn extract<T: DeserializeOwned>(&self, section: &str) -> Result<T, ConfigError> {
         let mut figment = Figment::new();
-        for key in Catalog::of::<T>(section).keys() {
+        for key in (self.catalog.keys.iter()).filter(|key| key.name.starts_with(section)) {
             let with_place = |Placed { value, place }| match key.schema.get(PLACED) {
                 Some(_) => json!({ "value": value, "place": place }),
                 None => value,
@@ -105,28 +100,13 @@ impl Layers {
                 figment = figment.merge(Serialized::default(&key.name[section.len()..], value));
             }
         }
-        figment
-            .extract()
-            .map_err(|error| self.explain(section, &error))
-    }
-
-    fn explain(&self, section: &str, error: &figment::Error) -> ConfigError {
-        if let Kind::MissingField(name) = &error.kind {
-            return self.missing(&format!("{section}{name}"));
-        }
-        let mut keys = (1..=error.path.len()).map(|parts| error.path[..parts].join("."));
-        match keys.find_map(|key| self.find(&format!("{section}{key}"))) {
-            Some(given) => given.place.invalid(&error.kind),
-            None => ConfigError(text::printable(&error.to_string())),
-        }
-    }
-
-    pub fn missing(&self, name: &str) -> ConfigError {
-        let help = self.catalog.find(name).map_or("", |key| &key.help);
-        let variable = catalog::variable(name);
-        ConfigError(format!(
-            "{name} is needed but not set ({help}). Set it in the config file or as {variable}."
-        ))
+        figment.extract().map_err(|error| {
+            let mut keys = (1..=error.path.len()).map(|parts| error.path[..parts].join("."));
+            match keys.find_map(|key| self.find(&format!("{section}{key}"))) {
+                Some(given) => given.place.invalid(&error.kind),
+                None => ConfigError(text::printable(&error.to_string())),
+            }
+        })
     }
 
     fn set_variable(&mut self, name: &str, value: &str) -> Result<(), ConfigError> {

@@ -2,39 +2,29 @@
 
 use serde_json::Value;
 
-use super::catalog::Key;
+use super::catalog::{Catalog, Key};
 use super::forms;
 use super::inputs::Inputs;
 use super::layers::Layers;
 use super::place::ConfigError;
 use super::settings::{Settings, UsersMode};
-use super::source::{self, SourceKind};
 use crate::base::secret::mask;
 
 const HIDDEN: &str = "(hidden)";
 
-pub struct Listing {
-    pub settings: Vec<InForce>,
-    /// Whether nothing at all is said of the workload's JWT.
-    pub lacks_source: bool,
-}
-
-pub struct InForce {
-    pub key: String,
-    pub value: Value,
-    /// As in "the flag --listen".
-    pub origin: String,
-}
-
-pub fn list<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Listing, ConfigError> {
-    let layers = Layers::stack(inputs, source::catalog(kinds))?;
-    let settings: Settings = layers.extract("")?;
-    let kind = source::chosen(&layers, &settings, kinds).ok();
-    let has_workload = settings.users.mode != UsersMode::Required;
-    let keys = layers.catalog.keys().iter();
-    let keys = keys.filter(|key| has_workload || !key.name.starts_with("source."));
-    let mut in_force = Vec::new();
-    for key in keys.filter(|key| !key.is_unused_by(kind.map_or("", |kind| kind.name))) {
+/// Each as a line of TOML, with where it was set.
+pub fn list(inputs: &Inputs) -> Result<Vec<(String, String)>, ConfigError> {
+    let layers = Layers::stack(inputs, Catalog::of::<Settings>(""))?;
+    let Settings { users, source, .. } = layers.extract("")?;
+    let kind = source.chosen().ok();
+    let is_used = |key: &&Key| match (key.name.strip_prefix("source."), kind) {
+        (None, _) => true,
+        _ if users.mode == UsersMode::Required => false,
+        (Some(name), Some(kind)) => kind.reads(name),
+        (Some(name), None) => name == "audience",
+    };
+    let mut lines = Vec::new();
+    for key in layers.catalog.keys.iter().filter(is_used) {
         let given = layers.in_force(key)?;
         let origins: Vec<_> = given.iter().map(|found| found.place.origin()).collect();
         let items = given.iter().filter_map(|found| found.as_array()).flatten();
@@ -42,37 +32,44 @@ pub fn list<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Listing, Conf
             (Some(_), _) if key.is_list() => (items.cloned().collect(), origins.join(", and ")),
             (Some(last), _) => (last.value.clone(), origins.concat()),
             (None, Some(kind)) if key.name == "source.kind" => (
-                kind.name.into(),
+                kind.name().into(),
                 "implied by the source's other settings".to_owned(),
             ),
             (None, _) => continue,
         };
-        in_force.push(InForce {
-            key: key.name.clone(),
-            value: shown(key, &value),
-            origin,
-        });
+        lines.push((format!("{} = {}", key.name, shown(key, &value)), origin));
     }
-    let names_source = ["source.kind", "source.path", "source.url"].map(|key| layers.find(key));
-    Ok(Listing {
-        settings: in_force,
-        lacks_source: names_source.iter().all(Option::is_none),
-    })
+    Ok(lines)
 }
 
-fn shown(key: &Key, value: &Value) -> Value {
+fn shown(key: &Key, value: &Value) -> String {
     match value {
-        _ if key.schema["writeOnly"] == true => HIDDEN.into(),
-        Value::Array(items) => items.iter().map(|item| shown(key, item)).collect(),
-        Value::Object(fields) => fields.keys().map(|name| (mask(name), HIDDEN)).collect(),
+        _ if key.schema["writeOnly"] == true => literal(HIDDEN),
+        Value::Array(items) => {
+            let items = items.iter().map(|item| shown(key, item));
+            format!("[{}]", Vec::from_iter(items).join(", "))
+        }
+        Value::Object(fields) => {
+            let fields = (fields.keys()).map(|name| format!("{} = \"{HIDDEN}\"", literal(name)));
+            format!("{{ {} }}", Vec::from_iter(fields).join(", "))
+        }
         Value::String(text) if key.schema["format"] == "uri" => {
             match (forms::url(text), text.split_once(['?', '#'])) {
-                (Ok(_), None) => mask(text).into(),
-                (Ok(_), Some((address, _))) => mask(&format!("{address}?{HIDDEN}")).into(),
-                (Err(_), _) => HIDDEN.into(),
+                (Ok(_), None) => literal(text),
+                (Ok(_), Some((address, _))) => literal(&format!("{address}?{HIDDEN}")),
+                (Err(_), _) => literal(HIDDEN),
             }
         }
-        Value::String(text) => mask(text).into(),
-        other => other.clone(),
+        Value::String(text) => literal(text),
+        other => other.to_string(),
     }
+}
+
+/// On one line, with no credential, and with nothing that a terminal would act on.
+fn literal(text: &str) -> String {
+    let json = Value::from(mask(text)).to_string();
+    String::from_iter(json.chars().map(|c| match c.is_control() {
+        true => format!("\\u{:04x}", u32::from(c)),
+        false => c.into(),
+    }))
 }

@@ -4,7 +4,6 @@
 //! `Debug`, since a URL or a header among them may hold a credential.
 
 mod catalog;
-mod environment;
 mod file;
 pub mod forms;
 mod inputs;
@@ -20,12 +19,11 @@ mod source;
 mod spelling;
 #[cfg(test)]
 pub mod tests;
+mod trace_export;
 
-use schemars::JsonSchema;
 use serde::de::DeserializeOwned;
 
 pub use catalog::{Catalog, VARIABLE_PREFIX};
-pub use environment::{Environment, TraceExport};
 pub use file::MAX_FILE_BYTES;
 pub use inputs::Inputs;
 use layers::Layers;
@@ -34,46 +32,38 @@ pub use listing::list;
 pub use place::{ConfigError, Place};
 pub use policy::{LayerSettings, PolicyMode, PolicySettings, RuleList};
 pub use settings::*;
-pub use source::{SourceKind, SourceSetup, catalog};
+pub use source::{NO_SOURCE, SourceKind, SourceSettings, Verb};
+pub use trace_export::TraceExport;
 
-/// All that a run is told. `S` is what the kinds of JWT source make of their settings.
-pub struct Config<S> {
+pub struct Config {
     pub settings: Settings,
-    pub environment: Environment,
-    /// `None` when every call must bring a user's JWT.
-    pub source: Option<S>,
     /// What loads, but may not do what its writer meant.
     pub warnings: Vec<String>,
 }
 
-pub fn load<S>(inputs: &Inputs, kinds: &[SourceKind<S>]) -> Result<Config<S>, ConfigError> {
-    let layers = Layers::stack(inputs, catalog(kinds))?;
+pub fn catalog() -> Catalog {
+    Catalog::of::<Settings>("")
+}
+
+pub fn load(inputs: &Inputs) -> Result<Config, ConfigError> {
+    let layers = Layers::stack(inputs, catalog())?;
     let settings: Settings = layers.extract("")?;
     let mut warnings = layers.warnings.clone();
     settings.check(&layers)?;
-    let source = (settings.users.mode != UsersMode::Required)
-        .then(|| source::open(&layers, &settings, inputs, kinds, &mut warnings))
-        .transpose()?;
-    Ok(Config {
-        environment: Environment::read(inputs, &mut warnings),
-        settings,
-        source,
-        warnings,
-    })
+    if settings.users.mode != UsersMode::Required {
+        warnings.extend(settings.source.check(&layers)?);
+    }
+    Ok(Config { settings, warnings })
 }
 
 /// One table of the settings, such as `admin`, for a command that needs no more.
-pub fn load_table<T: DeserializeOwned + JsonSchema, S>(
-    name: &str,
-    inputs: &Inputs,
-    kinds: &[SourceKind<S>],
-) -> Result<T, ConfigError> {
-    Layers::stack(inputs, catalog(kinds))?.extract(&format!("{name}."))
+pub fn load_table<T: DeserializeOwned>(name: &str, inputs: &Inputs) -> Result<T, ConfigError> {
+    Layers::stack(inputs, catalog())?.extract(&format!("{name}."))
 }
 
 /// Makes `inputs` those of a proxy for users alone, which needs no source, as if by `flag`.
-pub fn serve_users_only<S>(inputs: &mut Inputs, flag: &'static str, kinds: &[SourceKind<S>]) {
-    if let Ok(users) = load_table::<UsersSettings, _>("users", inputs, kinds)
+pub fn serve_users_only(inputs: &mut Inputs, flag: &'static str) {
+    if let Ok(users) = load_table::<UsersSettings>("users", inputs)
         && users.mode == UsersMode::Off
         && users.issuers.is_empty()
     {

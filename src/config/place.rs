@@ -7,6 +7,8 @@ use std::ops::Deref;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
+use crate::base::problem::Fatal;
+
 /// In a field's schema, it asks for the place beside the value.
 pub const PLACED: &str = "x-placed";
 
@@ -14,6 +16,12 @@ pub const PLACED: &str = "x-placed";
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(pub String);
+
+impl From<ConfigError> for Fatal {
+    fn from(error: ConfigError) -> Self {
+        Self::settings(error)
+    }
+}
 
 /// A line and a column.
 #[derive(Clone, Copy, Serialize, Deserialize)]

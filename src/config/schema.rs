@@ -23,7 +23,7 @@ fn document(title: &str, catalog: &Catalog) -> Value {
     let mut root = table();
     root["$schema"] = "http://json-schema.org/draft-07/schema#".into();
     root["title"] = title.into();
-    for key in catalog.keys() {
+    for key in &catalog.keys {
         let slot = key.name.split('.').fold(&mut root, |parent, name| {
             if parent.is_null() {
                 *parent = table();

@@ -1,4 +1,4 @@
-//! Every key of the proxy's own, and the checks that span several.
+//! The settings, and the checks that span several.
 //!
 //! A field's comment is its help. Its default stands in its schema, spelt as a user would write it,
 //! and is read as the lowest layer.
@@ -17,6 +17,7 @@ use super::layers::Layers;
 use super::listen::Listen;
 use super::place::{ConfigError, Placed};
 use super::policy::PolicySettings;
+use super::source::SourceSettings;
 use crate::base::secret::Secret;
 use crate::base::{host, text};
 
@@ -49,7 +50,6 @@ pub struct Settings {
     pub admin: AdminSettings,
     pub upstream: UpstreamSettings,
     pub exchange: ExchangeSettings,
-    #[serde(default)]
     pub source: SourceSettings,
     pub users: UsersSettings,
     pub grants: GrantsSettings,
@@ -134,18 +134,6 @@ pub struct ExchangeSettings {
     #[serde(deserialize_with = "timeout_or_never")]
     #[schemars(with = "String", extend("default" = "never"))]
     pub idle_after: Option<Duration>,
-}
-
-/// The keys that every kind of source has. Each declares the rest for itself.
-#[derive(Default, Deserialize, JsonSchema)]
-pub struct SourceSettings {
-    /// Where the workload's JWT comes from
-    pub kind: Option<Placed<String>>,
-    /// The endpoint; or for a provider, the origin to use in place of its own
-    #[schemars(extend("format" = "uri"))]
-    pub url: Option<Placed<String>>,
-    /// Asked of the provider, and checked in the JWT
-    pub audience: Option<String>,
 }
 
 #[derive(Clone, Deserialize, JsonSchema)]

@@ -125,7 +125,7 @@ fn count(value: &str) -> Parsed<usize> {
 }
 
 /// One of these `words`, in any letter case.
-pub fn choice<'w>(words: &[&'w str], value: &str) -> Parsed<&'w str> {
+fn choice<'w>(words: &[&'w str], value: &str) -> Parsed<&'w str> {
     let meant = if is_off(value) { "off" } else { value };
     let chosen = words.iter().find(|word| word.eq_ignore_ascii_case(meant));
     (chosen.copied()).ok_or_else(|| format!("{} is not one of {}", quote(value), words.join(", ")))

@@ -20,13 +20,12 @@ pub fn inputs(settings: &[(&str, &str)]) -> Inputs {
     }
 }
 
-/// With no kind of source.
-pub fn load(settings: &[(&str, &str)]) -> Result<Config<()>, ConfigError> {
-    super::load(&inputs(settings), &[])
+pub fn load(settings: &[(&str, &str)]) -> Result<Config, ConfigError> {
+    super::load(&inputs(settings))
 }
 
 fn names() -> Vec<String> {
-    let keys = catalog::<()>(&[]).keys.into_iter();
+    let keys = catalog().keys.into_iter();
     keys.map(|key| key.name).collect()
 }
 
@@ -47,10 +46,11 @@ fn a_value_of_the_wrong_shape_is_refused_with_its_key_and_not_repeated() {
         config_files: vec![folder.path().join("a.yaml")],
         ..Inputs::default()
     };
-    for key in names() {
+    // A body may have any shape.
+    for key in names().into_iter().filter(|key| key != "source.body") {
         for value in ["[[hunter2]]", "{a: {b: hunter2}}"] {
             std::fs::write(&inputs.config_files[0], format!("{key}: {value}")).unwrap();
-            let error = super::load::<()>(&inputs, &[]).err().unwrap().0;
+            let error = super::load(&inputs).err().unwrap().0;
             assert!(error.starts_with(&format!("{key}, set in")), "{error}");
             assert!(!error.contains("hunter2"), "{error}");
         }
@@ -123,4 +123,26 @@ fn a_list_means_the_same_as_json_or_with_separators() {
             }
         },
     );
+}
+
+#[test]
+fn the_manual_lists_every_setting_with_its_default_and_no_other() {
+    let mut documented: Vec<(&str, &str)> = include_str!("../../docs/settings.md")
+        .split("## ")
+        .filter(|section| section.starts_with("Every setting"))
+        .flat_map(str::lines)
+        .filter_map(|row| row.strip_prefix("| `")?.split_once("` |"))
+        .map(|(name, rest)| {
+            (
+                name,
+                rest.split('|').next().unwrap().trim_matches([' ', '`']),
+            )
+        })
+        .collect();
+    let catalog = catalog();
+    let keys = catalog.keys.iter();
+    let mut known: Vec<_> = keys.map(|key| (&*key.name, &*key.default)).collect();
+    documented.sort();
+    known.sort();
+    assert_eq!(documented, known);
 }

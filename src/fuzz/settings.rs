@@ -5,8 +5,8 @@
 use std::path::Path;
 
 use super::leaks::{assert_fit_to_print, assert_no_credential, with_credentials};
-use crate::config::{self, ConfigError, Inputs, LayerSettings};
-use crate::identity::source::KINDS;
+use crate::config::{self, ConfigError, Inputs, LayerSettings, TraceExport};
+use crate::identity::source;
 use crate::policy::Loaded;
 
 pub fn check(input: &[u8]) {
@@ -37,10 +37,14 @@ pub fn check(input: &[u8]) {
 }
 
 fn load(inputs: &Inputs) -> Result<(), ConfigError> {
-    let config = config::load(inputs, KINDS)?;
+    let mut config = config::load(inputs)?;
+    TraceExport::read(inputs, &mut config.warnings);
+    if let Err(error) = source::open(&config.settings, inputs) {
+        assert_fit_to_print(&error.0);
+    }
     (config.warnings.iter()).for_each(|warning| assert_fit_to_print(warning));
-    for setting in config::list(inputs, KINDS).unwrap().settings {
-        assert_no_credential(&format!("{} {}", setting.key, setting.value));
+    for (line, _) in config::list(inputs).unwrap() {
+        assert_no_credential(&line);
     }
     load_rules(&config.settings.policy.main)
 }

@@ -11,4 +11,4 @@ pub use folders::read_file;
 pub use layer::Loaded;
 pub use live::{LivePolicy, Policy};
 pub use reload::Reloader;
-pub use sources::{Reread, Sources};
+pub use sources::Sources;

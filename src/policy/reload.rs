@@ -10,11 +10,12 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};
 
 use super::live::{LivePolicy, Policy};
-use super::sources::{Reread, Sources};
+use super::sources::Sources;
 use super::stop;
 use crate::audit::{Event, LayerInForce, Time};
 use crate::base::clock;
 use crate::base::files::{self, Watch};
+use crate::config::Inputs;
 use crate::telemetry::Recorders;
 
 const STOP_PERIOD: Duration = Duration::from_secs(1);
@@ -42,11 +43,11 @@ impl Reloader {
         reloader
     }
 
-    /// It never returns. `hangup` is notified when the settings are to be read again.
-    pub async fn follow(self, reread: Reread, hangup: Arc<Notify>) {
+    /// It never returns. `hangup` is notified when `inputs` are to be read again.
+    pub async fn follow(self, inputs: Inputs, hangup: Arc<Notify>) {
         let (sender, receiver) = watch::channel(self.sources.clone());
         // Side by side, so that a folder that hangs holds back no stop.
-        join(follow_rules(sender, reread, hangup), self.apply(receiver)).await;
+        join(follow_rules(sender, inputs, hangup), self.apply(receiver)).await;
     }
 
     async fn apply(mut self, mut rules: watch::Receiver<Sources>) {
@@ -132,7 +133,7 @@ impl Reloader {
 }
 
 /// Reads and compiles the rules on another thread, whenever they may have changed.
-async fn follow_rules(latest: watch::Sender<Sources>, reread: Reread, hangup: Arc<Notify>) {
+async fn follow_rules(latest: watch::Sender<Sources>, inputs: Inputs, hangup: Arc<Notify>) {
     let watch_all = || Vec::from_iter(latest.borrow().folders.paths.iter().map(Watch::new));
     let mut watches = watch_all();
     loop {
@@ -150,8 +151,8 @@ async fn follow_rules(latest: watch::Sender<Sources>, reread: Reread, hangup: Ar
         let warned_of = BTreeSet::from_iter(old.warnings());
         // Each has its own turn, so that a config file that hangs leaves the folders followed.
         let name = Path::new(if is_hangup { "policy" } else { "policy.dir" });
-        let reread = is_hangup.then(|| reread.clone());
-        let refresh = move |_: &_| Ok(old.refreshed(reread));
+        let inputs = is_hangup.then(|| inputs.clone());
+        let refresh = move |_: &_| Ok(old.refreshed(inputs));
         let new = files::run(name, Instant::now() + RULES_LIMIT, refresh).await;
         let new = new.unwrap_or_else(|error| {
             let mut kept = latest.borrow().clone();

@@ -7,10 +7,7 @@ use super::folders::Folders;
 use super::layer::{Loaded, MAX_RULE_BYTES};
 use super::live::Policy;
 use super::stop;
-use crate::config::{ConfigError, PolicySettings};
-
-/// Reads the settings' `policy` again. It blocks.
-pub type Reread = Arc<dyn Fn() -> Result<PolicySettings, ConfigError> + Send + Sync>;
+use crate::config::{self, ConfigError, Inputs, PolicySettings};
 
 /// Where each part of the policy came from, and what it last said.
 #[derive(Clone, Default)]
@@ -32,9 +29,9 @@ impl Sources {
         Ok(sources)
     }
 
-    /// Reads the folders again, and with `reread` the settings: all of those apply, or none. It blocks.
-    pub(super) fn refreshed(mut self, reread: Option<Reread>) -> Self {
-        match reread.map(|reread| self.with(&reread()?)) {
+    /// Reads the folders again, and with `inputs` the settings: all of those apply, or none. It blocks.
+    pub(super) fn refreshed(mut self, inputs: Option<Inputs>) -> Self {
+        match inputs.map(|inputs| self.with(&config::load_table("policy", &inputs)?)) {
             Some(Ok(new)) => return new,
             Some(Err(error)) => self.settings_error = Some(error.0),
             None => {}

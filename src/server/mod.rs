@@ -1,8 +1,8 @@
 //! Wires the parts together, listens, and drains.
 
+mod background;
 mod listener;
 mod ports;
-mod services;
 mod setup;
 mod signals;
 
@@ -10,35 +10,24 @@ use std::io::ErrorKind;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use futures_util::future::select;
 use tokio::sync::Notify;
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 
 use listener::Listener;
 pub use ports::raise_descriptor_limit;
 pub use setup::Setup;
-pub use signals::{Signals, forward_hangups, survive_stray_signals};
+pub use signals::Signals;
 
-use crate::admin::Admin;
 use crate::audit::Audit;
+use crate::base::problem::Fatal;
 use crate::base::shares;
 use crate::call::Proxy;
-use crate::config::{ConfigError, Listen, UsersMode};
-use crate::identity::Workload;
+use crate::config::{Listen, UsersMode};
 use crate::policy::Reloader;
-use crate::telemetry::{Recorders, Tracer};
-
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error(transparent)]
-    Settings(#[from] ConfigError),
-    #[error("{0}")]
-    Bind(String),
-}
+use crate::telemetry::Tracer;
 
 /// A running proxy.
 pub struct Server {
@@ -46,39 +35,26 @@ pub struct Server {
     pub address: Listen,
     /// Notify it to have the policy read again.
     pub hangup: Arc<Notify>,
-    admin: Arc<Admin>,
-    recorders: Recorders,
-    stopping: CancellationToken,
+    pub proxy: Arc<Proxy>,
     accepting: JoinHandle<JoinSet<()>>,
     /// Renewal, the admin port and upkeep, which end with the server.
     background: JoinSet<()>,
-    drain_delay: Duration,
-    drain_timeout: Duration,
 }
 
 impl Server {
     /// Listens at once. The first token is fetched in the background.
-    pub fn start(setup: Setup) -> Result<Self, StartError> {
-        let (settings, net) = (&setup.settings, setup.net);
-        let metrics = setup.metrics;
-        let recorders = Recorders {
-            audit: Audit::open(&settings.audit, metrics.audit_dropped.clone())?,
-            tracer: (setup.export_traces).and_then(|export| {
-                Tracer::start(export, &settings.upstream.url, net.client.clone())
-            }),
-            metrics: metrics.clone(),
-        };
+    pub fn start(mut setup: Setup) -> Result<Self, Fatal> {
+        let (settings, net, recorders) = (&setup.settings, setup.net.clone(), &mut setup.recorders);
+        recorders.audit = Audit::open(&settings.audit, recorders.metrics.audit_dropped.clone())?;
+        recorders.tracer = (setup.export_traces.take())
+            .and_then(|export| Tracer::start(export, &settings.upstream.url, net.client.clone()));
         for warning in &setup.warnings {
             tracing::warn!("{warning}");
         }
 
         let (listener, address) = bind(&settings.listen, "listen")?;
-        let admin_port = settings
-            .admin
-            .listen
-            .as_ref()
-            .map(|at| bind(at, "admin.listen"))
-            .transpose()?;
+        let admin_port = settings.admin.listen.as_ref();
+        let admin_port = admin_port.map(|at| bind(at, "admin.listen")).transpose()?;
         let limit = ports::connection_limit(settings.max_connections);
         shares::configure(limit, settings.users.mode != UsersMode::Off);
         tracing::info!(
@@ -90,50 +66,32 @@ impl Server {
             "listening"
         );
 
-        let mut background = JoinSet::new();
-        let services = services::start(
-            settings,
-            setup.source,
-            &net,
-            recorders.clone(),
-            &mut background,
+        let (mut background, hangup) = (JoinSet::new(), Arc::new(Notify::new()));
+        let callers = background::start_callers(&mut setup, &mut background);
+        background.spawn(net.clone().follow_ca_file());
+        let proxy = Proxy::new(
+            setup.settings,
+            address.clone(),
+            callers,
+            net,
+            setup.recorders,
         );
-        let hangup = Arc::new(Notify::new());
-        let reloader = Reloader::start(setup.policy, services.policy.clone(), recorders.clone());
-        background.spawn(reloader.follow(setup.reread_policy, hangup.clone()));
-        let admin = Arc::new(Admin {
-            workload: services.callers.workload.clone(),
-            users: services.callers.users.clone(),
-            ledger: services.callers.ledger.clone(),
-            policy: services.policy.clone(),
-            metrics,
-            audit: recorders.audit.clone(),
-            crowding: services.crowding.clone(),
-            users_mode: settings.users.mode,
-            draining: false.into(),
-        });
+        let (upstream, proxy) = (proxy.upstream.clone(), Arc::new(proxy));
+        let reloader = Reloader::start(setup.policy, proxy.policy.clone(), proxy.recorders.clone());
+        background.spawn(reloader.follow(setup.inputs, hangup.clone()));
+        background.spawn(async move { upstream.maintain().await });
+        background.spawn(shares::deal_turns());
+        background.spawn(background::tidy(proxy.clone()));
         if let Some((listener, _)) = admin_port {
-            background.spawn(ports::serve_admin(listener, admin.clone()));
+            background.spawn(ports::serve_admin(listener, proxy.clone()));
         }
-        let stopping = services.stopping.clone();
-        let proxy = Arc::new(Proxy::new(settings, address.clone(), services));
-        let accepting = tokio::spawn(ports::serve_proxy(listener, proxy, stopping.clone()));
-
         Ok(Self {
+            accepting: tokio::spawn(ports::serve_proxy(listener, proxy.clone())),
             address,
             hangup,
-            admin,
-            recorders,
-            stopping,
-            accepting,
+            proxy,
             background,
-            drain_delay: settings.drain_delay,
-            drain_timeout: settings.drain_timeout,
         })
-    }
-
-    pub fn workload(&self) -> Option<Arc<Workload>> {
-        self.admin.workload.clone()
     }
 
     /// Returns only if a task that should run for ever has died, which leaves the proxy useless.
@@ -145,21 +103,20 @@ impl Server {
     }
 
     /// Returns as soon as the last call has ended. `hurry` cuts the waiting short.
-    pub async fn drain(self, hurry: impl Future<Output = ()>) {
-        self.admin.draining.store(true, Ordering::Relaxed);
-        tracing::info!(
-            calls = self.recorders.metrics.requests_in_flight.get(),
-            "draining"
-        );
+    pub async fn drain(self, hurry: impl Future) {
+        let (settings, recorders) = (&self.proxy.settings, &self.proxy.recorders);
+        let in_flight = &recorders.metrics.requests_in_flight;
+        self.proxy.draining.store(true, Ordering::Relaxed);
+        tracing::info!(calls = in_flight.get(), "draining");
         let mut hurry = pin!(hurry);
-        let is_hurried = timeout(self.drain_delay, &mut hurry).await.is_ok();
-        self.stopping.cancel();
+        let is_hurried = timeout(settings.drain_delay, &mut hurry).await.is_ok();
+        self.proxy.stopping.cancel();
         let mut open = self.accepting.await.unwrap_or_default();
         if !is_hurried {
             let all_ended = async { while open.join_next().await.is_some() {} };
-            _ = timeout(self.drain_timeout, select(pin!(all_ended), hurry)).await;
+            _ = timeout(settings.drain_timeout, select(pin!(all_ended), hurry)).await;
         }
-        let calls = self.recorders.metrics.requests_in_flight.get();
+        let calls = in_flight.get();
         if calls > 0 {
             tracing::warn!(
                 calls,
@@ -168,23 +125,23 @@ impl Server {
         }
         open.shutdown().await;
 
-        if let Some(audit) = &self.recorders.audit {
+        if let Some(audit) = &recorders.audit {
             audit.flush();
         }
-        if let Some(tracer) = self.recorders.tracer {
+        if let Some(tracer) = recorders.tracer.clone() {
             tracer.shut_down().await;
         }
     }
 }
 
-fn bind(listen: &Listen, key: &str) -> Result<(Listener, Listen), StartError> {
+fn bind(listen: &Listen, key: &str) -> Result<(Listener, Listen), Fatal> {
     let bound = Listener::bind(listen).and_then(|listener| Ok((listener.address()?, listener)));
     let (address, listener) = bound.map_err(|error| {
         let fix = match error.kind() {
             ErrorKind::AddrInUse => format!("Stop what is using it, or choose another with {key}"),
             _ => format!("Set {key} to an address of this machine that this user may use"),
         };
-        StartError::Bind(format!("Cannot listen on {listen}: {error}. {fix}."))
+        Fatal::runtime(format!("Cannot listen on {listen}: {error}. {fix}."))
     })?;
     Ok((listener, address))
 }

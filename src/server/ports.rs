@@ -8,10 +8,9 @@ use http::request::Parts;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::task::{AbortHandle, JoinSet, yield_now};
 use tokio::time::sleep;
-use tokio_util::sync::CancellationToken;
 
 use super::listener::Listener;
-use crate::admin::Admin;
+use crate::admin;
 use crate::base::platform::DESCRIPTORS_IF_UNLIMITED;
 use crate::base::problem::Problem;
 use crate::base::shares::{Seat, Use};
@@ -43,19 +42,15 @@ pub fn connection_limit(wanted: usize) -> usize {
         .max(1)
 }
 
-/// Accepts until `stopping`, then returns the connections that are still open.
-pub async fn serve_proxy(
-    listener: Listener,
-    proxy: Arc<Proxy>,
-    stopping: CancellationToken,
-) -> JoinSet<()> {
+/// Accepts until the proxy is stopping, then returns the connections that are still open.
+pub async fn serve_proxy(listener: Listener, proxy: Arc<Proxy>) -> JoinSet<()> {
     let (mut open, mut turned_away) = (JoinSet::new(), Brief::default());
     let mut count = 0;
     loop {
         let accepted = tokio::select! {
             biased;
             Some(_) = open.join_next() => continue,
-            () = stopping.cancelled() => return open,
+            () = proxy.stopping.cancelled() => return open,
             accepted = listener.accept() => accepted,
         };
         let Ok((socket, _)) = accepted else {
@@ -78,16 +73,16 @@ pub async fn serve_proxy(
     }
 }
 
-pub async fn serve_admin(listener: Listener, admin: Arc<Admin>) {
+pub async fn serve_admin(listener: Listener, proxy: Arc<Proxy>) {
     let mut open = Brief::default();
     loop {
         let Ok((socket, peer)) = listener.accept().await else {
             sleep(PAUSE_AFTER_ERROR).await;
             continue;
         };
-        let admin = admin.clone();
+        let proxy = proxy.clone();
         let answer = async move |request: Result<&Parts, Problem>| match request {
-            Ok(request) => admin.answer(request, peer).await,
+            Ok(request) => admin::answer(&proxy, request, peer).await,
             Err(problem) => errors::response(&problem),
         };
         open.spawn(Inbound::answer_once(socket, answer));

@@ -1,51 +1,30 @@
 //! The signals that operators send. None may end the process before its calls are recorded.
 
 use std::io;
-use std::sync::Arc;
 
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::Notify;
+use futures_util::future::select_all;
+use rustix::process::Signal;
+use tokio::signal::unix::{self, SignalKind};
 
-pub struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    /// The stop signal of some images.
-    quit: Signal,
-}
+/// Their handlers stay when this is dropped.
+pub struct Signals(Vec<(Signal, unix::Signal)>);
 
 impl Signals {
-    /// Call it before anything listens: PID 1 ignores a signal that has no handler.
+    pub fn of(wanted: impl IntoIterator<Item = Signal>) -> io::Result<Self> {
+        let listen = |one: Signal| Ok((one, unix::signal(SignalKind::from_raw(one.as_raw()))?));
+        let streams: io::Result<_> = wanted.into_iter().map(listen).collect();
+        streams.map(Self)
+    }
+
+    /// For those that ask the process to end, which in some images is SIGQUIT. Call it before
+    /// anything listens: PID 1 ignores a signal that has no handler.
     pub fn listen() -> io::Result<Self> {
-        Ok(Self {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            quit: signal(SignalKind::quit())?,
-        })
+        Self::of([Signal::TERM, Signal::INT, Signal::QUIT])
     }
 
-    pub async fn stop(&mut self) {
-        tokio::select! {
-            _ = self.terminate.recv() => {}
-            _ = self.interrupt.recv() => {}
-            _ = self.quit.recv() => {}
-        }
-    }
-}
-
-/// What log rotation, timers and limits on CPU time or file size send would end the process by default.
-/// Returns the SIGHUPs.
-pub fn survive_stray_signals() -> io::Result<Signal> {
-    use rustix::process::Signal as Raw;
-    for stray in [Raw::USR1, Raw::USR2, Raw::ALARM, Raw::XCPU, Raw::XFSZ] {
-        // The handler stays when its stream is dropped.
-        drop(signal(SignalKind::from_raw(stray.as_raw()))?);
-    }
-    signal(SignalKind::hangup())
-}
-
-/// Notifies `hangup` of each SIGHUP.
-pub async fn forward_hangups(mut signals: Signal, hangup: Arc<Notify>) {
-    while signals.recv().await.is_some() {
-        hangup.notify_one();
+    pub async fn next(&mut self) -> Signal {
+        let arrivals = self.0.iter_mut().map(|(_, stream)| Box::pin(stream.recv()));
+        let index = select_all(arrivals).await.1;
+        self.0[index].0
     }
 }

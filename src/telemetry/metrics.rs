@@ -100,15 +100,17 @@ fn seconds(opts: Opts) -> prometheus::Result<Histogram> {
     Histogram::with_opts(HistogramOpts::from(opts).buckets(SECONDS.to_vec()))
 }
 
-impl Metrics {
-    pub fn new() -> Self {
+impl Default for Metrics {
+    fn default() -> Self {
         let metrics = register_all().expect("metric names are valid and unique");
         let version = [env!("CARGO_PKG_VERSION")];
         metrics.build_info.with_label_values(&version).set(1);
         metrics.start_series_at_zero();
         metrics
     }
+}
 
+impl Metrics {
     /// `increase()` misses the first event of a series that did not exist before it.
     fn start_series_at_zero(&self) {
         for code in Code::ALL {

@@ -14,19 +14,9 @@ pub use traces::{CallSpan, Tracer};
 use crate::audit::Audit;
 
 /// Where calls and exchanges are recorded.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Recorders {
     pub metrics: Arc<Metrics>,
     pub audit: Option<Audit>,
     pub tracer: Option<Tracer>,
-}
-
-impl Recorders {
-    pub fn metrics_only() -> Self {
-        Self {
-            metrics: Arc::new(Metrics::new()),
-            audit: None,
-            tracer: None,
-        }
-    }
 }

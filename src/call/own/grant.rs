@@ -87,7 +87,10 @@ async fn for_user(
     refuse_if_stopped(proxy)?;
 
     let (ledger, voucher) = (&*proxy.callers.ledger, user.voucher(token.clone()));
-    let life = grants::life(asked.life.unwrap_or(proxy.grant_life), &voucher);
+    let life = grants::life(
+        asked.life.unwrap_or(proxy.settings.grants.default_life),
+        &voucher,
+    );
     let (handle, grant) = match extended {
         Some((handle, grant)) => {
             grants::extend(ledger, &grant, &scope, voucher, life).await?;

@@ -10,7 +10,7 @@ use crate::ledger::{Grant, Revoked};
 use crate::rules::List;
 
 pub fn required_trail(proxy: &Proxy) -> Option<&Audit> {
-    (proxy.recorders.audit.as_ref()).filter(|_| proxy.audit.required)
+    (proxy.recorders.audit.as_ref()).filter(|_| proxy.settings.audit.required)
 }
 
 /// Nobody gets a handle that the trail does not know.

@@ -54,7 +54,7 @@ pub async fn run(args: Args) -> Exit {
         print(invitation(&calls.proxy, &calls.sandbox.url));
         loop {
             tokio::select! {
-                _ = signals.stop() => return SUCCESS,
+                _ = signals.next() => return SUCCESS,
                 row = show_receipt(&mut receipts) => drop(row.map_err(went_wrong)?),
             }
         }

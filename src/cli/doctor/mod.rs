@@ -18,9 +18,8 @@ use crate::base::problem::Code;
 use crate::base::secret::Secret;
 use crate::base::{clock, text};
 use crate::config::Inputs;
-use crate::identity::exchange::{AccessToken, Exchanger, Failure, Identity};
+use crate::identity::exchange::{AccessToken, Exchanger, Identity};
 use crate::server::Setup;
-use crate::telemetry::Recorders;
 use crate::wire::net::{self, Wish, display_url};
 use crate::wire::upstream::{TRIAL_PATH, trial};
 
@@ -38,7 +37,7 @@ pub async fn run(mut inputs: Inputs, args: Args) -> Exit {
     let as_configured = args.user_jwt.then(|| Setup::load(&inputs).ok()).flatten();
     if args.user_jwt {
         // A user's JWT can be checked before any source is set up.
-        crate::config::serve_users_only(&mut inputs, "--user-jwt", crate::identity::source::KINDS);
+        crate::config::serve_users_only(&mut inputs, "--user-jwt");
     }
     let mut report = Report::default();
     let setup = Setup::load(&inputs)
@@ -75,32 +74,23 @@ async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
         report.set("signature", finding.await);
     }
 
-    let exchanger = Exchanger::new(&setup.settings, &setup.net, Recorders::metrics_only());
+    let exchanger = Exchanger::new(&setup.settings, &setup.net, setup.recorders.clone());
     let endpoint = exchanger.endpoint(deadline(&setup)).await;
     let endpoint = report.take("discovery", endpoint, |url| {
         Finding::Ok(format!("The token endpoint is {}", display_url(url)))
     });
     let mut token = None;
     if let Some(jwt) = jwt.filter(|_| may_exchange && endpoint.is_some()) {
-        let outcome = exchanger
-            .attempt(&jwt, Identity::Workload, deadline(&setup))
-            .await;
-        let outcome = outcome.map_err(
-            |Failure {
-                 mut problem,
-                 blames_jwt,
-             }| {
-                // A token endpoint seldom says why it refuses, and that warning most likely does.
-                if blames_jwt && matches!(report.get("jwt"), Finding::Warning(..)) {
-                    problem.fix = format!(
-                        "If this server follows Swirls' rules, the step `jwt` has the cause and \
-                     the fix. If not: {}",
-                        problem.fix
-                    );
-                }
-                problem
-            },
-        );
+        let attempt = exchanger.attempt(&jwt, Identity::Workload, deadline(&setup));
+        let mut outcome = attempt.await;
+        // A token endpoint seldom says why it refuses, and that warning most likely does.
+        if let (Err(problem), Finding::Warning(..)) = (&mut outcome, report.get("jwt"))
+            && problem.blames_jwt
+        {
+            let hint =
+                "If this server follows Swirls' rules, the step `jwt` has the cause and the fix";
+            problem.fix = format!("{hint}. If not: {}", problem.fix);
+        }
         token = report.take("exchange", outcome, |token| {
             let life = clock::readable(token.life);
             Finding::Ok(format!("Got an access token that lives {life}"))

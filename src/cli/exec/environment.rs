@@ -27,7 +27,7 @@ const PROVIDERS_SECRETS: [&str; 10] = [
 pub fn prepare(command: &mut Command, inputs: &Inputs, proxy: &Listen) {
     let (mut withheld, mut inherited) = (Vec::new(), Vec::new());
     for (name, value) in &inputs.variables {
-        let mut sources = source::KINDS.iter().flat_map(|kind| kind.secret_variables);
+        let mut sources = source::SECRET_VARIABLES.into_iter().flatten();
         if name.starts_with(VARIABLE_PREFIX) || sources.any(|secret| secret == name) {
             command.env_remove(name);
         } else if name != API_KEY && reaches_swirls(name, text::unquote(value)) {

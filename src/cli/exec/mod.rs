@@ -15,8 +15,6 @@ use tokio::process::Command;
 use tokio::time::timeout;
 use tracing::level_filters::LevelFilter;
 
-use signals::Forwarder;
-
 use super::output::{Exit, Fatal};
 use crate::base::platform;
 use crate::config::{Inputs, Listen};
@@ -50,25 +48,27 @@ pub async fn run(inputs: Inputs, args: Args) -> Exit {
         // Stderr is the command's too.
         settings.log.level.value = LevelFilter::WARN;
     }
-    let logs = Logs::start(&settings.log, &setup.metrics)?;
+    let logs = Logs::start(&settings.log, &setup.recorders.metrics)?;
     platform::prepare_for_command()?;
 
-    let forwarder = Forwarder::listen()?;
+    let forwarded = signals::to_forward()?;
     let source = setup.source.as_ref().map(|source| source.describe());
     let mut server = Server::start(setup)?;
     let mut command = Command::new(&args.command[0]);
     environment::prepare(command.args(&args.command[1..]), &inputs, &server.address);
     let child = command.spawn();
     let child = child.map_err(|error| cannot_run(&args.command[0], &error))?;
-    let first_token = tokio::spawn(await_first_attempt(server.workload().zip(source)));
-    let (status, is_broken) = supervise(forwarder.until_exit(child), server.broken()).await?;
+    let workload = server.proxy.callers.workload.clone();
+    let first_token = tokio::spawn(await_first_attempt(workload.zip(source)));
+    let exit = signals::forward_until_exit(forwarded, child);
+    let (status, is_broken) = supervise(exit, server.broken()).await?;
     if !is_broken {
         let mut signals = Signals::listen()?;
         // A short command would otherwise end before a source that can't work is reported.
         if status.signal().is_none() {
             _ = first_token.await;
         }
-        server.drain(signals.stop()).await;
+        server.drain(signals.next()).await;
     }
     drop(logs);
     Ok(signals::pass_on(status))

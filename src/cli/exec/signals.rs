@@ -4,12 +4,11 @@ use std::io;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 
-use futures_util::future::select_all;
 use rustix::process::{Pid, Signal, getpgrp, kill_process};
 use tokio::process::Child;
-use tokio::signal::unix::{self, SignalKind};
 
 use crate::base::platform::is_ignored;
+use crate::server::Signals;
 
 const FORWARDED: [Signal; 7] = [
     Signal::TERM,
@@ -21,32 +20,22 @@ const FORWARDED: [Signal; 7] = [
     Signal::WINCH,
 ];
 
-pub struct Forwarder(Vec<(Signal, unix::Signal)>);
+pub fn to_forward() -> io::Result<Signals> {
+    // A handler would undo `nohup`, for the command too.
+    let is_wanted = |signal: &Signal| *signal != Signal::HUP || !is_ignored(*signal);
+    Signals::of(FORWARDED.into_iter().filter(is_wanted))
+}
 
-impl Forwarder {
-    pub fn listen() -> io::Result<Self> {
-        // A handler would undo `nohup`, for the command too.
-        let wanted = FORWARDED
-            .into_iter()
-            .filter(|signal| *signal != Signal::HUP || !is_ignored(*signal));
-        let listen =
-            |signal: Signal| Ok((signal, unix::signal(SignalKind::from_raw(signal.as_raw()))?));
-        wanted.map(listen).collect::<io::Result<_>>().map(Self)
-    }
-
-    pub async fn until_exit(mut self, mut child: Child) -> io::Result<ExitStatus> {
-        loop {
-            let arrivals = self.0.iter_mut().map(|(_, own)| Box::pin(own.recv()));
-            let index = tokio::select! {
-                status = child.wait() => return status,
-                (_, index, _) = select_all(arrivals) => index,
-            };
-            let signal = self.0[index].0;
-            if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.cast_signed()))
-                && !terminal_sends(signal)
-            {
-                _ = kill_process(pid, signal);
-            }
+pub async fn forward_until_exit(mut signals: Signals, mut child: Child) -> io::Result<ExitStatus> {
+    loop {
+        let signal = tokio::select! {
+            status = child.wait() => return status,
+            signal = signals.next() => signal,
+        };
+        if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.cast_signed()))
+            && !terminal_sends(signal)
+        {
+            _ = kill_process(pid, signal);
         }
     }
 }

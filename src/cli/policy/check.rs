@@ -13,7 +13,6 @@ use crate::call::mcp;
 use crate::cli::output::{Exit, Fatal, counted, print, warn, word};
 use crate::cli::trail::{Event, Line, Table, Trail};
 use crate::config::{self, AuditSettings, Inputs};
-use crate::identity::source;
 use crate::ledger::{Counts, Debit, Outcome, Wait};
 use crate::policy::{self, Loaded};
 use crate::rules::body::Found;
@@ -50,7 +49,7 @@ pub fn run(file: &Path, trail: &Trail, inputs: &Inputs) -> Exit {
         print(valid);
         return Ok(0);
     }
-    let audit = config::load_table::<AuditSettings, _>("audit", inputs, source::KINDS)?;
+    let audit = config::load_table::<AuditSettings>("audit", inputs)?;
     let mut check = Check {
         file,
         recorded_fields: audit.arguments,

@@ -14,7 +14,7 @@ use url::{Url, form_urlencoded};
 pub use access_token::AccessToken;
 pub use discovery::{Discovery, halfway_to, same_issuer};
 use refusal::Asked;
-pub use refusal::{Failure, SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swirls};
+pub use refusal::{SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swirls};
 
 use super::source::read_secret;
 use crate::audit::{Event, Id, Time};
@@ -70,7 +70,7 @@ impl Exchanger {
         jwt: &Jwt,
         identity: Identity,
         deadline: Instant,
-    ) -> Result<AccessToken, Failure> {
+    ) -> Result<AccessToken, Problem> {
         let (is_user, identity, parent) = match identity {
             Identity::Workload => (false, "workload", None),
             Identity::User(parent) => (true, "user", parent),
@@ -94,7 +94,7 @@ impl Exchanger {
         };
         let outcome = outcome.await;
 
-        let error = outcome.as_ref().err().map(|failure| failure.problem.code);
+        let error = outcome.as_ref().err().map(|problem| problem.code);
         let result = match error {
             None => "ok",
             Some(Code::ExchangeRejected) => "rejected",
@@ -121,7 +121,7 @@ impl Exchanger {
         outcome
     }
 
-    async fn request(&self, asked: &Asked<'_>, deadline: Instant) -> Result<AccessToken, Failure> {
+    async fn request(&self, asked: &Asked<'_>, deadline: Instant) -> Result<AccessToken, Problem> {
         let (settings, code) = (&self.settings, Code::ExchangeUnavailable);
         let mut request = self.client.post(asked.endpoint.clone());
         let mut secrets = vec![asked.jwt.secret().clone()];

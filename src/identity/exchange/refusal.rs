@@ -26,21 +26,6 @@ const OUTAGE_WORDS: &[&str] = &[
 /// A JWT that starts no later than this is worth waiting for, since a newer one starts later still.
 const SHORT_WAIT: Duration = Duration::from_secs(60);
 
-pub struct Failure {
-    pub problem: Problem,
-    /// Otherwise it is an outage, the settings or the clocks, which no other JWT can make up for.
-    pub blames_jwt: bool,
-}
-
-impl From<Problem> for Failure {
-    fn from(problem: Problem) -> Self {
-        Self {
-            problem,
-            blames_jwt: false,
-        }
-    }
-}
-
 /// One exchange.
 pub struct Asked<'a> {
     pub exchange_id: Id,
@@ -60,14 +45,14 @@ pub fn has_swirls_audience(jwt: &Jwt) -> bool {
 }
 
 /// `error` is OAuth's code for the refusal, and `summary` is all that the reply said.
-pub fn judge(error: &str, summary: &str, reply: &Reply, asked: &Asked<'_>) -> Failure {
+pub fn judge(error: &str, summary: &str, reply: &Reply, asked: &Asked<'_>) -> Problem {
     let code = error.trim().to_ascii_lowercase().replace([' ', '-'], "_");
     let is_outage = matches!(&*code, "" | "forbidden" | "slow_down")
         || OUTAGE_WORDS.iter().any(|word| code.contains(word));
     let settings_fix = match &*code {
         _ if is_outage => {
             let cause = format!("The token endpoint is out of service: it answered {summary}");
-            return Failure::from(Code::ExchangeUnavailable.because(cause, "Try again later"));
+            return Code::ExchangeUnavailable.because(cause, "Try again later");
         }
         client if client.starts_with("invalid_client") => {
             "Check exchange.client_id and exchange.client_secret_file. Swirls needs neither"
@@ -91,16 +76,16 @@ pub fn judge(error: &str, summary: &str, reply: &Reply, asked: &Asked<'_>) -> Fa
         false => Code::ExchangeRejected,
     };
     let cause = format!("The token endpoint refused the proxy's settings with {summary}");
-    code.because(cause, settings_fix).into()
+    code.because(cause, settings_fix)
 }
 
-fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Failure {
+fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Problem {
     let jwt = asked.jwt;
     let refused = |blames_jwt, why: &str, fix: &str| {
         let cause = format!("The token endpoint refused the JWT with {summary}{why}");
-        Failure {
-            problem: Code::ExchangeRejected.because(cause, fix),
+        Problem {
             blames_jwt,
+            ..Code::ExchangeRejected.because(cause, fix)
         }
     };
     let skew_fix =

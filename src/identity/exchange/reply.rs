@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::access_token::AccessToken;
-use super::refusal::{self, Asked, Failure};
+use super::refusal::{self, Asked};
 use crate::base::jwt::MAX_JWT_BYTES;
-use crate::base::problem::Code;
+use crate::base::problem::{Code, Problem};
 use crate::base::secret::{Bearer, Secret};
 use crate::wire::net::Reply;
 
@@ -15,12 +15,12 @@ const MAX_LIFE: Duration = Duration::from_secs(24 * 3600);
 const MIN_LIFE: Duration = Duration::from_secs(1);
 
 /// `secrets` are what the request held.
-pub fn read(reply: &Reply, asked: &Asked<'_>, secrets: &[Secret]) -> Result<AccessToken, Failure> {
+pub fn read(reply: &Reply, asked: &Asked<'_>, secrets: &[Secret]) -> Result<AccessToken, Problem> {
     let token = reply.text("access_token").unwrap_or_default();
     let token = Secret::new(token.trim_matches(' '));
     let summary = || reply.summary(&Vec::from_iter(secrets.iter().chain([&token])));
-    let unavailable = |cause: String, fix| Code::ExchangeUnavailable.because(cause, fix).into();
-    let mut failure: Failure = match (reply.status.as_u16(), reply.text("error")) {
+    let unavailable = |cause: String, fix| Code::ExchangeUnavailable.because(cause, fix);
+    let problem = match (reply.status.as_u16(), reply.text("error")) {
         (400 | 401 | 403, Some(error)) => refusal::judge(&error, &summary(), reply, asked),
         (200..300, error) if error.as_deref().is_none_or(str::is_empty) => {
             return accept(reply, &token, asked).map_err(|why| {
@@ -39,8 +39,7 @@ pub fn read(reply: &Reply, asked: &Asked<'_>, secrets: &[Secret]) -> Result<Acce
             "Try again later; if it lasts, check exchange.issuer and exchange.token_url",
         ),
     };
-    failure.problem.retry_after = reply.retry_after;
-    Err(failure)
+    Err(problem.with_retry_after(reply.retry_after))
 }
 
 fn accept(reply: &Reply, token: &Secret, asked: &Asked<'_>) -> Result<AccessToken, String> {

@@ -10,10 +10,10 @@ use url::form_urlencoded;
 use super::endpoint::Endpoint;
 use super::kind::{Opened, Source, unusable};
 use super::secrets::read_secret;
+use super::setup::{Setup, needed};
 use crate::base::host::with_scheme;
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
-use crate::config::SourceSetup;
 use crate::wire::net::Net;
 
 const HOSTED_URL: &str = "IDENTITY_ENDPOINT";
@@ -33,15 +33,9 @@ pub const SECRET_VARIABLES: &[&str] = &[
     TOKEN_FILE,
 ];
 
-#[derive(serde::Deserialize, schemars::JsonSchema)]
-pub struct Keys {
-    /// a user-assigned identity
-    client_id: Option<String>,
-}
-
-pub fn open(setup: &SourceSetup<'_>) -> Opened {
-    let (audience, Keys { client_id }) = (setup.required_audience()?, setup.keys()?);
-    let client_id = client_id.or(setup.variable("AZURE_CLIENT_ID").map(str::to_owned));
+pub fn open(setup: &Setup<'_>) -> Opened {
+    let audience = &needed(&setup.keys.audience, "audience")?;
+    let client_id = (setup.keys.client_id.as_deref()).or(setup.variable("AZURE_CLIENT_ID"));
     let hosted = setup
         .variable(HOSTED_URL)
         .zip(setup.variable(HOSTED_SECRET));
@@ -54,7 +48,7 @@ pub fn open(setup: &SourceSetup<'_>) -> Opened {
         None => &["IMDS_ENDPOINT", "MSI_ENDPOINT"],
     };
     if let Some(sign) = signs.iter().find(|name| setup.variable(name).is_some())
-        && !setup.has_url()
+        && setup.keys.url.is_none()
     {
         let hosts = "Azure Arc, Azure ML, Cloud Shell and Service Fabric";
         let fix = "Have Azure's own tools write a JWT to a file, and name that in source.path";
@@ -87,9 +81,9 @@ struct Federated {
 }
 
 fn open_federated(
-    setup: &SourceSetup<'_>,
+    setup: &Setup<'_>,
     audience: &str,
-    client_id: Option<String>,
+    client_id: Option<&str>,
     token_file: &str,
 ) -> Opened {
     let lacks =
@@ -114,7 +108,7 @@ fn open_federated(
         Some("AKS mounts the identity's token in each container that is not told to skip it");
     let form = form_urlencoded::Serializer::new(String::new())
         .append_pair("grant_type", "client_credentials")
-        .append_pair("client_id", &client_id)
+        .append_pair("client_id", client_id)
         .append_pair("scope", &format!("{audience}/.default"))
         .append_pair("client_assertion_type", ASSERTION_TYPE)
         .finish();

@@ -172,7 +172,7 @@ mod tests {
     }
 
     async fn minted_in_a_day(audience: &str, seconds_between_uses: u64, refused: bool) -> u64 {
-        let metrics = Arc::new(Metrics::new());
+        let metrics = Arc::new(Metrics::default());
         let mut jwts = JwtCache::new(
             Box::new(Billed(3600)),
             Net::for_tests(),
@@ -208,7 +208,7 @@ mod tests {
             Box::new(Billed(3600)),
             Net::for_tests(),
             None,
-            Arc::new(Metrics::new()),
+            Arc::new(Metrics::default()),
         );
         for _ in 0..20 {
             let first = jwts.jwt(Instant::now()).await.unwrap();
@@ -226,7 +226,7 @@ mod tests {
             Box::new(Billed(60)),
             Net::for_tests(),
             None,
-            Arc::new(Metrics::new()),
+            Arc::new(Metrics::default()),
         );
         for _ in 0..10 {
             jwts.jwt(Instant::now()).await.unwrap();

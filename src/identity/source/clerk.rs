@@ -11,24 +11,14 @@ use tokio::time::Instant;
 use super::endpoint::Endpoint;
 use super::kind::{Cost, Opened, Source, WASTE_INTERVAL};
 use super::secrets::read_key;
+use super::setup::{Setup, needed};
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::Secret;
-use crate::config::{SourceSetup, forms};
 use crate::wire::net::Net;
 
 /// In seconds, after each lost reply in a row. A short outage must stay short.
 const PAUSES: [u64; 4] = [2, 15, 60, 300];
-
-#[derive(serde::Deserialize, schemars::JsonSchema)]
-pub struct Keys {
-    /// the machine secret
-    secret_file: PathBuf,
-    /// the life asked for each JWT
-    #[serde(deserialize_with = "forms::timeout")]
-    #[schemars(with = "String", extend("default" = "1h"))]
-    token_lifetime: Duration,
-}
 
 struct Clerk {
     endpoint: Endpoint,
@@ -39,21 +29,20 @@ struct Clerk {
     pause: Option<(String, Instant)>,
 }
 
-pub fn open(setup: &SourceSetup<'_>) -> Opened {
-    let audience = setup.required_audience()?;
+pub fn open(setup: &Setup<'_>) -> Opened {
+    let audience = needed(&setup.keys.audience, "audience")?;
     let mut url = setup.endpoint("https://api.clerk.com", |url| setup.protected(url))?;
-    let keys: Keys = setup.keys()?;
     url.set_path("/v1/m2m_tokens");
     let fix = "Check that source.secret_file holds the machine's secret key, which starts with \
                ak_, and that your Clerk plan has tokens left";
     let request = json!({
         "token_format": "jwt",
-        "seconds_until_expiration": keys.token_lifetime.as_secs().max(1),
+        "seconds_until_expiration": setup.keys.token_lifetime.as_secs().max(1),
         "claims": { "aud": audience },
     });
     Ok(Box::new(Clerk {
         endpoint: Endpoint::new("Clerk", url, Some("token"), fix).posting(&request),
-        secret_file: keys.secret_file,
+        secret_file: needed(&setup.keys.secret_file, "secret_file")?,
         losses: 0,
         pause: None,
     }))

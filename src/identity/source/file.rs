@@ -1,7 +1,6 @@
 //! A JWT in a file that something else keeps fresh.
 
 use std::path::PathBuf;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -9,30 +8,24 @@ use tokio::time::Instant;
 
 use super::kind::{Cost, Opened, Source};
 use super::secrets::read_secret;
+use super::setup::{Setup, needed};
 use crate::base::files::{self, Watch};
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
 use crate::base::text;
-use crate::config::SourceSetup;
 use crate::wire::net::Net;
-
-#[derive(serde::Deserialize, schemars::JsonSchema)]
-pub struct Keys {
-    /// the file that holds the JWT
-    path: PathBuf,
-}
 
 /// For a read between attempts, during which a further change has to wait.
 const PEEK_LIMIT: Duration = Duration::from_secs(2);
 
 struct JwtFile {
     path: PathBuf,
-    watch: OnceLock<Watch>,
+    watch: Watch,
 }
 
-pub fn open(setup: &SourceSetup<'_>) -> Opened {
-    let Keys { path } = setup.keys()?;
-    let watch = OnceLock::new();
+pub fn open(setup: &Setup<'_>) -> Opened {
+    let path = needed(&setup.keys.path, "path")?;
+    let watch = Watch::new(&path);
     Ok(Box::new(JwtFile { path, watch }))
 }
 
@@ -51,9 +44,8 @@ impl Source for JwtFile {
     }
 
     async fn changed(&self) -> Secret {
-        let watch = self.watch.get_or_init(|| Watch::new(&self.path));
         loop {
-            watch.changed().await;
+            self.watch.changed().await;
             if let Ok(content) = files::read_secret(&self.path, Instant::now() + PEEK_LIMIT).await {
                 return content;
             }

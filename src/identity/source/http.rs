@@ -1,14 +1,14 @@
 //! Any endpoint that answers with a JWT.
 
-use http::{HeaderMap, Method};
+use http::Method;
 use serde_json::{Map, Value};
 use url::{Host, Url, form_urlencoded};
 
 use super::endpoint::Endpoint;
 use super::kind::Opened;
+use super::setup::Setup;
 use crate::base::secret::{self, Secret};
-use crate::config::SourceSetup;
-use crate::config::forms::{self, Fields};
+use crate::config::{SourceSettings, Verb};
 
 /// A header's name, a query or a body with one of these is taken to hold a secret.
 const SECRET_WORDS: [&str; 6] = [
@@ -20,36 +20,12 @@ const SECRET_WORDS: [&str; 6] = [
     "token",
 ];
 
-#[derive(serde::Deserialize, schemars::JsonSchema)]
-pub struct Keys {
-    /// the request's method
-    #[schemars(extend("default" = "GET"))]
-    method: Verb,
-    /// the request's headers, as a map
-    #[serde(default, deserialize_with = "forms::headers")]
-    #[schemars(with = "Fields")]
-    headers: HeaderMap,
-    /// the request's body
-    #[schemars(with = "serde_json::Value", extend("writeOnly" = true))]
-    body: Option<String>,
-    /// the reply's field that holds the JWT
-    json_field: Option<String>,
-}
-
-#[derive(serde::Deserialize, schemars::JsonSchema)]
-#[serde(rename_all = "UPPERCASE")]
-enum Verb {
-    Get,
-    Post,
-    Put,
-}
-
-pub fn open(setup: &SourceSetup<'_>) -> Opened {
-    let keys: Keys = setup.keys()?;
-    let url = setup.required_url(|url| {
+pub fn open(setup: &Setup<'_>) -> Opened {
+    let keys = setup.keys;
+    let url = setup.url(|url| {
         // A cloud's metadata endpoint has no TLS, and no network lies before it.
         let is_near = matches!(url.host(), Some(Host::Ipv4(address)) if address.is_link_local());
-        match carries_secret(&url, &keys) && !is_near {
+        match carries_secret(&url, keys) && !is_near {
             true => setup.protected(url),
             false => Ok(url),
         }
@@ -62,13 +38,13 @@ pub fn open(setup: &SourceSetup<'_>) -> Opened {
             Verb::Post => Method::POST,
             Verb::Put => Method::PUT,
         },
-        headers: keys.headers,
-        body: keys.body.map(Secret::new),
+        headers: keys.headers.clone(),
+        body: keys.body.as_ref().map(Secret::new),
         ..Endpoint::new("the JWT source", url, keys.json_field.as_deref(), fix).metadata()
     }))
 }
 
-fn carries_secret(url: &Url, keys: &Keys) -> bool {
+fn carries_secret(url: &Url, keys: &SourceSettings) -> bool {
     let headers = keys.headers.iter();
     let headers =
         headers.flat_map(|(name, value)| [name.as_str(), value.to_str().unwrap_or_default()]);

@@ -46,23 +46,19 @@ pub enum Cost {
     Money,
 }
 
-/// Stands for a source whose platform can give no JWT, so that no other identity takes its place.
-struct Unusable(Problem);
-
-/// The proxy still starts, since users' calls need no source.
+/// For a platform that can give no JWT. The proxy still starts, since users' calls need no source.
 pub fn unusable(cause: impl Into<String>, fix: impl Into<String>) -> Opened {
-    Ok(Box::new(Unusable(
-        Code::SourceUnavailable.because(cause, fix),
-    )))
+    Ok(Box::new(Code::SourceUnavailable.because(cause, fix)))
 }
 
+/// It stands for the source, so that no other identity takes its place.
 #[async_trait]
-impl Source for Unusable {
+impl Source for Problem {
     async fn fetch(&mut self, _: &Net, _: Instant) -> Result<Secret, Problem> {
-        Err(self.0.clone())
+        Err(self.clone())
     }
 
     fn describe(&self) -> String {
-        format!("nothing: {}", self.0.cause)
+        format!("nothing: {}", self.cause)
     }
 }

@@ -10,36 +10,33 @@ mod github;
 mod http;
 mod kind;
 mod secrets;
+mod setup;
 mod supabase;
 
 pub use cache::JwtCache;
 pub use kind::Source;
 pub(super) use secrets::read_secret;
+use setup::Setup;
 
-use crate::config::{Catalog, SourceKind, SourceSetup};
+use crate::config::{Inputs, Settings, SourceKind};
 
-type Kind = SourceKind<Box<dyn Source>>;
+/// With any of these a process can get a JWT for itself.
+pub const SECRET_VARIABLES: [&[&str]; 2] = [azure::SECRET_VARIABLES, github::SECRET_VARIABLES];
 
-pub const KINDS: &[Kind] = &[
-    kind::<file::Keys>("file", file::open, &[]),
-    kind::<http::Keys>("http", http::open, &[]),
-    kind::<()>("gcp", gcp::open, &[]),
-    kind::<azure::Keys>("azure", azure::open, azure::SECRET_VARIABLES),
-    kind::<()>("github", github::open, github::SECRET_VARIABLES),
-    kind::<clerk::Keys>("clerk", clerk::open, &[]),
-    kind::<supabase::Keys>("supabase", supabase::open, &[]),
-];
-
-const fn kind<Keys: schemars::JsonSchema>(
-    name: &'static str,
-    open: fn(&SourceSetup<'_>) -> kind::Opened,
-    secret_variables: &'static [&'static str],
-) -> Kind {
-    Kind {
-        name,
-        keys: Catalog::of::<Keys>,
-        secret_variables,
-        open,
+pub fn open(settings: &Settings, inputs: &Inputs) -> kind::Opened {
+    let setup = &Setup {
+        keys: &settings.source,
+        allow_insecure: settings.allow_insecure,
+        inputs,
+    };
+    match settings.source.chosen()? {
+        SourceKind::File => file::open(setup),
+        SourceKind::Http => http::open(setup),
+        SourceKind::Gcp => gcp::open(setup),
+        SourceKind::Azure => azure::open(setup),
+        SourceKind::Github => github::open(setup),
+        SourceKind::Clerk => clerk::open(setup),
+        SourceKind::Supabase => supabase::open(setup),
     }
 }
 
@@ -108,11 +105,8 @@ mod tests {
             let mut inputs = crate::config::tests::inputs(&settings);
             let variables = variables.split(' ').filter_map(|pair| pair.split_once('='));
             (inputs.variables).extend(variables.map(|(name, value)| (name.into(), value.into())));
-            let described = crate::config::load(&inputs, KINDS)
-                .unwrap()
-                .source
-                .unwrap()
-                .describe();
+            let settings = crate::config::load(&inputs).unwrap().settings;
+            let described = open(&settings, &inputs).unwrap().describe();
             assert!(described.contains(expected), "{described}");
         }
     }

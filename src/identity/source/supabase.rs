@@ -9,40 +9,35 @@ use tokio::time::Instant;
 use super::endpoint::Endpoint;
 use super::kind::{Opened, Source};
 use super::secrets::{read_key, read_secret};
+use super::setup::{Setup, needed};
 use crate::base::problem::Problem;
 use crate::base::secret::Secret;
-use crate::config::{SourceSetup, forms};
+use crate::config::forms;
 use crate::wire::net::Net;
-
-#[derive(serde::Deserialize, schemars::JsonSchema)]
-pub struct Keys {
-    /// the account to sign in as
-    email: String,
-    /// the password
-    secret_file: PathBuf,
-    /// the publishable key
-    api_key_file: PathBuf,
-}
 
 /// After this many errors in a row, the session itself may be what is broken.
 const MAX_FAILURES: u64 = 3;
 
 struct Supabase {
     endpoint: Endpoint,
-    keys: Keys,
+    email: String,
+    secret_file: PathBuf,
+    api_key_file: PathBuf,
     /// Kept if a refresh gets no answer: Supabase forgives reuse of the one before the current.
     refresh_token: Option<Secret>,
     failures: u64,
 }
 
-pub fn open(setup: &SourceSetup<'_>) -> Opened {
-    let mut url = setup.required_url(|url| setup.protected(forms::origin(url, "/auth/v1")?))?;
+pub fn open(setup: &Setup<'_>) -> Opened {
+    let mut url = setup.url(|url| setup.protected(forms::origin(url, "/auth/v1")?))?;
     url.set_path("/auth/v1/token");
     let fix = "Check source.email, the password in source.secret_file and the key in \
                source.api_key_file, and that the project has CAPTCHA off";
     Ok(Box::new(Supabase {
         endpoint: Endpoint::new("Supabase", url, Some("access_token"), fix),
-        keys: setup.keys()?,
+        email: needed(&setup.keys.email, "email")?,
+        secret_file: needed(&setup.keys.secret_file, "secret_file")?,
+        api_key_file: needed(&setup.keys.api_key_file, "api_key_file")?,
         refresh_token: None,
         failures: 0,
     }))
@@ -51,14 +46,13 @@ pub fn open(setup: &SourceSetup<'_>) -> Opened {
 #[async_trait]
 impl Source for Supabase {
     async fn fetch(&mut self, net: &Net, deadline: Instant) -> Result<Secret, Problem> {
-        let keys = &self.keys;
-        let api_key = read_key(&keys.api_key_file, "source.api_key_file", "", deadline).await?;
+        let api_key = read_key(&self.api_key_file, "source.api_key_file", "", deadline).await?;
         self.endpoint.headers.insert("apikey", api_key);
         let (grant, mut body, secret) = match &self.refresh_token {
             Some(token) => ("refresh_token", json!({}), token.clone()),
             None => {
-                let password = read_secret(&keys.secret_file, "source.secret_file", deadline);
-                ("password", json!({ "email": keys.email }), password.await?)
+                let password = read_secret(&self.secret_file, "source.secret_file", deadline);
+                ("password", json!({ "email": self.email }), password.await?)
             }
         };
         body[grant] = secret.expose().into();

@@ -48,8 +48,7 @@ impl UserExchange for Exchanger {
         span: Option<SpanContext>,
         deadline: Instant,
     ) -> Result<AccessToken, Problem> {
-        let outcome = self.attempt(jwt, Identity::User(span), deadline).await;
-        outcome.map_err(|failure| failure.problem)
+        self.attempt(jwt, Identity::User(span), deadline).await
     }
 }
 

@@ -33,17 +33,17 @@ impl TokenFetcher for ExchangeFetcher {
         loop {
             let jwt = self.jwts.jwt(deadline).await?;
             let attempt = self.exchanger.attempt(&jwt, Identity::Workload, deadline);
-            let failure = match attempt.await {
+            let problem = match attempt.await {
                 Ok(token) => {
                     self.jwts.accepted();
                     return Ok(Fetched { token, jwt });
                 }
-                Err(failure) => failure,
+                Err(problem) => problem,
             };
             // A JWT that was only used up makes way for a new one at once.
-            let is_spent = failure.blames_jwt && self.jwts.refused();
-            if !is_spent || failure.problem.retry_after.is_some() {
-                return Err(failure.problem);
+            let is_spent = problem.blames_jwt && self.jwts.refused();
+            if !is_spent || problem.retry_after.is_some() {
+                return Err(problem);
             }
         }
     }

@@ -9,7 +9,7 @@ use url::Url;
 use super::no_proxy::{covers, entries};
 use crate::base::host::with_scheme;
 use crate::base::secret::Secret;
-use crate::config::{ConfigError, Environment};
+use crate::config::{ConfigError, Inputs};
 
 /// Forwarding and reqwest both ask this which way to go.
 pub struct Egress {
@@ -18,11 +18,12 @@ pub struct Egress {
 }
 
 impl Egress {
-    pub fn new(environment: &Environment) -> Result<Self, ConfigError> {
-        let no_proxy = environment.no_proxy.clone();
+    pub fn new(inputs: &Inputs) -> Result<Self, ConfigError> {
+        let no_proxy = inputs.variable(&["NO_PROXY", "no_proxy"]);
+        let no_proxy = no_proxy.unwrap_or_default().to_owned();
         let is_off = entries(&no_proxy).any(|entry| entry == "*");
-        let proxy = environment.https_proxy.as_ref().filter(|_| !is_off);
-        let proxy = proxy.map(normalise).transpose()?;
+        let proxy = inputs.variable(&["HTTPS_PROXY", "https_proxy"]);
+        let proxy = proxy.filter(|_| !is_off).map(normalise).transpose()?;
         Ok(Self { proxy, no_proxy })
     }
 
@@ -46,8 +47,8 @@ impl Egress {
 }
 
 /// Adds the scheme that people leave out, and encodes what a password may hold.
-fn normalise(proxy: &Secret) -> Result<Secret, ConfigError> {
-    match Url::parse(&with_scheme("http", proxy.expose())) {
+fn normalise(proxy: &str) -> Result<Secret, ConfigError> {
+    match Url::parse(&with_scheme("http", proxy)) {
         Ok(url) if matches!(url.scheme(), "http" | "https") && url.path() == "/" => {
             Ok(Secret::new(url))
         }

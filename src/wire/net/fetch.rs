@@ -162,18 +162,6 @@ impl Reply {
             (said, None) => format!("{} ({said})", self.status),
         }
     }
-
-    #[cfg(test)]
-    pub fn granting(body: impl ToString) -> Self {
-        Self {
-            status: StatusCode::OK,
-            retry_after: None,
-            date: None,
-            body: Secret::new(body.to_string()),
-            compression: None,
-            content_type: None,
-        }
-    }
 }
 
 fn parse_retry_after(value: &str) -> Option<Duration> {
@@ -192,6 +180,19 @@ fn parse_retry_after(value: &str) -> Option<Duration> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    impl Reply {
+        pub fn granting(body: impl ToString) -> Self {
+            Self {
+                status: StatusCode::OK,
+                retry_after: None,
+                date: None,
+                body: Secret::new(body.to_string()),
+                compression: None,
+                content_type: None,
+            }
+        }
+    }
 
     #[tokio::test(start_paused = true)]
     async fn retry_after_is_seconds_or_a_date_and_at_most_five_minutes() {

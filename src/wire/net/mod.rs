@@ -26,7 +26,7 @@ pub use socket::Transport;
 pub use socket::{LITTLE_UNSENT, SMALL_BUFFER, Socket, set_receive_buffer};
 
 use crate::base::text;
-use crate::config::{ConfigError, Environment, Settings};
+use crate::config::{ConfigError, Inputs, Settings};
 
 /// reqwest's connections are closed before a server's idle limit can race a request.
 const CLIENT_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
@@ -44,11 +44,11 @@ pub struct Net {
 }
 
 impl Net {
-    pub fn new(settings: &Settings, environment: &Environment) -> Result<Self, ConfigError> {
-        let roots = Arc::new(Roots::load(&settings.tls, environment)?);
+    pub fn new(settings: &Settings, inputs: &Inputs) -> Result<Self, ConfigError> {
+        let roots = Arc::new(Roots::load(&settings.tls, inputs)?);
         let tls = roots.client_config()?;
         let resolver = Resolver::default();
-        let egress = Arc::new(Egress::new(environment)?);
+        let egress = Arc::new(Egress::new(inputs)?);
         let uncompressed = [(ACCEPT_ENCODING, HeaderValue::from_static("identity"))];
         let builder = || {
             reqwest::Client::builder()
@@ -84,15 +84,21 @@ impl Net {
     pub async fn trust_withdrawn(&self) {
         self.roots.withdrawn.notified().await;
     }
-
-    #[cfg(test)]
-    pub fn for_tests() -> Self {
-        let config = crate::config::tests::load(&[]).unwrap();
-        Self::new(&config.settings, &config.environment).unwrap()
-    }
 }
 
 /// A URL without its query, which may hold a credential.
 pub fn display_url(url: &url::Url) -> String {
     text::printable(&url[..url::Position::AfterPath])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    impl Net {
+        pub fn for_tests() -> Self {
+            let config = crate::config::tests::load(&[]).unwrap();
+            Self::new(&config.settings, &Inputs::default()).unwrap()
+        }
+    }
 }

@@ -22,7 +22,7 @@ use tokio::time::{Instant, timeout};
 use super::error::checkers_verdict;
 use crate::base::files::{self, Watch};
 use crate::base::{platform, text};
-use crate::config::{ConfigError, Environment, TlsSettings};
+use crate::config::{ConfigError, Inputs, TlsSettings};
 
 const MAX_CA_FILE: usize = 4 * 1024 * 1024;
 /// The longest that a read may take, and the pause after one that failed.
@@ -47,9 +47,9 @@ struct Trust {
 }
 
 impl Roots {
-    pub fn load(settings: &TlsSettings, environment: &Environment) -> Result<Self, ConfigError> {
+    pub fn load(settings: &TlsSettings, inputs: &Inputs) -> Result<Self, ConfigError> {
         let mut anchors = RootCertStore::empty();
-        anchors.add_parsable_certificates(system_roots(environment)?);
+        anchors.add_parsable_certificates(system_roots(inputs)?);
         let (path, added) = (settings.ca_file.as_ref(), Vec::new());
         let roots = Self {
             system_count: anchors.len(),
@@ -179,9 +179,9 @@ fn unusable(path: &Path, error: &dyn Error) -> String {
 }
 
 /// One bundle where there is one: reading the system's folder too slows every start.
-fn system_roots(environment: &Environment) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
-    if let Some(file) = &environment.ssl_cert_file {
-        let loaded = load_certs_from_paths(Some(file), None);
+fn system_roots(inputs: &Inputs) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
+    if let Some(file) = inputs.variable(&["SSL_CERT_FILE"]) {
+        let loaded = load_certs_from_paths(Some(file.as_ref()), None);
         return match loaded.errors.first() {
             Some(error) if loaded.certs.is_empty() => Err(ConfigError(format!(
                 "SSL_CERT_FILE: {error}. Point it at a file of PEM certificates, or unset it."
@@ -192,7 +192,7 @@ fn system_roots(environment: &Environment) -> Result<Vec<CertificateDer<'static>
     let system = openssl_probe::probe();
     let mut certs = load_certs_from_paths(system.cert_file.as_deref(), None).certs;
     certs.extend(platform::keychain_roots());
-    let folders = match &environment.ssl_cert_dirs {
+    let folders = match inputs.variable(&["SSL_CERT_DIR"]) {
         Some(folders) => std::env::split_paths(folders).collect(),
         None if certs.is_empty() => system.cert_dir,
         None => Vec::new(),

@@ -1,45 +1,18 @@
-//! The standard variables that are not settings of ours, but that the proxy obeys.
+//! Where spans go, as the standard `OTEL_*` variables say.
 
 use std::num::NonZeroU32;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use url::Url;
 
 use super::inputs::Inputs;
 use crate::base::host;
-use crate::base::secret::Secret;
 use crate::base::text::{quote, unquote};
 
 /// As OpenTelemetry's conventions list them.
 const KNOWN_METHODS: &str = "GET,HEAD,POST,PUT,DELETE,CONNECT,OPTIONS,TRACE,PATCH,QUERY";
 
-pub struct Environment {
-    pub ssl_cert_file: Option<PathBuf>,
-    pub ssl_cert_dirs: Option<String>,
-    pub https_proxy: Option<Secret>,
-    pub no_proxy: String,
-    pub export_traces: Option<TraceExport>,
-}
-
-impl Environment {
-    pub(super) fn read(inputs: &Inputs, warnings: &mut Vec<String>) -> Self {
-        Self {
-            ssl_cert_file: inputs.variable(&["SSL_CERT_FILE"]).map(PathBuf::from),
-            ssl_cert_dirs: inputs.variable(&["SSL_CERT_DIR"]).map(str::to_owned),
-            https_proxy: inputs
-                .variable(&["HTTPS_PROXY", "https_proxy"])
-                .map(Secret::new),
-            no_proxy: inputs
-                .variable(&["NO_PROXY", "no_proxy"])
-                .unwrap_or_default()
-                .to_owned(),
-            export_traces: TraceExport::read(inputs, warnings),
-        }
-    }
-}
-
-/// Where spans go. The exporter reads the other `OTEL_*` variables itself.
+/// The exporter reads the other variables itself.
 pub struct TraceExport {
     pub endpoint: Url,
     /// For one try.
@@ -49,22 +22,14 @@ pub struct TraceExport {
 
 impl TraceExport {
     /// These variables are often set for a whole pod, so none of them may stop the start.
-    fn read(inputs: &Inputs, warnings: &mut Vec<String>) -> Option<Self> {
-        let lower = |value: &str| unquote(value).to_lowercase();
+    pub fn read(inputs: &Inputs, warnings: &mut Vec<String>) -> Option<Self> {
+        let lower = |name| Some(unquote(inputs.variable(&[name])?).to_lowercase());
         let otlp = |name: &str| {
             let names = ["TRACES_", ""].map(|signal| format!("OTEL_EXPORTER_OTLP_{signal}{name}"));
             (names.into_iter()).find_map(|name| Some((unquote(inputs.variable(&[&name])?), name)))
         };
-        let exporters = inputs
-            .variable(&["OTEL_TRACES_EXPORTER"])
-            .map_or("otlp".into(), lower);
-        if inputs
-            .variable(&["OTEL_SDK_DISABLED"])
-            .map(lower)
-            .as_deref()
-            == Some("true")
-            || exporters == "none"
-        {
+        let exporters = lower("OTEL_TRACES_EXPORTER").unwrap_or("otlp".into());
+        if lower("OTEL_SDK_DISABLED").as_deref() == Some("true") || exporters == "none" {
             return None;
         }
         let mut turn_off = |why: &str| {
@@ -81,7 +46,7 @@ impl TraceExport {
             ));
         }
         let (address, variable) = otlp("ENDPOINT")?;
-        if otlp("PROTOCOL").is_some_and(|(protocol, _)| lower(protocol) == "grpc") {
+        if otlp("PROTOCOL").is_some_and(|(protocol, _)| protocol.eq_ignore_ascii_case("grpc")) {
             return turn_off(
                 "the proxy does not export over gRPC. Set \
                  OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf and the collector's HTTP port",
