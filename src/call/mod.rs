@@ -11,7 +11,6 @@ mod line;
 pub mod mcp;
 mod memos;
 mod own;
-mod probe;
 mod proxy;
 mod reading;
 mod receipt;

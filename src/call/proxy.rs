@@ -9,7 +9,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::caller::Callers;
 use super::guard::Guard;
-use super::probe::Probes;
 use crate::base::rate_limit::RateLimit;
 use crate::config::{Listen, Settings};
 use crate::policy::LivePolicy;
@@ -31,7 +30,6 @@ pub struct Proxy {
     /// Cancelled when no new call is to be taken.
     pub stopping: CancellationToken,
     pub(super) guard: Guard,
-    pub(super) probes: Probes,
     pub(super) log_rate: Mutex<RateLimit>,
     pub(super) policy_log_rate: Mutex<RateLimit>,
 }
@@ -55,7 +53,6 @@ impl Proxy {
             draining: false.into(),
             stopping: CancellationToken::new(),
             guard: Guard::new(settings.guard.clone(), address),
-            probes: Probes::default(),
             log_rate: log_rate(),
             policy_log_rate: log_rate(),
             settings,

@@ -25,7 +25,7 @@ use crate::base::problem::{Code, Problem};
 use crate::base::secret::{Bearer, Secret};
 use crate::config::Settings;
 use crate::identity::exchange::AccessToken;
-use crate::identity::signer::Signer;
+use crate::identity::testing::Signer;
 use crate::identity::{UserExchange, Users, Voucher};
 use crate::ledger::{InMemory, Revoked, key_of};
 use crate::rules::{List, Rule, Rules};
@@ -76,6 +76,7 @@ impl UserExchange for Endpoint {
             life: world.life,
             exchange_id,
             subject: jwt.bounded_claim("sub"),
+            probes: Default::default(),
         })
     }
 }

@@ -8,7 +8,6 @@ use tokio::time::{Instant, timeout};
 
 use super::admission::{Admission, deny_anyway};
 use super::own::Endpoint;
-use super::probe::Standing;
 use super::proxy::Proxy;
 use super::reading::ask_for_readable_reply;
 use super::record::Record;
@@ -18,7 +17,7 @@ use crate::audit::{Capped, Event, Time};
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Use;
 use crate::identity::Route;
-use crate::identity::exchange::AccessToken;
+use crate::identity::exchange::{AccessToken, Standing};
 use crate::rules::{self, body::Envelope};
 use crate::telemetry::HeldBack;
 use crate::wire::http1::{Inbound, asks_for_websocket};
@@ -176,7 +175,7 @@ impl Call<'_> {
             self.proxy.settings.upstream.replay && self.request.can_be_sent_again();
         if can_replay && may_have_run {
             let probe = probe(self.proxy, token);
-            can_replay = match self.proxy.probes.standing(token.exchange_id, probe).await {
+            can_replay = match token.probes.standing(probe).await {
                 Standing::Taken => return Ok(refused),
                 // One that has run out since the call left was good for long enough to run it.
                 Standing::Refused => token.born.age() < token.life,

@@ -4,9 +4,9 @@ mod credential;
 pub mod exchange;
 mod rejections;
 mod schedule;
-#[cfg(test)]
-pub mod signer;
 pub mod source;
+#[cfg(test)]
+pub mod testing;
 mod users;
 mod workload;
 

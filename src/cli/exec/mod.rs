@@ -77,7 +77,7 @@ pub async fn run(inputs: Inputs, args: Args) -> Exit {
 /// An attempt that fails is logged by the renewal itself. This speaks for one that hangs.
 async fn await_first_attempt(workload: Option<(Arc<Workload>, String)>) {
     if let Some((workload, source)) = workload
-        && timeout(FIRST_TOKEN_PATIENCE, workload.first_attempt_ended())
+        && timeout(FIRST_TOKEN_PATIENCE, workload.token())
             .await
             .is_err()
     {

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use super::probe::Probes;
 use crate::audit::Id;
 use crate::base::clock::Moment;
 use crate::base::secret::Bearer;
@@ -18,6 +19,7 @@ pub struct AccessToken {
     pub exchange_id: Id,
     /// Shortened by `text::bounded`, which keeps different subjects apart.
     pub subject: Option<String>,
+    pub probes: Probes,
 }
 
 impl AccessToken {

@@ -2,6 +2,7 @@
 
 mod access_token;
 mod discovery;
+mod probe;
 mod refusal;
 mod reply;
 
@@ -13,6 +14,7 @@ use url::{Url, form_urlencoded};
 
 pub use access_token::AccessToken;
 pub use discovery::{Discovery, halfway_to, same_issuer};
+pub use probe::Standing;
 use refusal::Asked;
 pub use refusal::{SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swirls};
 

@@ -50,6 +50,7 @@ fn accept(reply: &Reply, token: &Secret, asked: &Asked<'_>) -> Result<AccessToke
         life,
         exchange_id: asked.exchange_id,
         subject: asked.jwt.bounded_claim(asked.subject_claim),
+        probes: Default::default(),
     };
     let token = Some(token).filter(AccessToken::is_usable);
     token.ok_or_else(|| "it had all but expired when it arrived".into())

@@ -136,11 +136,6 @@ impl Workload {
         newer()
     }
 
-    pub async fn first_attempt_ended(&self) {
-        let mut state = self.state.subscribe();
-        _ = state.wait_for(|state| state.attempts_finished > 0).await;
-    }
-
     pub fn mute(&self, route: Route) {
         self.state.send_modify(|state| state.rejections.mute(route));
     }

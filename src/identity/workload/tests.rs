@@ -27,6 +27,7 @@ pub fn fetched(born: Moment, life: Duration) -> Fetched {
         life,
         exchange_id: Id::next(),
         subject: None,
+        probes: Default::default(),
     };
     Fetched {
         token,

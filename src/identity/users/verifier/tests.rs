@@ -4,7 +4,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 
 use super::*;
-use crate::identity::signer::Signer;
+use crate::identity::testing::Signer;
 use crate::identity::users::hash;
 
 const ISSUER: &str = "https://idp.test";

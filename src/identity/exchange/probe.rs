@@ -1,14 +1,11 @@
 //! Whether a 401 was about the token. If it was not, the call may have run before it said so.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use http::StatusCode;
-use parking_lot::Mutex;
+use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep_until};
-
-use crate::audit::Id;
 
 /// Between the end of one probe of a token and the start of the next.
 const PAUSE: Duration = Duration::from_millis(250);
@@ -22,28 +19,21 @@ pub enum Standing {
     Unknown,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 struct Probe {
     started: Instant,
     ended: Instant,
     standing: Standing,
 }
 
-/// A token's calls take turns at its last probe.
-type Turn = Arc<tokio::sync::Mutex<Option<Probe>>>;
-
-/// By the id of the token's exchange.
-#[derive(Default)]
-pub struct Probes(Mutex<HashMap<Id, Turn>>);
+/// A token's calls take turns at its last probe. Few tokens ever need one.
+#[derive(Debug, Default)]
+pub struct Probes(OnceLock<Box<Mutex<Option<Probe>>>>);
 
 impl Probes {
     /// For a call that has just got a 401. `send` runs unless another call's probe will do.
-    pub async fn standing(
-        &self,
-        token: Id,
-        send: impl Future<Output = Option<StatusCode>>,
-    ) -> Standing {
-        let (asked, turn) = (Instant::now(), self.turn(token));
+    pub async fn standing(&self, send: impl Future<Output = Option<StatusCode>>) -> Standing {
+        let (asked, turn) = (Instant::now(), self.0.get_or_init(Box::default));
         let mut last = turn.lock().await;
         match *last {
             Some(probe) if probe.answers(asked) => return probe.standing,
@@ -62,20 +52,6 @@ impl Probes {
             standing,
         });
         standing
-    }
-
-    fn turn(&self, token: Id) -> Turn {
-        let mut turns = self.0.lock();
-        if !turns.contains_key(&token) {
-            let is_recent = |probe: Probe| probe.ended.elapsed() < REFUSAL_HOLDS;
-            turns.retain(|_, turn| {
-                Arc::strong_count(turn) > 1
-                    || turn
-                        .try_lock()
-                        .is_ok_and(|last| last.is_some_and(is_recent))
-            });
-        }
-        turns.entry(token).or_default().clone()
     }
 }
 
@@ -102,7 +78,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_flood_of_401s_causes_one_probe_for_each_pause() {
-        let (probes, token, sent) = (Probes::default(), Id::next(), Cell::new(0));
+        let (probes, sent) = (Probes::default(), Cell::new(0));
         let calls = (0..3000).map(async |millisecond| {
             sleep(Duration::from_millis(millisecond)).await;
             let send = async {
@@ -111,7 +87,7 @@ mod tests {
                 Some(StatusCode::OK)
             };
             let asked = Instant::now();
-            assert_eq!(probes.standing(token, send).await, Standing::Taken);
+            assert_eq!(probes.standing(send).await, Standing::Taken);
             assert!(asked.elapsed() <= PAUSE + 2 * TRIP);
         });
         join_all(calls).await;
@@ -120,7 +96,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_a_refusal_answers_for_later_calls_and_not_for_long() {
-        let (probes, token) = (Probes::default(), Id::next());
+        let probes = Probes::default();
         for (wait, status, expected) in [
             (0, Some(200), Standing::Taken),
             (1, None, Standing::Unknown),
@@ -131,10 +107,7 @@ mod tests {
         ] {
             sleep(Duration::from_millis(wait)).await;
             let status = status.map(|status| StatusCode::from_u16(status).unwrap());
-            assert_eq!(probes.standing(token, async { status }).await, expected);
+            assert_eq!(probes.standing(async { status }).await, expected);
         }
-        sleep(REFUSAL_HOLDS).await;
-        probes.standing(Id::next(), async { None }).await;
-        assert_eq!(probes.0.lock().len(), 1);
     }
 }
