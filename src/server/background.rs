@@ -24,9 +24,8 @@ pub fn start_callers(setup: &mut Setup, background: &mut JoinSet<()>) -> Callers
     let (timeout, allow_insecure) = (settings.exchange.timeout, settings.allow_insecure);
     let exchanger = Arc::new(Exchanger::new(settings, net, setup.recorders.clone()));
     let workload = setup.source.take().map(|source| {
-        let audience = settings.source.audience.clone();
         let fetcher = ExchangeFetcher {
-            jwts: JwtCache::new(source, net.clone(), audience, metrics.clone()),
+            jwts: JwtCache::new(source, net.clone(), &settings.source, metrics.clone()),
             exchanger: exchanger.clone(),
         };
         let workload = Arc::new(Workload::new(timeout, settings.exchange.idle_after));

@@ -1,10 +1,12 @@
 //! Whether policy, grants and audit bind an agent, which they do only if it can't get a JWT itself.
 
 use super::report::Finding;
-use crate::config::{AuditOutput, UsersMode};
+use crate::config::{AuditOutput, SourceKind, UsersMode};
 use crate::server::Setup;
 
 const HOSTS_JWTS: &str = "runs where it can't read the host's JWTs";
+const AZURES_EXPOSURE: &str = "a metadata endpoint is open to the whole pod, and AKS mounts the \
+    identity's token in each container that is not told to skip it";
 
 pub fn assess(setup: &Setup) -> Finding {
     let settings = &setup.settings;
@@ -13,7 +15,14 @@ pub fn assess(setup: &Setup) -> Finding {
             "No policy or audit is set, so a caller can do all that its token and any grant allow",
         );
     }
-    let exposure = setup.source.as_ref().and_then(|source| source.exposure());
+    let exposure = match settings.source.chosen() {
+        Ok(SourceKind::Http | SourceKind::Gcp) => {
+            Some("a metadata endpoint is open to the whole pod")
+        }
+        Ok(SourceKind::Azure) => Some(AZURES_EXPOSURE),
+        Ok(SourceKind::Github) => Some("every step of a GitHub job can ask for a JWT"),
+        Ok(SourceKind::File | SourceKind::Clerk | SourceKind::Supabase) | Err(_) => None,
+    };
     match (settings.users.mode, exposure) {
         (UsersMode::Required, _) => Finding::Ok(format!(
             "Policy and audit bind an agent as long as it holds only a grant's handle, and {HOSTS_JWTS}"

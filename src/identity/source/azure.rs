@@ -104,8 +104,6 @@ fn open_federated(
                source.audience and source.client_id";
     let mut endpoint = Endpoint::new("Microsoft Entra", url, FIELD, fix);
     endpoint.is_transient = |status| matches!(status, 429 | 500..600);
-    endpoint.exposure =
-        Some("AKS mounts the identity's token in each container that is not told to skip it");
     let form = form_urlencoded::Serializer::new(String::new())
         .append_pair("grant_type", "client_credentials")
         .append_pair("client_id", client_id)
@@ -133,9 +131,5 @@ impl Source for Federated {
 
     fn describe(&self) -> String {
         self.endpoint.describe()
-    }
-
-    fn exposure(&self) -> Option<&'static str> {
-        self.endpoint.exposure
     }
 }

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::kind::{Cost, Source, WASTE_INTERVAL};
+use super::kind::{Source, WASTE_INTERVAL};
 use crate::base::clock::{self, Moment};
 use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};
 use crate::base::rate_limit::RateLimit;
+use crate::config::{SourceKind, SourceSettings};
 use crate::telemetry::Metrics;
 use crate::wire::net::Net;
 
@@ -25,6 +26,7 @@ const CAPPED: &str = "Those before it were refused, so new ones are minted only 
 
 pub struct JwtCache {
     source: Box<dyn Source>,
+    kind: Option<SourceKind>,
     net: Net,
     audience: Option<String>,
     /// An error is the flaw of the last JWT.
@@ -47,13 +49,14 @@ impl JwtCache {
     pub fn new(
         source: Box<dyn Source>,
         net: Net,
-        audience: Option<String>,
+        settings: &SourceSettings,
         metrics: Arc<Metrics>,
     ) -> Self {
         Self {
             source,
+            kind: settings.chosen().ok(),
             net,
-            audience,
+            audience: settings.audience.clone(),
             held: None,
             standing: Standing::Untried,
             fetched: Moment::now(),
@@ -64,11 +67,13 @@ impl JwtCache {
 
     pub async fn jwt(&mut self, deadline: Instant) -> Result<Arc<Jwt>, Problem> {
         let is_wasted = self.standing == Standing::Wasted;
-        match (self.held.take(), self.source.cost()) {
-            (Some(Ok(jwt)), Cost::Request | Cost::Money) if !is_wasted && self.is_fresh(&jwt) => {
+        // A file costs nothing to read again, and Clerk bills each JWT.
+        let is_kept = !is_wasted && self.kind != Some(SourceKind::File);
+        match (self.held.take(), self.kind) {
+            (Some(Ok(jwt)), _) if is_kept && self.is_fresh(&jwt) => {
                 self.held.insert(Ok(jwt)).clone()
             }
-            (Some(held), Cost::Money) if is_wasted && !self.waste.try_spend() => {
+            (Some(held), Some(SourceKind::Clerk)) if is_wasted && !self.waste.try_spend() => {
                 let jwt = self.held.insert(held).clone()?;
                 jwt.check(None).map(|()| jwt).map_err(|flaw| Problem {
                     fix: CAPPED.to_owned(),
@@ -165,20 +170,24 @@ mod tests {
         fn describe(&self) -> String {
             "a mint".into()
         }
+    }
 
-        fn cost(&self) -> Cost {
-            Cost::Money
-        }
+    fn billed(life: u64, audience: &str) -> JwtCache {
+        let settings = [("source.kind", "clerk"), ("source.audience", audience)];
+        let source = crate::config::tests::load(&settings)
+            .unwrap()
+            .settings
+            .source;
+        JwtCache::new(
+            Box::new(Billed(life)),
+            Net::for_tests(),
+            &source,
+            Arc::default(),
+        )
     }
 
     async fn minted_in_a_day(audience: &str, seconds_between_uses: u64, refused: bool) -> u64 {
-        let metrics = Arc::new(Metrics::default());
-        let mut jwts = JwtCache::new(
-            Box::new(Billed(3600)),
-            Net::for_tests(),
-            Some(audience.into()),
-            metrics.clone(),
-        );
+        let mut jwts = billed(3600, audience);
         for _ in 0..86_400 / seconds_between_uses {
             if let Ok(supplied) = jwts.jwt(Instant::now()).await {
                 assert_eq!(supplied.check(None), Ok(()));
@@ -190,7 +199,12 @@ mod tests {
             }
             tokio::time::advance(Duration::from_secs(seconds_between_uses)).await;
         }
-        let count = |result| metrics.source_fetches.with_label_values(&[result]).get();
+        let count = |result| {
+            jwts.metrics
+                .source_fetches
+                .with_label_values(&[result])
+                .get()
+        };
         count("ok") + count("error")
     }
 
@@ -204,12 +218,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_server_that_takes_each_jwt_once_always_gets_a_new_one() {
-        let mut jwts = JwtCache::new(
-            Box::new(Billed(3600)),
-            Net::for_tests(),
-            None,
-            Arc::new(Metrics::default()),
-        );
+        let mut jwts = billed(3600, "swirls");
         for _ in 0..20 {
             let first = jwts.jwt(Instant::now()).await.unwrap();
             jwts.accepted();
@@ -222,12 +231,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_jwt_that_is_kept_to_save_money_is_not_supplied_once_expired() {
-        let mut jwts = JwtCache::new(
-            Box::new(Billed(60)),
-            Net::for_tests(),
-            None,
-            Arc::new(Metrics::default()),
-        );
+        let mut jwts = billed(60, "swirls");
         for _ in 0..10 {
             jwts.jwt(Instant::now()).await.unwrap();
             jwts.refused();

@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::Instant;
 
 use super::endpoint::Endpoint;
-use super::kind::{Cost, Opened, Source, WASTE_INTERVAL};
+use super::kind::{Opened, Source, WASTE_INTERVAL};
 use super::secrets::read_key;
 use super::setup::{Setup, needed};
 use crate::base::clock;
@@ -85,9 +85,5 @@ impl Source for Clerk {
 
     fn describe(&self) -> String {
         self.endpoint.describe()
-    }
-
-    fn cost(&self) -> Cost {
-        Cost::Money
     }
 }

@@ -22,7 +22,6 @@ const RETRY_DELAYS: [Duration; 2] = [Duration::from_secs(1), Duration::from_secs
 pub struct Endpoint {
     /// A metadata endpoint is never reached through `HTTPS_PROXY`.
     pub is_metadata: bool,
-    pub exposure: Option<&'static str>,
     pub name: &'static str,
     pub url: Url,
     pub method: Method,
@@ -43,7 +42,6 @@ impl Endpoint {
     pub fn new(name: &'static str, url: Url, json_field: Option<&str>, fix: &'static str) -> Self {
         Self {
             is_metadata: false,
-            exposure: None,
             name,
             url,
             method: Method::GET,
@@ -58,7 +56,6 @@ impl Endpoint {
 
     pub fn metadata(mut self) -> Self {
         self.is_metadata = true;
-        self.exposure = Some("a metadata endpoint is open to the whole pod");
         self
     }
 
@@ -139,9 +136,5 @@ impl Source for Endpoint {
 
     fn describe(&self) -> String {
         format!("{} at {}", self.name, display_url(&self.url))
-    }
-
-    fn exposure(&self) -> Option<&'static str> {
-        self.exposure
     }
 }

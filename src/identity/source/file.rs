@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use tokio::time::Instant;
 
-use super::kind::{Cost, Opened, Source};
+use super::kind::{Opened, Source};
 use super::secrets::read_secret;
 use super::setup::{Setup, needed};
 use crate::base::files::{self, Watch};
@@ -37,10 +37,6 @@ impl Source for JwtFile {
 
     fn describe(&self) -> String {
         text::quote(&self.path.to_string_lossy())
-    }
-
-    fn cost(&self) -> Cost {
-        Cost::Nothing
     }
 
     async fn changed(&self) -> Secret {

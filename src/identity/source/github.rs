@@ -26,7 +26,6 @@ pub fn open(setup: &Setup<'_>) -> Opened {
     Ok(Box::new(Endpoint {
         headers: HeaderMap::from_iter(bearer.map(|value| (AUTHORIZATION, value))),
         is_transient: |status| matches!(status, 502..=504),
-        exposure: Some("every step of a GitHub job can ask for a JWT"),
         ..Endpoint::new("GitHub's token service", url, Some("value"), fix)
     }))
 }

@@ -23,27 +23,10 @@ pub trait Source: Send + Sync {
     /// What it reads or asks, such as a file's path.
     fn describe(&self) -> String;
 
-    fn cost(&self) -> Cost {
-        Cost::Request
-    }
-
-    /// Why the app could get the same JWT for itself, if it could.
-    fn exposure(&self) -> Option<&'static str> {
-        None
-    }
-
     /// Returns with what a fetch would give, whenever that may have changed, if the source can tell.
     async fn changed(&self) -> Secret {
         std::future::pending().await
     }
-}
-
-/// What one fetch costs, which decides how long a JWT is held on to.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Cost {
-    Nothing,
-    Request,
-    Money,
 }
 
 /// For a platform that can give no JWT. The proxy still starts, since users' calls need no source.
