@@ -38,6 +38,7 @@ impl Audit {
                 .and_then(|file| LineWriter::spawn("audit", file, lost, tell_loss)),
         };
         let writer = writer.map_err(|error| unwritable(settings, &error))?;
+        tokio::spawn(writer.clone().serve_waiters());
         Ok(Some(Self(writer)))
     }
 

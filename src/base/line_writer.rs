@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use super::shares::Lease;
 
@@ -30,6 +30,9 @@ struct Shared {
     state: Mutex<State>,
     work: Condvar,
     written: watch::Sender<Position>,
+    is_wanted: Notify,
+    /// Told on the serving thread, since each wake from another takes a system call.
+    has_written: Notify,
     lost: IntCounter,
 }
 
@@ -64,6 +67,8 @@ impl LineWriter {
             state: Mutex::default(),
             work: Condvar::new(),
             written: watch::Sender::default(),
+            is_wanted: Notify::new(),
+            has_written: Notify::new(),
             lost,
         });
         let writer = Self(shared.clone());
@@ -89,16 +94,29 @@ impl LineWriter {
         state.queued.end
     }
 
-    /// Whether the system has taken all up to `position` within [`PATIENCE`].
+    /// Whether the system has taken all up to `position` within [`PATIENCE`]. It needs
+    /// [`serve_waiters`](Self::serve_waiters) to be running.
     pub async fn written(&self, position: Position) -> bool {
-        // The other calls that are ready add their lines first, and one write serves them all.
-        tokio::task::yield_now().await;
-        let mut written = self.0.written.subscribe();
-        if *written.borrow() < position {
-            self.hurry();
-        }
-        let written = written.wait_for(|written| *written >= position);
+        let written = async {
+            while *self.0.written.borrow() < position {
+                self.0.is_wanted.notify_one();
+                self.0.has_written.notified().await;
+            }
+        };
         tokio::time::timeout(PATIENCE, written).await.is_ok()
+    }
+
+    /// It never returns.
+    pub async fn serve_waiters(self) {
+        let mut written = self.0.written.subscribe();
+        loop {
+            self.0.is_wanted.notified().await;
+            // The other calls that are ready add their lines first, and one write serves them all.
+            tokio::task::yield_now().await;
+            let end = self.hurry();
+            _ = written.wait_for(|written| *written >= end).await;
+            self.0.has_written.notify_waiters();
+        }
     }
 
     fn hurry(&self) -> Position {

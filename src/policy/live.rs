@@ -67,8 +67,12 @@ impl LivePolicy {
     }
 
     pub fn replace(&self, policy: Policy) {
+        let is_stopped = policy.stopped.is_some();
         self.current.store(Arc::new(policy));
         self.generation.fetch_add(1, Ordering::Release);
-        shares::rouse(|_| true);
+        match is_stopped {
+            true => shares::rouse(|_| true),
+            false => drop(tokio::spawn(shares::rouse_gradually())),
+        }
     }
 }

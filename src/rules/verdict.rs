@@ -59,6 +59,9 @@ pub fn judge<'a>(
         if let Some(reason) = reason {
             verdict.object(Refusal { layer, reason });
         }
+        if matches!(layer.role, Role::Stops(_)) {
+            break;
+        }
     }
     (verdict.unknown, verdict.passed) = (trial.unknown(), trial.passed);
     verdict

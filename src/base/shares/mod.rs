@@ -12,5 +12,5 @@ mod turns;
 pub use books::Use;
 pub use holder::Holder;
 pub use lease::{Lease, configure};
-pub use seat::{Seat, rouse};
+pub use seat::{Seat, rouse, rouse_gradually};
 pub use turns::deal_turns;

@@ -15,6 +15,8 @@ use super::holder::Holder;
 use super::lease::{BOOKS, Lease};
 use super::turns::{SLICE, TURNS};
 
+const ROUSED_AT_ONCE: usize = 4;
+
 static PLACES: Mutex<Slab<Place>> = Mutex::new(Slab::new());
 
 #[derive(Clone)]
@@ -184,6 +186,15 @@ pub fn rouse(is_concerned: impl Fn(Holder) -> bool) {
         if is_concerned(place.connection.holder()) {
             place.task.wake_by_ref();
         }
+    }
+}
+
+/// The same for all, a few at a time, for when each may have much to look at.
+pub async fn rouse_gradually() {
+    let tasks = Vec::from_iter(PLACES.lock().iter().map(|(_, place)| place.task.clone()));
+    for few in tasks.chunks(ROUSED_AT_ONCE) {
+        few.iter().for_each(Waker::wake_by_ref);
+        tokio::task::yield_now().await;
     }
 }
 
