@@ -93,6 +93,13 @@ async def connection_flood(proxy: Connection, holder: Holder) -> None:
     """Connects and resets, as fast as it can."""
 
 
+@act(300)
+async def crowded_forms(proxy: Connection, holder: Holder) -> None:
+    """Sends a form of thousands of fields on each new connection, with no credential."""
+    form = {"content-type": "application/x-www-form-urlencoded"}
+    await proxy.call(Caller("").request("POST", "/.swirls-proxy/token", b"a=b&" * 2100, form))
+
+
 @act(ALL)
 async def dribbled_heads(proxy: Connection, holder: Holder) -> None:
     """Sends a head, two bytes a second."""

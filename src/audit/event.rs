@@ -138,7 +138,7 @@ pub struct Capped(pub String);
 impl Capped {
     /// A subject that is already [bounded](text::bounded) stays as it is.
     pub fn name(name: &str) -> Self {
-        Self::within(name, 300)
+        Self::within(name, 512)
     }
 
     pub fn text(text: &str) -> Self {
@@ -146,8 +146,13 @@ impl Capped {
     }
 
     fn within(text: &str, bytes: usize) -> Self {
+        let escapes = |text: &str| {
+            text.bytes()
+                .filter(|byte| matches!(byte, b'"' | b'\\'))
+                .count()
+        };
         match secret::mask(text) {
-            long if long.len() > bytes => Self(text::bounded(&long).into_owned()),
+            long if long.len() + escapes(&long) > bytes => Self(text::bounded(&long).into_owned()),
             text => Self(text.into_owned()),
         }
     }

@@ -8,25 +8,24 @@ use std::path::{Path, PathBuf};
 pub struct ReopeningFile {
     path: PathBuf,
     identity: (u64, u64),
+    /// As it was found.
+    is_in_mid_line: bool,
     file: File,
 }
 
 impl ReopeningFile {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let mut file = File::options()
+        let file = File::options()
             .append(true)
             .create(true)
             .mode(0o640)
             // A pipe with no reader must be an error, not a start that hangs.
             .custom_flags(rustix::fs::OFlags::NONBLOCK.bits().cast_signed())
             .open(path)?;
-        if ends_in_mid_line(path).unwrap_or(false) {
-            // If the disk is full, the first line to be written meets that too.
-            _ = file.write_all(b"\n");
-        }
         Ok(Self {
             path: path.to_owned(),
             identity: identity(&file.metadata()?),
+            is_in_mid_line: ends_in_mid_line(path).unwrap_or(false),
             file,
         })
     }
@@ -58,6 +57,10 @@ impl Write for ReopeningFile {
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
         if !(self.path.metadata()).is_ok_and(|file| identity(&file) == self.identity) {
             *self = Self::open(&self.path)?;
+        }
+        if self.is_in_mid_line {
+            self.file.write_all(b"\n")?;
+            self.is_in_mid_line = false;
         }
         self.file.write(lines)
     }

@@ -1,6 +1,7 @@
 //! Writes lines on a thread of their own, so that a slow reader or a full disk never holds the
 //! thread that serves calls. A line that was queued is never given up.
 
+use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use prometheus::IntCounter;
 use tokio::sync::{Notify, watch};
 
-use super::shares::Lease;
+use super::shares::{Lease, Use};
 
 /// An output that takes longer than this over a write is failing.
 pub const PATIENCE: Duration = Duration::from_secs(2);
@@ -18,6 +19,8 @@ const KEPT_BYTES: usize = 128 * 1024;
 /// Lines that nobody waits for gather this long, so that a busy proxy seldom wakes the thread.
 const GATHER: Duration = Duration::from_millis(10);
 const RETRY_AFTER: Duration = Duration::from_millis(100);
+/// Of lines that can wait, so much may be ahead of one that a call waits for.
+const MINOR_BYTES: usize = 32 * 1024;
 
 #[derive(Clone)]
 pub struct LineWriter(Arc<Shared>);
@@ -39,6 +42,8 @@ struct Shared {
 #[derive(Default)]
 struct State {
     queued: Batch,
+    /// Lines that can wait, and that there was no room for in a batch.
+    minor: VecDeque<(Vec<u8>, Lease)>,
     is_asleep: bool,
     /// Somebody waits for what is queued.
     is_awaited: bool,
@@ -80,14 +85,19 @@ impl LineWriter {
     /// Queues one line, which holds its `room` until it is written. With none it is lost.
     pub fn push(&self, line: &[u8], room: Option<Lease>) -> Position {
         let mut state = self.0.state.lock();
-        if let Some(room) = room {
-            state.queued.lines.extend_from_slice(line);
-            state.queued.rooms.push(room);
-        } else {
-            state.lost += 1;
-            self.0.lost.inc();
+        match room {
+            Some(room)
+                if room.purpose() == Use::Refusals
+                    && (state.is_crowded() || !state.minor.is_empty()) =>
+            {
+                state.minor.push_back((line.into(), room));
+            }
+            Some(room) => state.queued.add(line, room),
+            None => {
+                (state.lost, state.queued.end.0) = (state.lost + 1, state.queued.end.0 + 1);
+                self.0.lost.inc();
+            }
         }
-        state.queued.end.0 += 1;
         if std::mem::take(&mut state.is_asleep) {
             self.0.work.notify_one();
         }
@@ -137,10 +147,26 @@ impl LineWriter {
 
     /// Waits until every line is written, but not for an output that is failing.
     pub fn flush(&self) {
-        let (end, began) = (self.hurry(), Instant::now());
-        while *self.0.written.borrow() < end && began.elapsed() < PATIENCE / 2 {
+        let began = Instant::now();
+        let is_done =
+            || self.0.state.lock().minor.is_empty() && self.hurry() <= *self.0.written.borrow();
+        while !is_done() && began.elapsed() < PATIENCE / 2 {
             std::thread::sleep(Duration::from_millis(1));
         }
+    }
+}
+
+impl Batch {
+    fn add(&mut self, line: &[u8], room: Lease) {
+        self.lines.extend_from_slice(line);
+        self.rooms.push(room);
+        self.end.0 += 1;
+    }
+}
+
+impl State {
+    fn is_crowded(&self) -> bool {
+        self.queued.lines.len() >= MINOR_BYTES
     }
 }
 
@@ -150,8 +176,15 @@ impl Shared {
         loop {
             let mut state = self.state.lock();
             (state.writing_since, state.error) = (None, None);
-            if !state.is_awaited {
+            if !state.is_awaited && state.minor.is_empty() {
                 self.work.wait_for(&mut state, GATHER);
+            }
+            // At least one, so that they are never held up for good.
+            while let Some((line, room)) = state.minor.pop_front() {
+                state.queued.add(&line, room);
+                if state.is_crowded() {
+                    break;
+                }
             }
             while state.queued.end == batch.end {
                 (state.is_asleep, state.is_awaited) = (true, false);
@@ -198,7 +231,7 @@ impl Shared {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::shares::{Holder, Use};
+    use crate::base::shares::Holder;
 
     /// It takes so many bytes in each write in turn, fails for 0, and then takes all.
     #[derive(Clone, Default)]

@@ -20,7 +20,7 @@ pub struct Receipt<'a> {
     input: Reading<'a>,
     /// How much of the input has been seen.
     seen: usize,
-    /// How an RPC is spelt so that its input can't be told.
+    /// How it is spelt so that its input can't be told.
     hidden: Option<&'static str>,
     /// Only an RPC has any.
     output: Option<Reading<'a>>,
@@ -47,7 +47,8 @@ impl<'a> Receipt<'a> {
             input,
             seen: 0,
             // The SDK sends files as multipart.
-            hidden: hidden.or(not_json.filter(|_| !body::is_multipart(&head.headers))),
+            hidden: hidden
+                .or(not_json.filter(|_| !(output.is_some() && body::is_multipart(&head.headers)))),
             output,
         })
     }
@@ -79,10 +80,13 @@ impl<'a> Receipt<'a> {
 
     pub fn see(&mut self, seen: Seen<'_>, holder: Holder) {
         match (seen, &mut self.output) {
-            (Seen::Request(offset, piece), _) => {
+            (Seen::Request(offset, piece), _) if self.input.is_open() => {
                 let unseen = (self.seen.checked_sub(offset)).and_then(|skip| piece.get(skip..));
                 self.seen += unseen.map_or(0, <[u8]>::len);
                 self.input.see(unseen.unwrap_or_default(), holder);
+                if !self.input.is_open() {
+                    self.hidden = Some("comes while its caller's share of memory is full");
+                }
             }
             (Seen::RequestEnd, _) if self.input.is_open() => {
                 self.input.end();
@@ -95,17 +99,23 @@ impl<'a> Receipt<'a> {
         }
     }
 
-    /// Refuses an RPC that would run with no record of what it was given.
+    /// Refuses a call that would run with no record of what it was given.
     pub fn require_plain_input(&self) -> Result<(), Problem> {
         // A date may well be among the other fields.
         let is_retyped_id = |(field, picked): (&String, &Picked)| {
             picked.is_retyped && matches!(&**field, "projectId" | "workflowId")
         };
+        let is_blocked = |method: &Picked| method.found[0] == Found::Blocked;
         let hidden = match &self.input.state {
             State::Told(picked) if self.input.fields.iter().zip(picked).any(is_retyped_id) => {
                 Some("has `meta` or `maps` that changes the type of an id")
             }
-            _ => self.hidden.filter(|_| self.output.is_some()),
+            State::Told(picked)
+                if self.output.is_none() && picked.first().is_some_and(is_blocked) =>
+            {
+                Some("is a batch")
+            }
+            _ => self.hidden,
         };
         hidden.map_or(Ok(()), |why| {
             Err(Code::RequestRefused.because(

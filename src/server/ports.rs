@@ -13,14 +13,13 @@ use super::listener::Listener;
 use crate::admin;
 use crate::base::platform::DESCRIPTORS_IF_UNLIMITED;
 use crate::base::problem::Problem;
-use crate::base::shares::{Seat, Use};
+use crate::base::shares::{Seat, Use, let_newcomers_in};
 use crate::call::{Proxy, errors};
 use crate::wire::http1::Inbound;
 
 /// Descriptors that calls may not take, so that renewal and the admin port go on in a flood.
 const RESERVED_DESCRIPTORS: u64 = 256;
 const MAX_BRIEF_CONNECTIONS: usize = 32;
-/// Then these get their turn, before a flood can push them out.
 const ACCEPTED_AT_ONCE: u32 = 8;
 /// A failed accept fails again at once, so without a pause the loop would spin.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(50);
@@ -68,7 +67,7 @@ pub async fn serve_proxy(listener: Listener, proxy: Arc<Proxy>) -> JoinSet<()> {
         }
         count = (count + 1) % ACCEPTED_AT_ONCE;
         if count == 0 {
-            yield_now().await;
+            let_newcomers_in().await;
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
+use tokio::net::TcpSocket;
 use tokio::time::timeout;
 
 use crate::grants::{REVOKE, TOKEN, ask, post_form};
@@ -166,6 +167,28 @@ async fn one_caller_cannot_take_the_memory_that_others_need() {
         until_refusals(&proxy, resource).await;
         assert_others_are_served(&proxy).await;
     }
+}
+
+#[tokio::test]
+async fn unfinished_heads_do_not_cut_the_reply_of_a_slow_reader() {
+    let world = World::start();
+    (world.upstream).on("/page", async |_| reply(200, &[], vec![b'x'; 30_000]));
+    let proxy = launch(&world).ready().await;
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.set_recv_buffer_size(1024).unwrap();
+    let mut slow = Connection::over(
+        socket
+            .connect(proxy.address.parse().unwrap())
+            .await
+            .unwrap(),
+    );
+    let long = jwt::mint(json!({"sub": "slow", "padding": "x".repeat(6000)}));
+    slow.send(call_with(&long, "GET", "/page", "")).await;
+    let begun = slow.head().await;
+    let large = head("GET", "/", &[("X-Big", &"a".repeat(60_000))]);
+    let _held = hold(&proxy, 100, large.trim_end()).await;
+    until_refusals(&proxy, "heads").await;
+    assert_eq!(slow.body(&begun).await.unwrap().len(), 30_000);
 }
 
 #[tokio::test]

@@ -58,6 +58,10 @@ impl Lease {
         }
     }
 
+    pub fn purpose(&self) -> Use {
+        self.purpose
+    }
+
     pub fn holder(&self) -> Holder {
         self.holder
     }

@@ -13,4 +13,4 @@ pub use books::Use;
 pub use holder::Holder;
 pub use lease::{Lease, configure};
 pub use seat::{Seat, rouse, rouse_gradually};
-pub use turns::deal_turns;
+pub use turns::{deal_turns, let_newcomers_in};

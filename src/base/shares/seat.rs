@@ -113,6 +113,12 @@ impl Seat {
         }
     }
 
+    /// Before work that is costly for a caller who is not known: newer connections go first.
+    pub async fn step_back(&self) {
+        self.place().spent += 2 * SLICE;
+        tokio::task::yield_now().await;
+    }
+
     /// Who pays for what its call holds.
     pub fn holder(&self) -> Holder {
         let place = self.place();
@@ -168,9 +174,12 @@ impl Seat {
             if own.lease(purpose).resize(bytes) {
                 return true;
             }
+            let holder = own.lease(purpose).holder();
             let older = without_call(&mut places).filter(|place| place.since < since);
-            let holding =
-                older.filter_map(|place| (!place.lease(purpose).is_empty()).then_some(place));
+            let holding = older.filter_map(|place| {
+                let lease = place.lease(purpose);
+                (!lease.is_empty() && lease.holder() == holder).then_some(place)
+            });
             match holding.min_by_key(|place| place.since) {
                 Some(oldest) if !is_admitted => oldest.make_way(purpose),
                 _ => return false,

@@ -16,6 +16,7 @@ pub const SLICE: Duration = Duration::from_micros(500);
 const WOKEN_AT_ONCE: usize = 32;
 /// With nobody waiting there are no rounds, so this many holders bring one about.
 const MAX_REMEMBERED: usize = 1024;
+const MAX_ROUNDS_FOR_NEWCOMERS: usize = 8;
 
 pub static TURNS: LazyLock<Mutex<Turns>> = LazyLock::new(Mutex::default);
 static ROUND_IS_DUE: Notify = Notify::const_new();
@@ -78,6 +79,16 @@ fn slice(holder: Holder) -> Duration {
 
 fn has_time(spent: &HashMap<Holder, Duration>, holder: Holder) -> bool {
     (holder.accounts()).all(|account| spent.get(&account) < Some(&slice(account)))
+}
+
+/// Gives new connections their first turn, so that a flood can't push them out before it.
+pub async fn let_newcomers_in() {
+    for _ in 0..MAX_ROUNDS_FOR_NEWCOMERS {
+        tokio::task::yield_now().await;
+        if !TURNS.lock().waiting.contains_key(&Holder::UNKNOWN) {
+            return;
+        }
+    }
 }
 
 /// Starts a round whenever somebody waits and nobody else has work, so no time is lost.

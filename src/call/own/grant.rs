@@ -25,6 +25,7 @@ use crate::rules::{self, Rules};
 use crate::wire::upstream::{Failure, Request};
 
 const FORM_TIMEOUT: Duration = Duration::from_secs(10);
+const USUAL_FIELDS: usize = 128;
 /// Rules for the five calls of the SDK's Next.js adapter, whose form is fixed.
 const ADAPTERS_QUERY: &str = "allow=agents.createWebSession&allow=agents.listWebSessions\
     &allow=agents.getWebChatMessages&allow=POST+/chat/web/*&allow=GET+/chat/web/*/stream";
@@ -217,8 +218,13 @@ async fn read_form<T>(
     request
         .read_whole(Use::Bodies, MAX_FORM_BYTES, FORM_TIMEOUT)
         .await?;
+    let form = request.whole_body().unwrap_or_default();
     let query = request.head().uri.query().unwrap_or_default();
-    Ok(parse(request.whole_body().unwrap_or_default(), query)?)
+    let fields = [form, query.as_bytes()].map(|part| memchr::memchr_iter(b'&', part).count());
+    if fields[0] + fields[1] > USUAL_FIELDS {
+        request.app.seat.step_back().await;
+    }
+    Ok(parse(form, query)?)
 }
 
 /// A user whose JWT is known to be good.

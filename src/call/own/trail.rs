@@ -64,7 +64,12 @@ fn line(
         remember: rules(List::Remember),
     });
     let line = event.to_line();
-    let room = Lease::take(Use::Trail, manager_of(grant), line.len());
+    // An agent whose share is full can't hide the end of its children.
+    let holder = match action {
+        "issued" => manager_of(grant),
+        _ => Holder::host_of(grant.user),
+    };
+    let room = Lease::take(Use::Trail, holder, line.len());
     (line, room)
 }
 

@@ -362,7 +362,8 @@ impl Inbound {
     /// Ends the connection for the caller, while its call goes on.
     pub async fn hang_up(&mut self) {
         self.close_after_this_call();
-        if self.end_reply().await.is_err() || self.wire.close_write().await.is_err() {
+        let ended = timeout(CUT_REPLY_WAIT, self.end_reply()).await;
+        if ended != Ok(Ok(())) || self.wire.close_write().await.is_err() {
             self.wire.close();
         }
     }

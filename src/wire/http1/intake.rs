@@ -2,6 +2,7 @@
 
 use std::mem::MaybeUninit;
 
+use rustix::io::ioctl_fionread;
 use socket2::SockRef;
 
 use crate::base::shares::{Holder, Lease, Use};
@@ -77,6 +78,7 @@ impl Intake {
         if self.lease.amount() < USUAL_BUFFER
             && let Some(tcp) = socket.tcp()
             && let payer = payer.unwrap_or(self.lease.holder())
+            && payer != Holder::UNKNOWN
             && let Some(lease) = Lease::take(Use::Sockets, payer, LARGE_BUFFER)
         {
             self.lease = lease;
@@ -92,7 +94,10 @@ impl Intake {
             self.lease.release();
         } else if let Some(tcp) = socket.tcp().filter(|_| self.lease.amount() >= USUAL_BUFFER) {
             set_receive_buffer(tcp, RESTING_BUFFER);
-            self.lease.shrink_to(RESTING_BUFFER - SMALL_BUFFER);
+            // What has arrived behind the call stays, however small the buffer is made.
+            if ioctl_fionread(tcp).is_ok_and(|unread| unread == 0) {
+                self.lease.shrink_to(RESTING_BUFFER - SMALL_BUFFER);
+            }
         }
     }
 }

@@ -225,9 +225,13 @@ fn lease_copy(copy: &mut Option<Lease>, seat: &Seat, bytes: usize) -> bool {
     } else {
         Use::Copies
     };
-    *copy = None;
-    *copy = Lease::take(purpose, seat.holder(), bytes);
-    copy.is_some()
+    match copy {
+        Some(lease) if (lease.amount() > SMALL_BODY) == (bytes > SMALL_BODY) => lease.resize(bytes),
+        _ => Lease::take(purpose, seat.holder(), bytes).is_some_and(|lease| {
+            *copy = Some(lease);
+            true
+        }),
+    }
 }
 
 fn too_large(limit: usize) -> Unread {

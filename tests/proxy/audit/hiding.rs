@@ -167,6 +167,24 @@ async fn an_rpc_whose_input_cannot_be_told_is_refused() {
 }
 
 #[tokio::test]
+async fn a_tool_cannot_be_called_unnamed() {
+    let agent = Agent::start().await;
+    let tool = r#"{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"refund"}}"#;
+    let cases: &[(Fields<'_>, &str, u16)] = &[
+        (&[JSON, ("Content-Encoding", "identity")], tool, 400),
+        (&[("Content-Type", "application/json;x=1")], tool, 400),
+        (&[("Content-Type", "multipart/form-data")], tool, 400),
+        (&[JSON], &format!("[{tool}]"), 400),
+        (&[JSON], tool, 200),
+    ];
+    for (headers, body, status) in cases {
+        let mut app = agent.send("POST", "/mcp", headers, body).await;
+        assert_eq!(app.reply().await.status, *status, "{headers:?} {body}");
+    }
+    assert_eq!(agent.world.upstream.call_count(), 1);
+}
+
+#[tokio::test]
 async fn files_and_empty_and_large_bodies_pass_but_a_large_one_cannot_hide_its_input() {
     let mut agent = Agent::start().await;
     agent.hold_replies().open();

@@ -165,6 +165,22 @@ async fn a_flood_of_refusals_loses_only_its_own_lines_and_the_trail_says_how_man
 }
 
 #[tokio::test]
+async fn a_backlog_of_refusals_is_written_after_a_call_that_waits() {
+    let world = World::start();
+    let launch = world.proxy().set("audit.required", false);
+    let (mut proxy, reader) = piped(launch.set("policy.deny", "GET /a*")).await;
+    for _ in 0..200 {
+        assert_eq!(proxy.get(&long_path()).await.status, 403);
+    }
+    proxy.get("/run").await.assert_status(200);
+    let trail = read_all(reader);
+    proxy.stop().await;
+    let calls = events(&trail.await.unwrap(), "request");
+    let place = calls.iter().position(|call| call["path"] == "/run");
+    assert!(calls.len() == 201 && place < Some(100), "{place:?}");
+}
+
+#[tokio::test]
 async fn a_full_disk_refuses_calls_and_loses_no_line_once_there_is_room() {
     let world = World::start();
     let launch = world.proxy().set("audit.output", "audit.jsonl");
