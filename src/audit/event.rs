@@ -2,7 +2,6 @@
 //! later one is left out.
 
 use std::fmt;
-use std::io::{self, Write};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
@@ -123,9 +122,10 @@ impl Event<'_> {
     pub fn to_line(&self) -> Vec<u8> {
         let mut line = Vec::with_capacity(512);
         // Writing these types to memory can't fail.
-        _ = self.serialize(&mut serde_json::Serializer::with_formatter(
-            &mut line, OneLine,
-        ));
+        _ = serde_json::to_writer(&mut line, self);
+        if line.iter().copied().max() > Some(b'~') {
+            line = escape_controls(&String::from_utf8_lossy(&line)).into();
+        }
         line.push(b'\n');
         line
     }
@@ -220,21 +220,11 @@ impl Serialize for Id {
     }
 }
 
-/// Also escapes what JSON allows, but a terminal obeys or a log shipper takes for a line end.
-struct OneLine;
-
-impl serde_json::ser::Formatter for OneLine {
-    fn write_string_fragment<W: Write + ?Sized>(
-        &mut self,
-        out: &mut W,
-        mut text: &str,
-    ) -> io::Result<()> {
-        let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}');
-        let is_plain = text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
-        while !is_plain && let Some((at, c)) = text.char_indices().find(|(_, c)| is_unsafe(*c)) {
-            write!(out, "{}\\u{:04x}", &text[..at], u32::from(c))?;
-            text = &text[at + c.len_utf8()..];
-        }
-        out.write_all(text.as_bytes())
-    }
+/// Those that JSON allows, but a terminal obeys or a log shipper takes for a line end.
+fn escape_controls(json: &str) -> String {
+    let escape = |c: char| match c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
+        true => format!("\\u{:04x}", u32::from(c)),
+        false => c.to_string(),
+    };
+    json.chars().map(escape).collect()
 }

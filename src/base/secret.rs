@@ -8,7 +8,9 @@ use memchr::memmem;
 use percent_encoding::percent_decode;
 use zeroize::Zeroizing;
 
-use super::shapes::{ends_word, holds_credential, holds_jwt, holds_key, is_token_char};
+use super::shapes::{
+    ends_word, holds_credential, holds_jwt, holds_key, is_token_char, may_hold_credential,
+};
 
 pub use crate::base::shapes::{HANDLE_PREFIX, looks_like_api_key, looks_like_token};
 
@@ -98,7 +100,7 @@ pub fn redact(text: &str, secrets: &[&Secret]) -> String {
 
 /// Whether any of `text` has the shape of a JWT, an API key or a grant's handle.
 pub fn looks_like_credential(text: &str) -> bool {
-    text.split(ends_word).any(holds_credential)
+    may_hold_credential(text) && text.split(ends_word).any(holds_credential)
 }
 
 /// As a pasted credential does, unlike a file that is named after a key.

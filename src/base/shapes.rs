@@ -26,6 +26,12 @@ pub fn ends_word(c: char) -> bool {
     !is_token_char(c) && !matches!(c, '.' | '=' | '%')
 }
 
+/// A quick look, which most paths and ids fail.
+pub fn may_hold_credential(text: &str) -> bool {
+    text.len() >= SHORTEST_CREDENTIAL
+        && memchr::memchr3(b'_', b'.', b'%', text.as_bytes()).is_some()
+}
+
 /// Whether there is one anywhere in `word`, as it stands or under percent escapes.
 pub fn holds_credential(word: &str) -> bool {
     let decode = |text: &Cow<'_, str>| match percent_decode_str(text).decode_utf8_lossy() {
@@ -33,7 +39,7 @@ pub fn holds_credential(word: &str) -> bool {
         Cow::Borrowed(_) => None,
     };
     let mut spellings = std::iter::successors(Some(word.into()), decode).take(1 + MAX_ENCODINGS);
-    word.len() >= SHORTEST_CREDENTIAL
+    may_hold_credential(word)
         && spellings
             .any(|text| holds_jwt(&text) || text.split(|c| !is_token_char(c)).any(holds_key))
 }

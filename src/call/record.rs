@@ -13,7 +13,7 @@ use super::proxy::Proxy;
 use super::receipt::Receipt;
 use crate::base::headers::REQUEST_ID;
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::{Holder, Seat, Use};
+use crate::base::shares::{Holder, Use};
 use crate::base::text::printable;
 use crate::identity::exchange::AccessToken;
 use crate::ledger::Grant;
@@ -31,7 +31,8 @@ const UNANSWERED: StatusCode = match StatusCode::from_u16(499) {
 /// Completes when dropped, so that a call cut by the drain is recorded too.
 pub struct Record<'a> {
     proxy: &'a Proxy,
-    seat: Option<Seat>,
+    /// Who pays for its lines.
+    pub holder: Holder,
     started: Instant,
     method_label: &'static str,
     status: Option<StatusCode>,
@@ -63,7 +64,7 @@ impl<'a> Record<'a> {
         let logged = head.filter(|_| tracing::enabled!(tracing::Level::DEBUG));
         Self {
             proxy,
-            seat: app.filter(|_| line.is_some()).map(|app| app.seat.clone()),
+            holder: Holder::UNKNOWN,
             started: Instant::now(),
             method_label: head.map_or("other", |head| Metrics::method_label(&head.method)),
             status: None,
@@ -91,16 +92,12 @@ impl<'a> Record<'a> {
         self.line.as_ref()?.id.to_string().try_into().ok()
     }
 
-    fn holder(&self) -> Holder {
-        self.seat.as_ref().map_or(Holder::UNKNOWN, Seat::holder)
-    }
-
     pub fn receipt(&mut self) -> Option<&mut Receipt<'a>> {
         self.line.as_mut()?.receipt.as_mut()
     }
 
     pub fn see(&mut self, seen: Seen<'_>) {
-        let holder = self.holder();
+        let holder = self.holder;
         if let Some(receipt) = self.receipt() {
             receipt.see(seen, holder);
         }
@@ -261,7 +258,7 @@ impl Drop for Record<'_> {
                 tries: self.tries,
                 duration_ms: self.started.elapsed().as_millis() as u64,
             };
-            line.end(outcome, self.holder());
+            line.end(outcome, self.holder);
         }
     }
 }

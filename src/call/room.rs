@@ -4,7 +4,7 @@ use crate::base::problem::Problem;
 use crate::base::shares::{Holder, Lease, Use};
 
 /// Every connection may have this much.
-const FREE_BYTES: usize = 2 * 1024;
+const FREE_BYTES: usize = 4 * 1024;
 
 #[derive(Default)]
 pub struct Room(Option<Lease>);

@@ -64,6 +64,7 @@ pub async fn serve(proxy: &Proxy, app: &mut Inbound) {
 impl Drop for Call<'_> {
     fn drop(&mut self) {
         self.record.tries = self.request.tries;
+        self.record.holder = self.request.app.seat.holder();
     }
 }
 
@@ -136,10 +137,11 @@ impl Call<'_> {
 
     /// No call leaves before the trail has its `start`.
     async fn announce(&mut self) -> Result<(), Problem> {
+        self.record.holder = self.request.app.seat.holder();
         self.read_short_input().await;
         self.record.require_plain_input()?;
         match &mut self.record.line {
-            Some(line) if line.needs_start() => line.start(self.request.app.seat.holder()).await,
+            Some(line) if line.needs_start() => line.start(self.record.holder).await,
             _ => Ok(()),
         }
     }

@@ -1,9 +1,9 @@
 //! The trees of grants that the ledger in memory holds, and what it knows of those that are gone.
 
-use std::collections::HashMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -62,10 +62,10 @@ struct Gone {
 impl Default for Tables {
     fn default() -> Self {
         Self {
-            grants: HashMap::new(),
-            by_user: HashMap::new(),
+            grants: HashMap::default(),
+            by_user: HashMap::default(),
             roots: 0,
-            gone: HashMap::new(),
+            gone: HashMap::default(),
             counts: Counts::default(),
             passes: RateLimit::new(4, MAKE_ROOM_AT_MOST_EVERY),
         }

@@ -1,5 +1,6 @@
 //! What the kernel holds for the proxy's sockets is bounded too.
 
+use std::collections::BTreeMap;
 use std::future::{pending, ready};
 use std::time::Duration;
 
@@ -21,6 +22,8 @@ fn queued(world: &World, proxy: &Proxy) -> usize {
     let is_at = |end: &str, address: &str| hex(&port(end)).to_string() == port(address);
     let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
     let rows = (table.lines().skip(1)).map(|row| row.split_whitespace().collect::<Vec<_>>());
+    // While other tests open and close sockets, the kernel may list one twice.
+    let rows = BTreeMap::from_iter(rows.map(|row| ((row[1], row[2]), row))).into_values();
     rows.filter(|row| is_at(row[1], &proxy.address) || is_at(row[2], &world.upstream.url()))
         .map(|row| row[4].split(':').map(hex).sum::<usize>())
         .sum()
@@ -91,7 +94,8 @@ async fn a_reply_that_is_cut_leaves_nothing_unsent_behind() {
     let proxy = launch.ready().await;
     let mut app = start(&proxy, 1, head("GET", "/large", &[])).await.remove(0);
     app.exactly(2 * KIB * KIB).await.unwrap();
-    assert!(once_stalled(&world, &proxy, 1).await > 0);
+    let is_stalled = async || once_stalled(&world, &proxy, 1).await > 4 * KIB;
+    eventually("unsent bytes", is_stalled).await;
     launch.write("stop", "incident");
     let is_empty = async || queued(&world, &proxy) < 4 * KIB;
     eventually("the sockets to empty", is_empty).await;

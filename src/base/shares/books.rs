@@ -1,6 +1,6 @@
 //! The budget, and the rule by which holders share it. `docs/security.md` has the sum.
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use super::holder::Holder;
 
@@ -107,7 +107,7 @@ impl Default for Books {
             is_shared: false,
             held: [0; Use::COUNT],
             borrowed: 0,
-            accounts: HashMap::new(),
+            accounts: HashMap::default(),
         }
     }
 }
@@ -271,7 +271,7 @@ mod tests {
         let sum = COMMON + owned.map(|(own, _)| own).sum::<usize>();
         let change = (0..4u8, option::of(0..3u8), select(memory), 0..8 * MIB);
         crate::base::seeded::check(vec(change, 1..200), |changes| {
-            let (mut books, mut leases) = (shared(1024), HashMap::new());
+            let (mut books, mut leases) = (shared(1024), HashMap::default());
             for (of, grant, purpose, new) in changes {
                 let holder = grant.map_or(user(of), |grant| agent(of, grant));
                 let lease = leases.entry((holder, purpose)).or_insert(0);

@@ -1,11 +1,12 @@
 //! The thread's time. Each holder has a slice of each round, and one that has used it up waits
 //! until all others have had their turn.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::task::Waker;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 

@@ -103,9 +103,11 @@ impl Reader {
     pub fn feed(&mut self, mut input: &[u8], visitor: &mut impl Visitor) -> Result<(), Invalid> {
         loop {
             if self.state == State::Text {
-                let is_special = |byte: &u8| matches!(byte, ..b' ' | b'"' | b'\\');
-                let length = input.iter().position(is_special).unwrap_or(input.len());
-                if length > 0 {
+                let length = memchr::memchr2(b'"', b'\\', input).unwrap_or(input.len());
+                if let Some(least) = input[..length].iter().copied().min() {
+                    if least < b' ' {
+                        return Err(Invalid::Syntax);
+                    }
                     self.keep(&input[..length]);
                     input = &input[length..];
                 }
