@@ -11,6 +11,9 @@ DOWNLOAD_BYTES = 16 * 1024 * 1024
 UPLOAD_PATH = "/api/upload"
 TOKEN_PATH = "/oauth2/token"
 STREAM_PATH = "/chat/web/project/channel/session/stream"
+# Below it, each of `LIST_SIZES` is a list of that many orders.
+LISTS_PATH = "/api/lists/"
+LIST_SIZES = 10, 100, 1000
 # Says 200 to anyone, so that the check on replies can be seen to fail.
 UNCHECKED_PATH = "/unchecked"
 # The upstream sets this header to `yes` only where the call carried the token.
@@ -26,6 +29,12 @@ def post(bearer: str, path: str = RPC_PATH, workflow: str = ID) -> bytes:
     return sdk_request("POST", path, bearer, body.encode())
 
 
+def order(number: int) -> str:
+    return f"ord_{number:020}"
+
+
 def write_bodies(folder: Path) -> None:
+    for size in LIST_SIZES:
+        (folder / f"list-{size}").write_text(json.dumps([{"id": order(n)} for n in range(size)]))
     (folder / "download").write_bytes(b"x" * DOWNLOAD_BYTES)
     (folder / "stream").write_text('data: {"type":"text-delta","delta":"word "}\n\n' * 2000)

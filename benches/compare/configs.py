@@ -48,6 +48,7 @@ def upstream(
         location = {api.UNCHECKED_PATH} {{ return 200 '{api.REPLY}'; }}
         location = {api.TOKEN_PATH} {{ return 200 '{token}'; }}
         location = {api.DOWNLOAD_PATH} {{ {refuse} alias {bodies}/download; sendfile on; }}
+        location {api.LISTS_PATH} {{ {refuse} alias {bodies}/list-; }}
         # Passed on only so that the reply waits for all of the body.
         location = {api.UPLOAD_PATH} {{ proxy_pass {plain.url}/api/rpc/; }}
         location = {api.STREAM_PATH} {{

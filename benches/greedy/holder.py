@@ -16,7 +16,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from random import Random
 
-from greedy.acts import ACTS, Act, Holder
+from greedy.acts import ACTS, Act, Holder, Refused
 from greedy.calls import Caller
 from greedy.connection import Connection
 from kit.command import Failure
@@ -68,7 +68,7 @@ async def acting(order: Order, answers: Answers) -> AsyncIterator[None]:
 async def _repeat(act: Act, holder: Holder, port: int, answers: Counter[str]) -> None:
     while True:
         await asyncio.sleep(holder.random.uniform(0, 2) * act.connections / RESTARTS_A_SECOND)
-        with suppress(*HANG_UPS):
+        with suppress(Refused, *HANG_UPS):
             connection = await Connection.open(port)
             connection.answers = answers
             answers["connections"] += 1

@@ -41,6 +41,19 @@ function* pieces(query) {
   for (let left = Number(query.get('pieces') ?? Infinity); left > 0; left--) yield piece
 }
 
+const lists = new Map()
+
+// Each call's first value is new, so that there is always something to remember.
+function list(query) {
+  const key = String(query)
+  if (!lists.has(key)) {
+    const item = (_, number) => ({ id: String(number).padStart(Number(query.get('size')), '0') })
+    const items = Array.from({ length: Number(query.get('items')) - 1 }, item)
+    lists.set(key, JSON.stringify(items).slice(1))
+  }
+  return `[{"id":"${randomUUID()}"},${lists.get(key)}`
+}
+
 const openReplies = new Map()
 const quiet = new EventEmitter()
 
@@ -71,6 +84,9 @@ async function serve(request, response) {
   if (path === '/chat/stream') return send(subject, events(query), response)
   if (path === '/files/download' || path === '/files/crumbs') {
     return send(subject, pieces(query), response)
+  }
+  if (path === '/files/list') {
+    return response.setHeader('content-type', 'application/json').end(list(query))
   }
   if (path === '/files/unread') return setTimeout(() => response.destroy(), 5000)
   // Answers once no stream or download of that subject is open.

@@ -14,6 +14,7 @@ from compare.scenarios import (
     policy,
     reloads,
     speed,
+    tasks,
     variants,
 )
 
@@ -43,10 +44,12 @@ SCENARIOS: dict[str, Scenario] = {
     "builds": grants.builds,
     "fresh-jwts": grants.fresh_jwts,
     "grants": grants.live_grants,
+    "tasks": tasks.tasks,
 }
 
-# What `--only` takes: the scenarios, and each of the budget's cases alone.
+# What `--only` takes: the scenarios, and some of their cases alone.
 CHOICES: dict[str, Scenario] = {
     **SCENARIOS,
+    "memory:idle": footprint.idle_memory,
     **{f"budget:{name}": partial(budget.measure, [case]) for name, case in budget.CASES.items()},
 }

@@ -20,7 +20,7 @@ STARTS_A_ROUND = 3
 
 def memory(lab: Lab, report: Report) -> None:
     """Memory when idle, with its private part, on 32 connections and with 1,000 open streams."""
-    _idle_memory(lab, report)
+    idle_memory(lab, report)
     for case, upstream, limit, measure in (
         ("32 connections", lab.http2, 12, _busy_mb),
         ("1,000 open streams", lab.http2, 32, _streaming_mb),
@@ -75,7 +75,7 @@ def _start_and_call(
     return target, target.process
 
 
-def _idle_memory(lab: Lab, report: Report) -> None:
+def idle_memory(lab: Lab, report: Report) -> None:
     """Only the private part has a target, since the sidecars on one node share the rest."""
     resident, private = defaultdict(list), defaultdict(list)
     for name in lab.proxies * min(lab.rounds, MEMORY_ROUNDS):

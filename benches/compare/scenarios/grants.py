@@ -51,7 +51,7 @@ def handles(lab: Lab, report: Report) -> None:
                 proxy = _start(stack, lab, build, provider, TokenEndpoint(stack))
                 bearer = jwt
                 if label in HANDLES:
-                    [bearer] = _issue(proxy, [grants.request(jwt, HANDLES[label])])
+                    [bearer] = issue(proxy, [grants.request(jwt, HANDLES[label])])
                 target = Target(f"{build}, {label}", proxy.port, bearer, proxy)
                 loads[target.name] = Wrk(stack, lab, target, connections=32)
         cpu = figures(take_turns(loads, lab.rounds, 2 * TURNS), Sample.cpu_us)
@@ -75,7 +75,7 @@ def builds(lab: Lab, report: Report) -> None:
             for settings in {}, {"audit.output": lab.folder("trail") / "audit.jsonl"}:
                 endpoint = TokenEndpoint(stack)
                 proxy = _start(stack, lab, build, provider, endpoint, lab.http2, settings)
-                targets.append(Target(build, proxy.port, _issue(proxy, [request])[0], proxy))
+                targets.append(Target(build, proxy.port, issue(proxy, [request])[0], proxy))
             for case, target in zip(limits, targets, strict=True):
                 loads[f"{build}, {case}"] = Wrk(stack, lab, target, connections=32)
         cpu = figures(take_turns(loads, lab.rounds, TURNS), Sample.cpu_us)
@@ -113,8 +113,8 @@ def fresh_jwts(lab: Lab, report: Report) -> None:
 
 
 def live_grants(lab: Lab, report: Report) -> None:
-    """Whether 10,000 users with a grant each fit the defaults, and each handle works."""
-    settings = {"users.mode": "required", "users.issuers": "*"}
+    """Whether 10,000 users with a grant each fit the chart's defaults, and each handle works."""
+    settings = {"users.mode": "required", "users.issuers": "*", "max_connections": "1024"}
     jwts = [unsigned_jwt(f"user_{n:027}", email=f"user-{n:08}@example.com") for n in range(USERS)]
     growth, peak = {}, {}
     for build in lab.builds:
@@ -126,7 +126,7 @@ def live_grants(lab: Lab, report: Report) -> None:
                 client.post_as(jwt)
             before = proxy.resident_mb()
             requests = [grants.request(jwt, grants.task(n)) for n, jwt in enumerate(jwts)]
-            issued = _issue(proxy, requests)
+            issued = issue(proxy, requests)
             for number, handle in enumerate(issued):
                 client.post_as(handle, grants.workflow(number))
             if proxy.metric("grants_live") != USERS:
@@ -161,7 +161,7 @@ def _start(
     return proxy
 
 
-def _issue(proxy: Proxy, requests: Sequence[bytes]) -> list[str]:
+def issue(proxy: Proxy, requests: Sequence[bytes]) -> list[str]:
     """The handles. A refusal fails the run."""
 
     async def ask() -> list[str]:

@@ -1,21 +1,14 @@
-"""What a greedy holder does. To add an act, write one more function under `@act`.
-
-An act is the life of one connection. The holder runs it on that many connections at once, and
-starts each anew when it returns or breaks.
-"""
+"""Acts with connections, heads, bodies and forms."""
 
 import asyncio
 import base64
 import gzip
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from random import Random
 
+from greedy.acts.act import Holder, act, forever
 from greedy.calls import ENDLESS_STREAM, JUDGED_PATH, TERMS, Caller
 from greedy.connection import Connection
 from greedy.spellings import spelling
 from kit import grants
-from kit.credentials import jwt
 from kit.messages import RPC_PATH
 
 # More than the proxy's `max_connections`.
@@ -30,42 +23,6 @@ BROTLI_BOMB = base64.b64decode(
 COSTLY_RULES = [
     ("allow", f"*.* projectId={'|'.join(f'*{n}*{m}*' for m in range(40))}") for n in range(99)
 ]
-
-
-@dataclass(frozen=True)
-class Holder:
-    """One who has a handle, and even the JWT that it came from."""
-
-    handle: Caller
-    jwt: str
-    issuer: str
-    random: Random
-
-    def forged_jwt(self) -> str:
-        return jwt(f"user-{self.random.randrange(1000)}", iss=self.issuer)
-
-
-Behaviour = Callable[[Connection, Holder], Awaitable[None]]
-
-
-@dataclass(frozen=True)
-class Act:
-    behave: Behaviour
-    connections: int
-
-
-ACTS: dict[str, Act] = {}
-
-
-def act(connections: int) -> Callable[[Behaviour], None]:
-    def add(behave: Behaviour) -> None:
-        ACTS[behave.__name__.replace("_", "-")] = Act(behave, connections)
-
-    return add
-
-
-async def _forever() -> None:
-    await asyncio.Event().wait()
 
 
 @act(ALL)
@@ -227,7 +184,7 @@ async def fast_downloads(proxy: Connection, holder: Holder) -> None:
 async def unread_downloads(proxy: Connection, holder: Holder) -> None:
     """Starts downloads, and reads none."""
     if await proxy.begin(holder.handle.get(DOWNLOAD)):
-        await _forever()
+        await forever()
 
 
 @act(300)
@@ -245,7 +202,7 @@ async def unread_pipelines(proxy: Connection, holder: Holder) -> None:
     request = holder.handle.get(holder.random.choice(["/.swirls-proxy/whoami", "/denied"]))
     if await proxy.begin(holder.handle.get("/.swirls-proxy/whoami")):
         await proxy.send(request * 3000)
-        await _forever()
+        await forever()
 
 
 @act(16)
