@@ -73,6 +73,10 @@ impl<'a> Admission<'a> {
                     Some(verdict) => break verdict,
                     None => unread = read_body(request).await?,
                 }
+                // A large body is costly to judge, and its grant may have ended meanwhile.
+                self.term()
+                    .map_or(Ok(()), Term::check)
+                    .map_err(Problem::from)?;
             };
             // Only now, so that a call that is denied costs no exchange.
             let token = request.app.unless_left(self.caller.token()).await??;

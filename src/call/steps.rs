@@ -248,7 +248,9 @@ impl Call<'_> {
         self.request.app.hang_up().await;
         let followed = async {
             while self.record.awaits_reply() && reply.follow(|seen| self.record.see(seen)).await {
-                self.request.app.seat.breathe().await;
+                if !reply.is_multiplexed() {
+                    self.request.app.seat.breathe().await;
+                }
             }
         };
         _ = timeout(FOLLOW_FOR, followed).await;

@@ -1,9 +1,12 @@
 //! Whatever one caller holds, the others' calls succeed and the host can revoke.
 
+use std::convert::Infallible;
 use std::future::pending;
 use std::time::Duration;
 
+use axum::body::Body;
 use futures_util::future::join_all;
+use futures_util::stream;
 use serde_json::json;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpSocket;
@@ -189,6 +192,21 @@ async fn unfinished_heads_do_not_cut_the_reply_of_a_slow_reader() {
     let _held = hold(&proxy, 100, large.trim_end()).await;
     until_refusals(&proxy, "heads").await;
     assert_eq!(slow.body(&begun).await.unwrap().len(), 30_000);
+}
+
+#[tokio::test]
+async fn replies_in_tiny_frames_end_no_connection_while_they_wait_for_their_turn() {
+    const FRAMES: usize = 60_000;
+    let world = World::offering(&["h2"]);
+    world.upstream.on("/crumbs", async |_| {
+        let crumbs = std::iter::repeat_n(Ok::<_, Infallible>("x"), FRAMES);
+        reply(200, &[], Body::from_stream(stream::iter(crumbs)))
+    });
+    let proxy = launch(&world).ready().await;
+    let call = call_with(&handle_of(&proxy, "greedy").await, "GET", "/crumbs", "");
+    for crumbs in join_all((0..4).map(|_| proxy.raw(&call))).await {
+        assert_eq!(crumbs.body.len(), FRAMES);
+    }
 }
 
 #[tokio::test]

@@ -37,6 +37,8 @@ struct Place {
     /// The thread's time, since a caller was last named.
     spent: Duration,
     turn_began: Instant,
+    has_turn: bool,
+    paces_itself: bool,
     /// What it made way for.
     needed: Option<Use>,
     task: Waker,
@@ -89,7 +91,9 @@ impl Seat {
                 return Poll::Ready(Err(needed));
             }
             place.task.clone_from(cx.waker());
-            if takes_turns && !TURNS.lock().may_run(place.payer(), &mut ticket, cx.waker()) {
+            place.has_turn =
+                !takes_turns || TURNS.lock().may_run(place.payer(), &mut ticket, cx.waker());
+            if !place.has_turn && !place.paces_itself {
                 return Poll::Pending;
             }
             place.turn_began = Instant::now();
@@ -108,9 +112,19 @@ impl Seat {
 
     /// Lets others have the thread, if this turn has been long.
     pub async fn breathe(&self) {
-        if self.place().turn_began.elapsed() > SLICE {
+        if !self.has_turn() || self.place().turn_began.elapsed() > SLICE {
             tokio::task::yield_now().await;
         }
+    }
+
+    /// Until it stands down, it is run out of turn too, for work that others would suffer without.
+    pub fn pace_itself(&self) {
+        self.place().paces_itself = true;
+    }
+
+    /// If not, it is woken when it has.
+    pub fn has_turn(&self) -> bool {
+        self.place().has_turn
     }
 
     /// Before work that is costly for a caller who is not known: newer connections go first.
@@ -150,7 +164,8 @@ impl Seat {
 
     /// All that is left of the call is for its caller to read the answer.
     pub fn stand_down(&self) {
-        self.place().call = None;
+        let mut place = self.place();
+        (place.call, place.paces_itself) = (None, false);
     }
 
     pub fn end_call(&self) {
@@ -224,6 +239,8 @@ impl Place {
             is_caller_named: false,
             spent: Duration::ZERO,
             turn_began: now,
+            has_turn: true,
+            paces_itself: false,
             needed: None,
             task: Waker::noop().clone(),
         }

@@ -1,5 +1,7 @@
 //! The forwarding loop: moves one call's bytes both ways at once, over one link.
 
+use std::future::poll_fn;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
@@ -16,6 +18,7 @@ use super::request::Request;
 use crate::base::clock;
 use crate::base::headers::REQUEST_ID;
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::Seat;
 use crate::wire::http1::{Progress, asks_for_websocket};
 
 const APP_LEFT: Cut = Cut::Failed(Failure::AppLeft);
@@ -28,6 +31,7 @@ pub struct Relay {
     uploading: bool,
     /// Of the last head that came.
     status: Option<StatusCode>,
+    has_passed_body: bool,
     reply_ended: bool,
     /// What is left of the length that the reply's head gave.
     owed: Option<usize>,
@@ -39,6 +43,7 @@ impl Relay {
             link,
             uploading: true,
             status: None,
+            has_passed_body: false,
             reply_ended: false,
             owed: None,
         }
@@ -51,6 +56,10 @@ impl Relay {
         overseer: &mut impl Overseer,
         heads: &Heads,
     ) -> Result<(), Cut> {
+        if self.is_multiplexed() {
+            // Frames that it left in `h2` would clog the connection, and then end it, for all.
+            request.app.seat.pace_itself();
+        }
         self.upload(&[], request, overseer)?;
         loop {
             self.step(request, overseer).await?;
@@ -109,13 +118,17 @@ impl Relay {
                 self.link.forget_heads();
             }
             self.step(request, overseer).await?;
-            // One read can bring thousands of tiny pieces, none of which waits for a socket. Over
-            // HTTP/2 the driver's turn bounds them, and all must be taken before its next.
-            if !self.reply_ended && matches!(self.link, Link::Http1(..)) {
+            // One read can bring thousands of tiny pieces, none of which waits for a socket.
+            if !self.reply_ended && !self.is_multiplexed() {
                 request.app.seat.breathe().await;
             }
         }
         Ok(())
+    }
+
+    /// The driver's turn then bounds its pieces, and all must be taken before the next.
+    pub fn is_multiplexed(&self) -> bool {
+        matches!(self.link, Link::Http2(_))
     }
 
     pub fn was_sent_whole(&self) -> bool {
@@ -161,7 +174,10 @@ impl Relay {
         overseer: &mut impl Overseer,
     ) -> Result<(), Cut> {
         let is_uploading = !request.app.is_body_whole();
-        let reply_room = match self.reply_ended {
+        // Out of turn, a long reply is only taken in, and its window does not come back.
+        let waits = self.has_passed_body && !request.app.seat.has_turn();
+        let seat = waits.then(|| request.app.seat.clone());
+        let reply_room = match self.reply_ended || waits {
             true => 0,
             false => request.app.room(),
         };
@@ -189,6 +205,10 @@ impl Relay {
             },
             Some(flushed) = OptionFuture::from(flush) => flushed.or(Err(APP_LEFT)),
             Some(()) = OptionFuture::from(left) => Err(APP_LEFT),
+            () = poll_fn(|_| match seat.as_ref().is_some_and(Seat::has_turn) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }) => Ok(()),
             () = async { Box::pin(sleep(STALL_LIMIT)).await }, if is_stuck => Err(stalled().into()),
         }
     }
@@ -217,6 +237,7 @@ impl Relay {
     ) -> Result<(), Cut> {
         overseer.see(Seen::Reply(piece))?;
         self.owed = self.owed.map(|owed| owed.saturating_sub(piece.len()));
+        self.has_passed_body |= !piece.is_empty();
         let is_whole = self.link.is_reply_whole();
         // Over HTTP/2 the end may be told only after the last byte.
         if is_whole || self.owed == Some(0) {
