@@ -246,6 +246,7 @@ impl Call<'_> {
             return;
         };
         self.request.app.hang_up().await;
+        self.request.app.seat.pace_itself(reply.is_multiplexed());
         let followed = async {
             while self.record.awaits_reply() && reply.follow(|seen| self.record.see(seen)).await {
                 if !reply.is_multiplexed() {

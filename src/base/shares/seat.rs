@@ -117,9 +117,9 @@ impl Seat {
         }
     }
 
-    /// Until it stands down, it is run out of turn too, for work that others would suffer without.
-    pub fn pace_itself(&self) {
-        self.place().paces_itself = true;
+    /// Whether it is run out of turn too, until it stands down. It must then mind its turns itself.
+    pub fn pace_itself(&self, does: bool) {
+        self.place().paces_itself = does;
     }
 
     /// If not, it is woken when it has.

@@ -62,13 +62,15 @@ impl Turns {
             *spent = spent.saturating_sub(slice(*holder));
             !spent.is_zero()
         });
-        self.waiting.retain(|holder, queue| {
-            if has_time(&self.spent, *holder) {
-                let first = std::iter::from_fn(|| queue.pop_first()).take(WOKEN_AT_ONCE);
-                first.for_each(|(_, waker)| waker.wake());
-            }
-            !queue.is_empty()
-        });
+        let mut queues = Vec::from_iter(&mut self.waiting);
+        queues.retain(|(holder, _)| has_time(&self.spent, **holder));
+        // The first may use its subject's slice up, so it is the one that has waited longest.
+        queues.sort_by_key(|(_, queue)| queue.keys().next().copied());
+        for (_, queue) in queues {
+            let first = std::iter::from_fn(|| queue.pop_first()).take(WOKEN_AT_ONCE);
+            first.for_each(|(_, waker)| waker.wake());
+        }
+        self.waiting.retain(|_, queue| !queue.is_empty());
         !self.waiting.is_empty()
     }
 }
@@ -107,6 +109,9 @@ pub async fn deal_turns() {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+    use std::task::Wake;
+
     use super::*;
     use crate::base::key::Key;
 
@@ -131,6 +136,24 @@ mod tests {
         turns.spend(AGENT, SLICE / 2);
         assert!(!turns.may_run(AGENT, &mut None, Waker::noop()));
         assert!(turns.may_run(ALICE.with_grant(Key([12; 16])), &mut None, Waker::noop()));
+    }
+
+    #[test]
+    fn of_a_subjects_grants_the_one_that_has_waited_longest_goes_first() {
+        struct Task(u8, Arc<Mutex<Vec<u8>>>);
+        impl Wake for Task {
+            fn wake(self: Arc<Self>) {
+                self.1.lock().push(self.0);
+            }
+        }
+        let (mut turns, woken) = (Turns::default(), Arc::default());
+        turns.spend(ALICE, SLICE);
+        for number in 0..20 {
+            let waker = Arc::new(Task(number, Arc::clone(&woken))).into();
+            turns.may_run(ALICE.with_grant(Key([number; 16])), &mut None, &waker);
+        }
+        turns.next_round();
+        assert_eq!(*woken.lock(), Vec::from_iter(0..20));
     }
 
     #[test]

@@ -56,10 +56,8 @@ impl Relay {
         overseer: &mut impl Overseer,
         heads: &Heads,
     ) -> Result<(), Cut> {
-        if self.is_multiplexed() {
-            // Frames that it left in `h2` would clog the connection, and then end it, for all.
-            request.app.seat.pace_itself();
-        }
+        // A cut must not wait for a turn. Nor may frames, which would clog and then end a connection.
+        request.app.seat.pace_itself(true);
         self.upload(&[], request, overseer)?;
         loop {
             self.step(request, overseer).await?;
@@ -174,18 +172,22 @@ impl Relay {
         overseer: &mut impl Overseer,
     ) -> Result<(), Cut> {
         let is_uploading = !request.app.is_body_whole();
-        // Out of turn, a long reply is only taken in, and its window does not come back.
+        // Out of turn, a long body does not move on.
         let waits = self.has_passed_body && !request.app.seat.has_turn();
         let seat = waits.then(|| request.app.seat.clone());
-        let reply_room = match self.reply_ended || waits {
+        let reply_room = match self.reply_ended || (waits && self.status.is_some()) {
             true => 0,
             false => request.app.room(),
         };
         let flush = request.app.flush();
-        let upload_room = if self.uploading { self.link.room() } else { 0 };
-        let is_stuck = upload_room == 0 && (self.uploading || self.reply_ended);
+        let upload_room = if self.uploading && !waits {
+            self.link.room()
+        } else {
+            0
+        };
+        let is_stuck = !waits && upload_room == 0 && (self.uploading || self.reply_ended);
         // The app may go once it has its reply.
-        let left = (upload_room == 0 && !self.reply_ended).then(|| request.app.left());
+        let left = (!waits && upload_room == 0 && !self.reply_ended).then(|| request.app.left());
         tokio::select! {
             biased;
             () = overseer.alarm(is_uploading) => overseer.review(request).map_err(|mut problem| {
@@ -224,6 +226,7 @@ impl Relay {
             overseer.see(Seen::RequestEnd)?;
         }
         self.uploading = !request.is_all_sent();
+        self.has_passed_body |= self.uploading && !piece.is_empty();
         self.link.write_body(piece, !self.uploading)?;
         self.reply_ended |= self.is_websocket() && !self.uploading;
         Ok(())
