@@ -58,7 +58,7 @@ mod tests {
             "[.@:-]?[g-z]{1,5}",
             "(:[0-9]{1,5})?",
         );
-        crate::base::seeded::check(disguises, |(loopback, other, port)| {
+        crate::base::testing::check(disguises, |(loopback, other, port)| {
             for authority in [
                 format!("{loopback}{other}{port}"),
                 format!("{other}.{loopback}{port}"),

@@ -117,7 +117,7 @@ mod tests {
                 prop::collection::vec((text, inner), 0..4).prop_map(Value::from_iter),
             ]
         });
-        crate::base::seeded::check(tree, |tree| {
+        crate::base::testing::check(tree, |tree| {
             for written in [format!("{tree}"), format!("\r\n {tree:#}\t")] {
                 assert_eq!(rebuilt(Json::parse(&written).unwrap()), tree);
             }

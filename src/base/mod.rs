@@ -13,8 +13,8 @@ pub mod platform;
 pub mod problem;
 pub mod rate_limit;
 pub mod secret;
-#[cfg(test)]
-pub mod seeded;
 mod shapes;
 pub mod shares;
+#[cfg(test)]
+pub mod testing;
 pub mod text;

@@ -163,7 +163,7 @@ mod tests {
         let joined = "(Bearer%20|token=|x_|%ff)?";
         let after = r"(/keyJar\.json| Next|é|&a=1)?";
         let inputs = (before, joined, &*credential, after, 0..40usize);
-        crate::base::seeded::check(inputs, |(before, joined, found, after, at)| {
+        crate::base::testing::check(inputs, |(before, joined, found, after, at)| {
             let at = at % found.len();
             let (start, byte, end) = (&found[..at], found.as_bytes()[at], &found[at + 1..]);
             for spelt in [
@@ -212,7 +212,7 @@ mod tests {
     #[test]
     fn no_text_upsets_the_mask() {
         let pieces = r"(eyJ|eyJhbGciOiJFUzI1NiJ9|spg_|sk_|[.=%é_ ]|[a-zA-Z0-9]{1,30}){0,12}";
-        crate::base::seeded::check(pieces, |text: String| {
+        crate::base::testing::check(pieces, |text: String| {
             assert_eq!(mask(&text) != text, looks_like_credential(&text));
         });
     }

@@ -113,7 +113,7 @@ mod tests {
 
     #[test]
     fn every_encoding_and_line_end_gives_the_same_text() {
-        crate::base::seeded::check("[a-z][ -~é€😀\n]{0,40}", |text: String| {
+        crate::base::testing::check("[a-z][ -~é€😀\n]{0,40}", |text: String| {
             for line_end in ["\n", "\r\n", "\r"] {
                 let plain = text.replace('\n', line_end);
                 let marked = format!("\u{feff}{plain}");
@@ -136,7 +136,7 @@ mod tests {
 
     #[test]
     fn no_bytes_come_out_as_a_control_character() {
-        crate::base::seeded::check(proptest::prelude::any::<Vec<u8>>(), |bytes| {
+        crate::base::testing::check(proptest::prelude::any::<Vec<u8>>(), |bytes| {
             let text = String::from_utf8_lossy(&bytes);
             assert!(!printable(&text).chars().any(char::is_control));
         });
@@ -144,7 +144,7 @@ mod tests {
 
     #[test]
     fn a_bounded_identifier_is_short_and_still_its_own() {
-        crate::base::seeded::check("[a😀]{40,300}", |one: String| {
+        crate::base::testing::check("[a😀]{40,300}", |one: String| {
             let short = bounded(&one);
             assert!(short.len() <= 274);
             assert_ne!(bounded(&format!("{one}a")), short);

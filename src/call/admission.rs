@@ -1,4 +1,4 @@
-//! Whether a call may go, and whether it may go on: its rules, its token and its limits.
+//! Whether a call may go: its rules, its token and its limits.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::base::clock;
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Use;
 use crate::identity::exchange::AccessToken;
-use crate::ledger::{Charge, Debit, Ended, OpenGrant, Outcome, Term, Wait};
+use crate::ledger::{Charge, Debit, OpenGrant, Outcome, Term, Wait};
 use crate::policy::Policy;
 use crate::rules::{self, Call, Layer, Limit, Rules, Verdict};
 use crate::wire::http1::{RequestHeader, asks_for_websocket};
@@ -23,11 +23,11 @@ const MAX_JUDGED_BODY: usize = 1024 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Admission<'a> {
-    proxy: &'a Proxy,
+    pub proxy: &'a Proxy,
     pub caller: &'a Caller<'a>,
-    case: Case,
+    pub case: Case,
     /// Of the policy that the call has passed.
-    generation: u64,
+    pub generation: u64,
     charge: Option<(Charge, Room)>,
 }
 
@@ -54,10 +54,10 @@ impl<'a> Admission<'a> {
         loop {
             self.generation = self.proxy.policy.generation();
             let policy = self.proxy.policy.current();
-            self.term()
-                .map_or(Ok(()), Term::check)
-                .map_err(Problem::from)?;
-            let layers = layers(&policy, self.caller);
+            if let Some(term) = self.term() {
+                term.check().map_err(Problem::from)?;
+            }
+            let layers = self.caller.layers(&policy);
             let minds_subject = policy.stopped.is_none() && reads_subject(layers.clone());
             let subject = match minds_subject {
                 true => request.app.unless_left(self.caller.subject()).await??,
@@ -65,11 +65,8 @@ impl<'a> Admission<'a> {
             };
             let mut unread = None;
             let verdict = loop {
-                let subject = subject.as_deref();
-                match self
-                    .case
-                    .judge(layers.clone(), subject, request, unread, record)?
-                {
+                let (name, case) = (subject.as_deref(), &mut self.case);
+                match case.judge(layers.clone(), name, request, unread, record)? {
                     Some(verdict) => break verdict,
                     None => unread = read_body(request).await?,
                 }
@@ -87,12 +84,15 @@ impl<'a> Admission<'a> {
             // The wait may have been long, and no call may miss a new rule or limit.
             if !self.is_outdated() && !is_another {
                 self.charge(&verdict, request.head(), record).await?;
-                self.caller
-                    .keep_with_grant(&token, &*self.proxy.callers.ledger)
-                    .await;
+                self.keep_with_grant(&token).await;
                 return Ok(token);
             }
         }
+    }
+
+    pub async fn keep_with_grant(&self, token: &Arc<AccessToken>) {
+        let ledger = &*self.proxy.callers.ledger;
+        self.caller.keep_with_grant(token, ledger).await;
     }
 
     fn take_seat(&self, request: &Request<'_>) -> Result<(), Problem> {
@@ -113,14 +113,10 @@ impl<'a> Admission<'a> {
         let (holder, mut room) = (self.caller.holder(), Room::default());
         let debits = Vec::from_iter(limits.iter().map(|limit| Debit::of(limit, holder)));
         room.fit(size_of_val(&*debits), holder)?;
-        let envelope = || rules::envelope(head.uri.path());
-        let memos = grant.map_or(Ok(None), |grant| Memos::new(grant, memos, envelope))?;
+        let memos = grant.map_or(Ok(None), |grant| Memos::new(grant, memos, head.uri.path()))?;
         let is_run = memos.as_ref().is_some_and(|memos| memos.is_run());
-        let ledger = &self.proxy.callers.ledger;
-        match ledger
-            .charge(grant.map(|grant| &**grant), &debits, is_run)
-            .await?
-        {
+        let (ledger, grant) = (&self.proxy.callers.ledger, grant.map(Arc::as_ref));
+        match ledger.charge(grant, &debits, is_run).await? {
             Outcome::Charged(charge, observed) => {
                 // A call that is sent again keeps those of its first try.
                 record.memos = record.memos.take().or(memos);
@@ -132,7 +128,7 @@ impl<'a> Admission<'a> {
                 Ok(())
             }
             Outcome::Refused(reached) => {
-                record.blame(limits[reached.debit].blame());
+                record.facts.blamed = Some(limits[reached.debit].blame().into());
                 Err(limit_reached(&limits[reached.debit], reached.wait))
             }
         }
@@ -150,72 +146,27 @@ impl<'a> Admission<'a> {
         self.generation != self.proxy.policy.generation() || !self.term().is_none_or(Term::is_live)
     }
 
-    fn term(&self) -> Option<Term> {
+    pub fn term(&self) -> Option<Term> {
         self.caller.grant().map(OpenGrant::term)
-    }
-
-    /// Whether an open call is due for a [`review`](Self::review).
-    pub fn is_due(&self, is_uploading: bool) -> bool {
-        self.generation != self.proxy.policy.generation() || self.cut(is_uploading).is_some()
-    }
-
-    /// An expiry cuts only a call that is still sending. A revocation cuts any.
-    fn cut(&self, is_uploading: bool) -> Option<Ended> {
-        let term = self.term().filter(|term| term.is_revoked || is_uploading)?;
-        term.check().err()
-    }
-
-    pub fn review(
-        &mut self,
-        request: &Request<'_>,
-        token: &AccessToken,
-        record: &mut Record<'_>,
-    ) -> Result<(), Problem> {
-        if let Some(ended) = self.cut(!request.app.is_body_whole()) {
-            return Err(ended.into());
-        }
-        self.generation = self.proxy.policy.generation();
-        let policy = self.proxy.policy.current();
-        let layers = layers(&policy, self.caller);
-        (self
-            .case
-            .judge(layers, token.subject.as_deref(), request, None, record))
-        .map(drop)
     }
 
     /// Whether any rule or limit is enforced on the call.
     pub fn is_confined(&self) -> bool {
         let policy = self.proxy.policy.current();
-        let enforced = layers(&policy, self.caller).filter(|layer| layer.is_enforced());
-        enforced
-            .filter_map(Layer::rules)
-            .any(|rules| !rules.is_empty())
+        let has_rules = |layer: Layer<'_>| layer.rules().is_some_and(|rules| !rules.is_empty());
+        (self.caller.layers(&policy)).any(|layer| layer.is_enforced() && has_rules(layer))
     }
 }
 
 /// Gives back why it can't be read. Nothing of it is lost, so a layer that only observes lets it
 /// pass all the same.
 async fn read_body(request: &mut Request<'_>) -> Result<Option<Box<Problem>>, Failure> {
-    match request
-        .read_whole(Use::Bodies, MAX_JUDGED_BODY, BODY_TIMEOUT)
-        .await
-    {
+    let read = request.read_whole(Use::Bodies, MAX_JUDGED_BODY, BODY_TIMEOUT);
+    match read.await {
         Ok(()) => Ok(None),
         Err(Unread::Cut(error)) => Err(error.into()),
         Err(Unread::Refused(problem)) => Ok(Some(problem)),
     }
-}
-
-fn layers<'p>(
-    policy: &'p Policy,
-    caller: &'p Caller<'_>,
-) -> impl Iterator<Item = Layer<'p>> + Clone {
-    policy.layers().chain(
-        caller
-            .grant()
-            .into_iter()
-            .flat_map(|open| open.grant.layers()),
-    )
 }
 
 fn reads_subject<'p>(layers: impl Iterator<Item = Layer<'p>>) -> bool {
@@ -233,7 +184,7 @@ pub fn deny_anyway(
     let is_personal = reads_subject(policy.layers()) || problem.code == Code::GrantEnded;
     match rules::judge(&call, policy.layers()).refusal {
         Some(refusal) if policy.stopped.is_some() || !(is_personal || refusal.is_undecided()) => {
-            record.blame(refusal.blame());
+            record.facts.blamed = Some(refusal.blame().into());
             refusal.problem(&call)
         }
         _ => problem,

@@ -12,6 +12,8 @@ use crate::base::shares::Holder;
 use crate::identity::exchange::AccessToken;
 use crate::identity::{Brought, OLD_API_KEY, Route, User, Users, Workload};
 use crate::ledger::{self, Ended, Grant, Ledger, OpenGrant};
+use crate::policy::Policy;
+use crate::rules::Layer;
 
 #[derive(Clone)]
 pub struct Callers {
@@ -126,12 +128,10 @@ impl Caller<'_> {
         }
     }
 
-    /// Whose share of a policy's limits it spends.
-    pub fn key(&self) -> Key {
-        match self {
-            Self::Workload(_) => Key::WORKLOAD,
-            Self::User(_, user, _) => user.key(),
-        }
+    /// All that its calls must pass.
+    pub fn layers<'p>(&'p self, policy: &'p Policy) -> impl Iterator<Item = Layer<'p>> + Clone {
+        let own = self.grant().into_iter();
+        (policy.layers()).chain(own.flat_map(|open| open.grant.layers()))
     }
 
     /// Whether it is who it says, even before it has a token.
@@ -140,7 +140,11 @@ impl Caller<'_> {
     }
 
     pub fn holder(&self) -> Holder {
-        (self.grant()).map_or(Holder::of(self.key()), |open| open.grant.holder())
+        match self {
+            Self::Workload(_) => Holder::of(Key::WORKLOAD),
+            Self::User(_, user, None) => Holder::of(user.key()),
+            Self::User(_, _, Some(open)) => open.grant.holder(),
+        }
     }
 
     /// A user's is only a claim until there is a token. The workload's comes with its token.
@@ -168,9 +172,8 @@ impl Caller<'_> {
         if let Self::User(_, user, Some(open)) = self
             && open.voucher.token.exchange_id != token.exchange_id
         {
-            ledger
-                .renew(open.grant.root().key, user.voucher(token.clone()))
-                .await;
+            let voucher = user.voucher(token.clone());
+            ledger.renew(open.grant.root().key, voucher).await;
         }
     }
 

@@ -33,10 +33,11 @@ impl Case {
             return Ok(Some(Verdict::default()));
         }
         let (head, has_left) = (request.head(), request.was_sent());
+        let may_upgrade = record.status.is_none_or(|status| status == 101);
         let call = Call {
             // One that was shortened can't be compared.
             subject: subject.filter(|subject| subject.len() <= MAX_IDENTIFIER_BYTES),
-            ..Call::of(head, asks_for_websocket(head) && !record.has_plain_reply())
+            ..Call::of(head, asks_for_websocket(head) && may_upgrade)
         };
         let judge = |case: &Self| {
             let call = Call {
@@ -65,7 +66,7 @@ impl Case {
             _ => refusal.problem(&call),
         };
         if let Some(refusal) = &verdict.refusal {
-            record.blame(refusal.blame());
+            record.facts.blamed = Some(refusal.blame().into());
             return Err(problem(refusal));
         } else if let Some(observed) = verdict.observed.as_ref().filter(|_| !has_left) {
             record.observe(observed.blame(), &problem(observed));
@@ -82,7 +83,7 @@ impl Case {
         record: &mut Record<'_>,
     ) -> Result<(), Problem> {
         let receipt = record.receipt();
-        let also = (receipt.as_ref()).map_or(&[][..], |receipt| receipt.input_fields());
+        let also = (receipt.as_ref()).map_or(&[][..], |receipt| &receipt.input.fields);
         let picked =
             rules::read_arguments(request.head(), body, fields, also, &mut self.arguments)?;
         if let Some(receipt) = receipt {

@@ -2,10 +2,14 @@
 
 use http::header::{ALLOW, CACHE_CONTROL, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Response, StatusCode};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::json;
 
 use crate::base::headers::{self, PROXY_ERROR};
 use crate::base::problem::{Code, Problem};
+
+/// What RFC 6749 bars from an `error_description`, besides all that is not ASCII.
+const BARRED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
 
 pub fn response(problem: &Problem) -> Response<String> {
     let mut body = json!({"json": {
@@ -32,7 +36,8 @@ pub fn oauth_response(problem: &Problem) -> Response<String> {
         (_, status) => (status, "invalid_request"),
     };
     let error = problem.oauth_error.unwrap_or(error);
-    let mut body = json!({"error": error, "error_description": problem.to_string()});
+    let description = utf8_percent_encode(&problem.to_string(), BARRED).to_string();
+    let mut body = json!({"error": error, "error_description": description});
     if let Some(reason) = problem.reason {
         body["reason"] = reason.into();
     }

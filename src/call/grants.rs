@@ -36,11 +36,8 @@ pub async fn issue_child(
     parent.check_may_have_child()?;
     let (handle, grant) = new_grant(scope, parent.user, parent.subject.clone(), Some(parent))?;
     let life = asked.unwrap_or(Duration::MAX).min(LONGER_THAN_ANY_TASK);
-    Ok((
-        handle,
-        grant.clone(),
-        ledger.issue_child(grant, life).await?,
-    ))
+    let life = ledger.issue_child(grant.clone(), life).await?;
+    Ok((handle, grant, life))
 }
 
 fn new_grant(
@@ -70,15 +67,12 @@ pub async fn issue(
     voucher: Voucher,
     life: Duration,
 ) -> Result<(Secret, Arc<Grant>, Vec<Arc<Grant>>), Problem> {
-    let subject = voucher.person.subject.clone();
-    let subject = subject
-        .filter(|subject| !subject.is_empty())
-        .ok_or_else(|| {
-            Code::UserTokenRejected.because(
-                "The user's JWT has no subject, so a grant would belong to nobody",
-                "Have it carry the claim that audit.subject_claim names",
-            )
-        })?;
+    let Some(subject) = voucher.person.subject.clone().filter(|own| !own.is_empty()) else {
+        return Err(Code::UserTokenRejected.because(
+            "The user's JWT has no subject, so a grant would belong to nobody",
+            "Have it carry the claim that audit.subject_claim names",
+        ));
+    };
     let (handle, grant) = new_grant(scope, voucher.person.key, subject, None)?;
     let displaced = ledger.issue(grant.clone(), voucher, life).await?;
     Ok((handle, grant, displaced))

@@ -1,6 +1,7 @@
 //! A call's two lines in the trail: `start` before it is sent, and `request` when it has ended.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{HeaderValue, StatusCode};
 
@@ -27,23 +28,23 @@ pub struct Line<'a> {
     path: Option<Capped>,
     is_websocket: bool,
     trace_id: Option<String>,
-    pub token: Option<Arc<AccessToken>>,
-    pub named: Option<Named>,
-    pub grant: Option<Arc<Grant>>,
-    pub blamed: Option<Blame>,
-    pub observed: Option<Blame>,
     pub receipt: Option<Receipt<'a>>,
     /// From its start on, for both lines.
     room: Option<Lease>,
 }
 
-/// How a call ended.
-pub struct Outcome {
-    pub status: StatusCode,
-    pub error: Option<Code>,
+/// What has been learnt of a call so far.
+#[derive(Default)]
+pub struct Facts {
+    pub token: Option<Arc<AccessToken>>,
+    pub named: Option<Named>,
+    pub grant: Option<Arc<Grant>>,
+    pub blamed: Option<Box<Blame>>,
+    pub observed: Option<Box<Blame>>,
     /// How often it may have reached the upstream.
     pub tries: u32,
-    pub duration_ms: u64,
+    /// With its own status, which a tool's denial hides from the app behind a 200.
+    pub error: Option<(Code, StatusCode)>,
 }
 
 impl<'a> Line<'a> {
@@ -64,75 +65,72 @@ impl<'a> Line<'a> {
             path: head.map(|head| Capped::text(head.uri.path())),
             is_websocket: head.is_some_and(|head| asks_for_websocket(head)),
             trace_id: trace_id.or_else(|| trace_id_in(head?.headers.get("traceparent")?)),
-            token: None,
-            named: None,
-            grant: None,
-            blamed: None,
-            observed: None,
             receipt: head.and_then(|head| Receipt::new(settings, head, has_body)),
             room: None,
         }
     }
 
-    pub fn needs_start(&self) -> bool {
-        self.settings.required && self.room.is_none()
-    }
-
     /// Returns once the system has the line. It must not be cancelled while the trail is slow, since
     /// only the waiting calls bound what is queued.
-    pub async fn start(&mut self, holder: Holder) -> Result<(), Problem> {
+    pub async fn start(&mut self, facts: &Facts, holder: Holder) -> Result<(), Problem> {
+        self.require_plain_input(facts)?;
+        if !self.settings.required || self.room.is_some() {
+            return Ok(());
+        }
         self.audit.trouble().map_or(Ok(()), Err)?;
-        let knows_input = (self.receipt.as_ref()).is_some_and(|receipt| !receipt.awaits_input());
-        let line = Event::Start(self.request(knows_input)).to_line();
+        let knows_input = (self.receipt.as_ref()).is_some_and(|receipt| !receipt.input.is_open());
+        let line = Event::Start(self.request(facts, knows_input)).to_line();
         let bytes = 2 * line.len() + ENDING_BYTES + self.settings.results.len() * MAX_VALUE_CHARS;
         let room = Lease::take(Use::Trail, holder, bytes);
         self.room = Some(room.ok_or_else(|| Problem::no_room(Use::Trail))?);
-        (self
-            .audit
-            .write_now(&line, Lease::empty(Use::Trail, holder)))
-        .await
+        let unpaid = Lease::empty(Use::Trail, holder);
+        self.audit.write_now(&line, unpaid).await
     }
 
-    pub fn end(mut self, outcome: Outcome, holder: Holder) {
-        let (room, was_sent) = (self.room.take(), outcome.tries > 0);
-        let bearer = self.token.as_ref().map(|token| &token.bearer);
-        let blame = self.blamed.as_ref().or(self.observed.as_ref());
-        let rule = |blame: &Option<Blame>| blame.as_ref().map(|blame| Capped::text(&blame.rule));
-        let is_claimed = (self.named.as_ref()).is_some_and(|named| !named.is_verified);
+    /// Under a grant, no RPC may run that the trail could not tell of.
+    pub fn require_plain_input(&self, facts: &Facts) -> Result<(), Problem> {
+        let receipt = self.receipt.as_ref().filter(|_| facts.grant.is_some());
+        receipt.map_or(Ok(()), Receipt::require_plain_input)
+    }
+
+    pub fn end(mut self, facts: &Facts, status: StatusCode, duration: Duration, holder: Holder) {
+        let (room, was_sent) = (self.room.take(), facts.tries > 0);
+        let (token, error) = (facts.token.as_deref(), facts.error.map(|(code, _)| code));
+        let bearer = token.map(|token| &token.bearer);
+        let blame = facts.blamed.as_ref().or(facts.observed.as_ref());
+        let rule = |blame: &Blame| Capped::text(&blame.rule);
+        let is_claimed = (facts.named.as_ref()).is_some_and(|named| !named.is_verified);
         let ending = Ending {
-            exchange_id: self.token.as_ref().map(|token| token.exchange_id),
-            status: outcome.status.as_u16(),
-            decision: match (&self.token, outcome.error) {
+            exchange_id: token.map(|token| token.exchange_id),
+            status: status.as_u16(),
+            decision: match (token, error) {
                 (_, Some(Code::PolicyDenied)) if !was_sent => "denied",
                 (Some(_), _) => "allowed",
                 (None, Some(Code::LimitReached)) => "denied",
-                (None, None) if outcome.status.is_success() => "allowed",
+                (None, None) if status.is_success() => "allowed",
                 (None, _) => "refused",
             },
-            error: outcome.error.map(Code::name),
-            duration_ms: outcome.duration_ms,
-            subject_verified: (is_claimed && self.token.is_none()).then_some(false),
-            replayed: (outcome.tries > 1).then_some(true),
+            error: error.map(Code::name),
+            duration_ms: duration.as_millis() as u64,
+            subject_verified: (is_claimed && token.is_none()).then_some(false),
+            replayed: (facts.tries > 1).then_some(true),
             trace_id: self.trace_id.as_deref(),
-            rule: rule(&self.blamed),
-            would_deny: rule(&self.observed),
+            rule: facts.blamed.as_deref().map(rule),
+            would_deny: facts.observed.as_deref().map(rule),
             layer: blame.map(|blame| Capped::text(&blame.layer)),
             field: blame.and_then(|blame| blame.field.as_deref()),
             results: (self.receipt.as_ref()).and_then(|receipt| receipt.results(bearer, was_sent)),
         };
-        let line = Event::Request {
-            request: self.request(true),
-            ending,
-        }
-        .to_line();
+        let request = self.request(facts, true);
+        let line = Event::Request { request, ending }.to_line();
         let purpose = if was_sent { Use::Trail } else { Use::Refusals };
         let room = room.or_else(|| Lease::take(purpose, holder, line.len()));
         self.audit.write(&line, room);
     }
 
-    fn request(&self, with_arguments: bool) -> Request<'_> {
-        let (token, grant) = (self.token.as_deref(), self.grant.as_deref());
-        let named = || Some(Capped::name(&self.named.as_ref()?.subject));
+    fn request<'r>(&'r self, facts: &'r Facts, with_arguments: bool) -> Request<'r> {
+        let (token, grant) = (facts.token.as_deref(), facts.grant.as_deref());
+        let named = || Some(Capped::name(&facts.named.as_ref()?.subject));
         let receipt = self.receipt.as_ref().filter(|_| with_arguments);
         Request {
             time: Time::now(),

@@ -9,8 +9,8 @@ use super::room::Room;
 use crate::base::key::Key;
 use crate::base::problem::Problem;
 use crate::ledger::{Grant, Settlement};
-use crate::rules::Limit;
-use crate::rules::body::{Envelope, Found, Picked};
+use crate::rules::body::{Found, Picked};
+use crate::rules::{self, Limit};
 use crate::wire::upstream::Seen;
 
 /// For all names together, since each takes time.
@@ -21,7 +21,7 @@ pub struct Memos {
     /// Each grant with one of its names, and which of the reading's fields fills that. The root's
     /// come first, so that no descendant's crowd them out.
     wanted: Vec<(Key, String, usize)>,
-    reading: Reading<'static>,
+    pub reading: Reading<'static>,
     status: Option<StatusCode>,
     _room: Room,
 }
@@ -31,8 +31,11 @@ impl Memos {
     pub fn new(
         grant: &Arc<Grant>,
         memos: &[Limit<'_>],
-        envelope: impl Fn() -> Envelope,
+        path: &str,
     ) -> Result<Option<Box<Self>>, Problem> {
+        if memos.is_empty() {
+            return Ok(None);
+        }
         let (mut fields, mut wanted, mut bytes) = (Vec::new(), Vec::new(), 0);
         for Limit { rule, layer, .. } in memos.iter().rev() {
             let (Some(field), Some(key)) = (rule.picked(), layer.grant()) else {
@@ -45,24 +48,18 @@ impl Memos {
         }
         let mut room = Room::default();
         room.fit(bytes, grant.holder())?;
-        Ok((!wanted.is_empty()).then(|| {
-            Box::new(Self {
-                grant: grant.clone(),
-                wanted,
-                reading: Reading::new(fields, envelope()),
-                status: None,
-                _room: room,
-            })
-        }))
+        Ok(Some(Box::new(Self {
+            grant: grant.clone(),
+            wanted,
+            reading: Reading::new(fields, rules::envelope(path)),
+            status: None,
+            _room: room,
+        })))
     }
 
     /// Whether the call starts a workflow.
     pub fn is_run(&self) -> bool {
         (self.wanted.iter()).any(|(_, name, _)| name == "execution")
-    }
-
-    pub fn is_open(&self) -> bool {
-        self.reading.is_open()
     }
 
     pub fn see(&mut self, seen: Seen<'_>) {
@@ -99,13 +96,6 @@ fn values(picked: &Picked, left: &mut usize) -> Vec<String> {
     let found = &picked.found[picked.found.len().saturating_sub(*left)..];
     *left -= found.len();
     let found = (found.iter()).filter(|_| !picked.has_twin && !picked.is_retyped);
-    let texts = found.filter_map(|found| match found {
-        Found::Text(text) | Found::Number(text) => Some(text),
-        _ => None,
-    });
-    Vec::from_iter(
-        texts
-            .filter(|text| text.chars().count() <= MAX_VALUE_CHARS)
-            .cloned(),
-    )
+    let is_short = |text: &&str| text.chars().count() <= MAX_VALUE_CHARS;
+    Vec::from_iter((found.filter_map(Found::text).filter(is_short)).map(str::to_owned))
 }

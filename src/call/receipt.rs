@@ -17,7 +17,7 @@ use crate::wire::http1::RequestHeader;
 use crate::wire::upstream::Seen;
 
 pub struct Receipt<'a> {
-    input: Reading<'a>,
+    pub input: Reading<'a>,
     /// How much of the input has been seen.
     seen: usize,
     /// How it is spelt so that its input can't be told.
@@ -53,14 +53,6 @@ impl<'a> Receipt<'a> {
         })
     }
 
-    pub fn input_fields(&self) -> &[String] {
-        &self.input.fields
-    }
-
-    pub fn awaits_input(&self) -> bool {
-        self.input.is_open()
-    }
-
     pub fn awaits_output(&self) -> bool {
         (self.output.as_ref()).is_some_and(|output| output.is_open() && !output.fields.is_empty())
     }
@@ -68,12 +60,11 @@ impl<'a> Receipt<'a> {
     /// Spares it a second pass over the request's body.
     pub fn take_input(&mut self, mut picked: Vec<Picked>) {
         for found in picked.iter_mut().flat_map(|picked| &mut picked.found) {
-            if matches!(found, Found::Text(text) | Found::Number(text) if text.len() > MAX_VALUE_BYTES)
-            {
+            if found.text().map(str::len) > Some(MAX_VALUE_BYTES) {
                 *found = Found::Opaque;
             }
         }
-        if self.awaits_input() {
+        if self.input.is_open() {
             self.input.state = State::Told(picked);
         }
     }

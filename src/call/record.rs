@@ -1,22 +1,19 @@
 //! The one place that counts, logs, audits and traces a call.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use http::{HeaderValue, Method, Response, StatusCode, Uri};
 use opentelemetry::trace::SpanContext;
 
 use super::caller::Named;
-use super::line::{Line, Outcome};
+use super::line::{Facts, Line};
 use super::memos::Memos;
 use super::proxy::Proxy;
 use super::receipt::Receipt;
 use crate::base::headers::REQUEST_ID;
-use crate::base::problem::{Code, Problem};
+use crate::base::problem::Problem;
 use crate::base::shares::{Holder, Use};
 use crate::base::text::printable;
-use crate::identity::exchange::AccessToken;
-use crate::ledger::Grant;
 use crate::rules::Blame;
 use crate::telemetry::{CallSpan, Metrics};
 use crate::wire::http1::Inbound;
@@ -35,18 +32,13 @@ pub struct Record<'a> {
     pub holder: Holder,
     started: Instant,
     method_label: &'static str,
-    status: Option<StatusCode>,
-    /// With its own status, which a tool's denial hides from the app behind a 200.
-    error: Option<(Code, StatusCode)>,
-    is_rule_blamed: bool,
-    was_observed: bool,
-    /// How often it may have reached the upstream.
-    pub tries: u32,
+    pub status: Option<StatusCode>,
+    pub facts: Facts,
     /// Until the call is settled.
     pub memos: Option<Box<Memos>>,
     /// These three are there only if something records them.
     pub line: Option<Box<Line<'a>>>,
-    span: Option<Box<CallSpan>>,
+    pub span: Option<Box<CallSpan>>,
     logged: Option<Box<(Method, Uri)>>,
 }
 
@@ -68,10 +60,7 @@ impl<'a> Record<'a> {
             started: Instant::now(),
             method_label: head.map_or("other", |head| Metrics::method_label(&head.method)),
             status: None,
-            error: None,
-            is_rule_blamed: false,
-            was_observed: false,
-            tries: 0,
+            facts: Facts::default(),
             memos: None,
             line,
             span,
@@ -81,10 +70,6 @@ impl<'a> Record<'a> {
 
     pub fn span(&self) -> Option<&SpanContext> {
         self.span.as_deref().map(CallSpan::context)
-    }
-
-    pub fn traceparent(&self) -> Option<HeaderValue> {
-        self.span.as_deref()?.traceparent()
     }
 
     /// Only with the audit trail on, since it is there to find the call's line by.
@@ -108,7 +93,7 @@ impl<'a> Record<'a> {
 
     /// Whether the trail or a grant wants anything more of the reply.
     pub fn awaits_reply(&mut self) -> bool {
-        (self.memos.as_ref()).is_some_and(|memos| memos.is_open())
+        (self.memos.as_ref()).is_some_and(|memos| memos.reading.is_open())
             || (self.receipt()).is_some_and(|receipt| receipt.awaits_output())
     }
 
@@ -118,62 +103,21 @@ impl<'a> Record<'a> {
             return;
         };
         let ledger = &self.proxy.callers.ledger;
-        if !ledger
-            .settle(&memos.grant, memos.settlement(was_sent))
-            .await
-        {
+        let settlement = memos.settlement(was_sent);
+        if !ledger.settle(&memos.grant, settlement).await {
             self.proxy.recorders.metrics.held_to_share(Use::Values);
         }
     }
 
-    /// Under a grant, no RPC may run that the trail could not tell of.
-    pub fn require_plain_input(&self) -> Result<(), Problem> {
-        let line = self.line.as_ref().filter(|line| line.grant.is_some());
-        let receipt = line.and_then(|line| line.receipt.as_ref());
-        receipt.map_or(Ok(()), Receipt::require_plain_input)
-    }
-
-    pub fn use_token(&mut self, token: Option<&Arc<AccessToken>>) {
-        if let Some(line) = &mut self.line {
-            line.token = token.cloned();
-        }
-    }
-
-    pub fn use_grant(&mut self, grant: &Arc<Grant>) {
-        if let Some(line) = &mut self.line {
-            line.grant = Some(grant.clone());
-        }
-    }
-
-    /// Whether a line will be written that would name nobody.
-    pub fn lacks_subject(&self) -> bool {
-        (self.line.as_ref()).is_some_and(|line| line.token.is_none() && line.named.is_none())
-    }
-
     pub fn name(&mut self, named: Option<Named>) {
-        if let Some(grant) = named.as_ref().and_then(|named| named.grant.as_ref()) {
-            self.use_grant(grant);
-        }
-        if let Some(line) = &mut self.line {
-            line.named = named;
-        }
-    }
-
-    pub fn blame(&mut self, blame: Blame) {
-        self.is_rule_blamed = blame.rule != blame.layer;
-        if let Some(line) = &mut self.line {
-            line.blamed = Some(blame);
-        }
-    }
-
-    /// Whether `problem` is that a rule or a limit kept the call from being sent.
-    pub fn is_denied_by_rule(&self, problem: &Problem) -> bool {
-        self.is_rule_blamed && self.tries == 0 && matches!(problem.status.as_u16(), 403 | 429)
+        let grant = named.as_ref().and_then(|named| named.grant.clone());
+        self.facts.grant = grant.or(self.facts.grant.take());
+        self.facts.named = named;
     }
 
     /// The call would have been refused with `problem`, but the layer only observes.
     pub fn observe(&mut self, blame: Blame, problem: &Problem) {
-        if std::mem::replace(&mut self.was_observed, true) {
+        if self.facts.observed.is_some() {
             return;
         }
         self.proxy.recorders.metrics.policy_observed.inc();
@@ -187,23 +131,12 @@ impl<'a> Record<'a> {
                 problem.cause
             );
         }
-        if let Some(line) = &mut self.line {
-            line.observed = Some(blame);
-        }
-    }
-
-    pub fn is_answered(&self) -> bool {
-        self.status.is_some()
-    }
-
-    /// Whether its reply is one of plain HTTP, whatever it asked for.
-    pub fn has_plain_reply(&self) -> bool {
-        (self.status).is_some_and(|status| status != StatusCode::SWITCHING_PROTOCOLS)
+        self.facts.observed = Some(blame.into());
     }
 
     pub fn answer(&mut self, status: StatusCode) {
         let metrics = &self.proxy.recorders.metrics;
-        let counted_as = match self.error {
+        let counted_as = match self.facts.error {
             Some((_, refusal)) if status.is_success() => refusal,
             _ => status,
         };
@@ -219,7 +152,7 @@ impl<'a> Record<'a> {
         if let Some(lacking) = problem.lacking {
             metrics.held_to_share(lacking);
         }
-        self.error = Some((problem.code, problem.status));
+        self.facts.error = Some((problem.code, problem.status));
         if self.proxy.log_rate.lock().try_spend() {
             tracing::warn!(code, "a call failed: {problem}");
         }
@@ -236,14 +169,13 @@ impl<'a> Record<'a> {
 
 impl Drop for Record<'_> {
     fn drop(&mut self) {
-        if !self.is_answered() {
+        if self.status.is_none() {
             self.answer(UNANSWERED);
         }
         self.proxy.recorders.metrics.requests_in_flight.dec();
         let status = self.status.unwrap_or(UNANSWERED);
-        let error = self.error.map(|(code, _)| code);
         if let Some(span) = &mut self.span {
-            span.record(status, error);
+            span.record(status, self.facts.error.map(|(code, _)| code));
         }
         tracing::debug!(
             method = (self.logged.as_ref()).map(|call| printable(call.0.as_str())),
@@ -252,13 +184,7 @@ impl Drop for Record<'_> {
             "call"
         );
         if let Some(line) = self.line.take() {
-            let outcome = Outcome {
-                status,
-                error,
-                tries: self.tries,
-                duration_ms: self.started.elapsed().as_millis() as u64,
-            };
-            line.end(outcome, self.holder);
+            line.end(&self.facts, status, self.started.elapsed(), self.holder);
         }
     }
 }

@@ -337,7 +337,7 @@ async fn run_schedule(seed: u64) -> [usize; 3] {
 #[test]
 fn the_invariants_hold_for_every_schedule() {
     let counts =
-        (0..SCHEDULES).map(|seed| crate::base::seeded::on_paused_clock(seed, run_schedule));
+        (0..SCHEDULES).map(|seed| crate::base::testing::on_paused_clock(seed, run_schedule));
     let [admitted, refused, extended] =
         counts.fold([0; 3], |sum, counts| [0, 1, 2].map(|n| sum[n] + counts[n]));
     assert!(

@@ -63,7 +63,7 @@ pub async fn serve(proxy: &Proxy, app: &mut Inbound) {
 
 impl Drop for Call<'_> {
     fn drop(&mut self) {
-        self.record.tries = self.request.tries;
+        self.record.facts.tries = self.request.tries;
         self.record.holder = self.request.app.seat.holder();
     }
 }
@@ -78,16 +78,11 @@ impl Call<'_> {
             self.respond(response);
             return Ok(());
         }
-        let caller = proxy
-            .callers
-            .identify(&head.headers, self.record.span())
-            .await;
-        let caller = caller.map_err(|problem| {
+        let caller = proxy.callers.identify(&head.headers, self.record.span());
+        let caller = caller.await.map_err(|problem| {
             deny_anyway(&proxy.policy.current(), head, problem, &mut self.record)
         })?;
-        if let Some(open) = caller.grant() {
-            self.record.use_grant(&open.grant);
-        }
+        self.record.facts.grant = caller.grant().map(|open| open.grant.clone());
         let admission = &mut Admission::new(proxy, &caller);
         let mut answered = self.send(admission).await?;
         if answered.reply.status() == StatusCode::UNAUTHORIZED {
@@ -100,7 +95,7 @@ impl Call<'_> {
     async fn send(&mut self, admission: &mut Admission<'_>) -> Result<Answered, Failure> {
         loop {
             let token = admission.admit(&mut self.request, &mut self.record).await?;
-            self.record.use_token(Some(&token));
+            self.record.facts.token = Some(token.clone());
             let sent = self.announce_and_send(admission, &token).await;
             if !self.request.was_sent() {
                 admission.refund().await;
@@ -108,7 +103,7 @@ impl Call<'_> {
             }
             match sent? {
                 Some(reply) => return Ok(Answered { reply, token }),
-                None if !self.request.was_sent() => self.record.use_token(None),
+                None if !self.request.was_sent() => self.record.facts.token = None,
                 None => {}
             }
         }
@@ -124,7 +119,7 @@ impl Call<'_> {
         }
         if self.record.line.is_some() {
             let announced = Box::pin(self.announce()).await;
-            announced.inspect_err(|_| self.record.use_token(None))?;
+            announced.inspect_err(|_| self.record.facts.token = None)?;
         }
         let mut watch = Watch {
             admission,
@@ -139,15 +134,14 @@ impl Call<'_> {
     async fn announce(&mut self) -> Result<(), Problem> {
         self.record.holder = self.request.app.seat.holder();
         self.read_short_input().await;
-        self.record.require_plain_input()?;
         match &mut self.record.line {
-            Some(line) if line.needs_start() => line.start(self.record.holder).await,
+            Some(line) => line.start(&self.record.facts, self.record.holder).await,
             _ => Ok(()),
         }
     }
 
     async fn read_short_input(&mut self) {
-        let is_awaited = (self.record.receipt()).is_some_and(|receipt| receipt.awaits_input());
+        let is_awaited = (self.record.receipt()).is_some_and(|receipt| receipt.input.is_open());
         if is_awaited && !self.request.was_sent() && !self.request.awaits_continue() {
             let read = (self.request).read_whole(Use::Copies, MAX_SHORT_BODY, WAIT_FOR_SHORT_BODY);
             _ = read.await;
@@ -190,10 +184,7 @@ impl Call<'_> {
             return Ok(refused);
         };
         if !can_replay {
-            (admission
-                .caller
-                .keep_with_grant(&newer, &*self.proxy.callers.ledger))
-            .await;
+            admission.keep_with_grant(&newer).await;
             return Ok(refused);
         }
         drop(refused);
@@ -270,7 +261,7 @@ impl Call<'_> {
         }
         match self.endpoint {
             // Too late for words: closing short of the body's end is the signal.
-            _ if self.record.is_answered() => self.request.app.cut_reply(),
+            _ if self.record.status.is_some() => self.request.app.cut_reply(),
             Some(endpoint) => self.respond(endpoint.error(&problem)),
             None if mcp::is_at(self.request.head().uri.path()) => self.refuse_mcp(&problem).await,
             None => self.respond(errors::response(&problem)),
@@ -278,16 +269,17 @@ impl Call<'_> {
     }
 
     async fn refuse_mcp(&mut self, problem: &Problem) {
-        let is_by_rule = self.record.is_denied_by_rule(problem);
+        let blamed = self.record.facts.blamed.as_ref();
+        let is_by_rule = blamed.is_some_and(|blame| blame.rule != blame.layer)
+            && !self.request.was_sent()
+            && matches!(problem.status.as_u16(), 403 | 429);
         if !self.request.was_sent() {
             let limit = match is_by_rule {
                 true => MAX_DENIED_MCP_BODY,
                 false => MAX_SHORT_BODY,
             };
-            _ = self
-                .request
-                .read_whole(Use::Bodies, limit, WAIT_FOR_MCP_BODY)
-                .await;
+            let read = (self.request).read_whole(Use::Bodies, limit, WAIT_FOR_MCP_BODY);
+            _ = read.await;
         }
         self.see_whole_input();
         self.respond(mcp::refusal(problem, is_by_rule, self.request.whole_body()));
@@ -295,8 +287,9 @@ impl Call<'_> {
 
     /// Finds out who made a call that failed early, and with what arguments.
     async fn complete_record(&mut self) {
-        self.record.tries = self.request.tries;
-        if self.record.lacks_subject() && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {
+        let Record { line, facts, .. } = &self.record;
+        let names_nobody = line.is_some() && facts.token.is_none() && facts.named.is_none();
+        if names_nobody && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {
             let named = self.proxy.callers.name(&self.request.head().headers);
             self.record.name(named.await);
         }

@@ -7,12 +7,21 @@ use super::record::Record;
 use crate::base::problem::Problem;
 use crate::base::secret::Bearer;
 use crate::identity::exchange::AccessToken;
+use crate::ledger::Ended;
 use crate::wire::upstream::{Overseer, Request, Seen};
 
 pub struct Watch<'w, 'a, 'r> {
     pub admission: &'w mut Admission<'a>,
     pub record: &'w mut Record<'r>,
     pub token: &'w AccessToken,
+}
+
+impl Watch<'_, '_, '_> {
+    /// An expiry cuts only a call that is still sending. A revocation cuts any.
+    fn cut(&self, is_uploading: bool) -> Option<Ended> {
+        let term = (self.admission.term()).filter(|term| term.is_revoked || is_uploading)?;
+        term.check().err()
+    }
 }
 
 impl Overseer for Watch<'_, '_, '_> {
@@ -25,19 +34,27 @@ impl Overseer for Watch<'_, '_, '_> {
     }
 
     fn is_due(&self, is_uploading: bool) -> bool {
-        self.admission.is_due(is_uploading)
+        let policy = &self.admission.proxy.policy;
+        self.admission.generation != policy.generation() || self.cut(is_uploading).is_some()
     }
 
     fn review(&mut self, request: &Request<'_>) -> Result<(), Problem> {
-        self.admission.review(request, self.token, self.record)
+        if let Some(ended) = self.cut(!request.app.is_body_whole()) {
+            return Err(ended.into());
+        }
+        let admission = &mut *self.admission;
+        admission.generation = admission.proxy.policy.generation();
+        let policy = admission.proxy.policy.current();
+        let (layers, subject) = (admission.caller.layers(&policy), &self.token.subject);
+        (admission.case).judge(layers, subject.as_deref(), request, None, self.record)?;
+        Ok(())
     }
 
     fn see(&mut self, seen: Seen<'_>) -> Result<(), Problem> {
-        let is_input_whole = matches!(seen, Seen::RequestEnd);
         self.record.see(seen);
-        match is_input_whole {
-            true => self.record.require_plain_input(),
-            false => Ok(()),
+        match (seen, &self.record.line) {
+            (Seen::RequestEnd, Some(line)) => line.require_plain_input(&self.record.facts),
+            _ => Ok(()),
         }
     }
 
@@ -47,7 +64,7 @@ impl Overseer for Watch<'_, '_, '_> {
     }
 
     fn traceparent(&self) -> Option<HeaderValue> {
-        self.record.traceparent()
+        self.record.span.as_ref()?.traceparent()
     }
 
     fn request_id(&self) -> Option<HeaderValue> {

@@ -32,7 +32,7 @@ fn names() -> Vec<String> {
 #[test]
 fn any_value_is_taken_or_refused_with_its_key() {
     let value = r#"[-0-9a-z:/\[\]{}",. ]{1,12}|[0-9]{1,25}[smhy]?|(nan|inf|1e400)|\PC{1,8}"#;
-    crate::base::seeded::check((select(names()), value), |(key, value)| {
+    crate::base::testing::check((select(names()), value), |(key, value)| {
         if let Err(error) = load(&[(&key, &value)]) {
             assert!(error.0.contains(&key), "{error}");
         }
@@ -60,7 +60,7 @@ fn a_value_of_the_wrong_shape_is_refused_with_its_key_and_not_repeated() {
 #[test]
 fn one_wrong_letter_in_a_key_is_refused_and_the_right_key_named() {
     let nested = names().into_iter().filter(|name| name.contains('.'));
-    crate::base::seeded::check(
+    crate::base::testing::check(
         (select(nested.collect::<Vec<_>>()), 0..40usize),
         |(key, at)| {
             let mut typo = key.clone();
@@ -73,7 +73,7 @@ fn one_wrong_letter_in_a_key_is_refused_and_the_right_key_named() {
 
 #[test]
 fn durations_mean_the_same_in_every_spelling() {
-    crate::base::seeded::check(0..5000u64, |minutes| {
+    crate::base::testing::check(0..5000u64, |minutes| {
         let seconds = minutes * 60;
         let spellings = [
             format!("{seconds}"),
@@ -90,7 +90,7 @@ fn durations_mean_the_same_in_every_spelling() {
 
 #[test]
 fn an_address_reads_back_as_it_prints() {
-    crate::base::seeded::check(
+    crate::base::testing::check(
         proptest::prelude::any::<(std::net::IpAddr, u16)>(),
         |(ip, port)| {
             let path = format!("/run/{ip}.sock").into();
@@ -107,7 +107,7 @@ fn an_address_reads_back_as_it_prints() {
 
 #[test]
 fn a_list_means_the_same_as_json_or_with_separators() {
-    crate::base::seeded::check(
+    crate::base::testing::check(
         proptest::collection::vec("[a-z][a-z:/.]{0,9}", 1..5),
         |items| {
             let json = serde_json::to_string(&items).unwrap();

@@ -57,8 +57,8 @@ fn passes(
     let rules = vec![Rule::parse(rule, list).unwrap()];
     let (mut names, memory) = (Names::default(), Remembered::default());
     names.define("v", Some(value)).unwrap();
-    let rules = Rules::new(rules, Procedures::default()).unwrap();
-    let rules = rules.with_names(names);
+    let mut rules = Rules::new(rules, Procedures::default()).unwrap();
+    rules.names = names;
     let (request, ()) = http::Request::post("/").body(()).unwrap().into_parts();
     let call = Call {
         path,

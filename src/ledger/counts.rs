@@ -246,7 +246,7 @@ mod tests {
     #[test]
     fn no_period_ever_holds_more_than_the_ceiling_and_the_wait_is_true() {
         let calls = vec((0..3u32, 0..60u64, 1..4u64), 1..200);
-        crate::base::seeded::check((3..12u64, calls), |(ceiling, calls)| {
+        crate::base::testing::check((3..12u64, calls), |(ceiling, calls)| {
             let (mut counts, mut now, mut admitted) = (Counts::default(), 0, Vec::new());
             let within = |admitted: &[(u64, u64)], now: u64, span| -> u64 {
                 let recent = admitted.iter().filter(|(at, _)| now - at < span);

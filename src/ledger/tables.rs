@@ -144,19 +144,10 @@ impl Tables {
         let trees = tops.iter().flat_map(|top| self.tree(*top));
         let (keys, mut changed) = (Vec::from_iter(trees.map(|one| one.grant.key)), Vec::new());
         for key in keys {
-            let parent = self
-                .grants
-                .get(&key)
-                .and_then(|one| one.grant.parent.as_ref());
-            let parents = parent.and_then(|parent| self.grants.get(&parent.key));
-            let term = parents
-                .filter(|_| !term.is_revoked)
-                .map_or(term, |parent| parent.term);
-            changed.extend(
-                self.grants
-                    .get_mut(&key)
-                    .and_then(|record| record.set(term)),
-            );
+            let parent = self.grants[&key].grant.parent.as_ref();
+            let parent = parent.and_then(|parent| self.grants.get(&parent.key));
+            let term = (parent.filter(|_| !term.is_revoked)).map_or(term, |parent| parent.term);
+            changed.extend(self.grants.get_mut(&key).and_then(|one| one.set(term)));
         }
         if let Some(grant) = changed.first().filter(|_| !term.is_live()) {
             shares::rouse(|holder| holder.subject == grant.user);
@@ -243,25 +234,21 @@ impl Record {
         Ok(())
     }
 
-    fn has_open_call(&self) -> bool {
-        self.watched.upgrade().is_some()
-    }
-
     fn set(&mut self, mut term: Term) -> Option<Arc<Grant>> {
-        let cuts_a_call = term.is_revoked && !self.term.is_revoked && self.has_open_call();
+        let calls = self.watched.upgrade();
+        let cuts_a_call = term.is_revoked && !self.term.is_revoked && calls.is_some();
         if !self.term.is_live() && !cuts_a_call {
             return None;
         } else if self.grant.parent.is_some() {
             term.ends = term.ends.min(self.own_end);
         }
         // A revocation is told for as long as the grant would have lived.
-        let last = if term.is_revoked {
-            term.ends.max(self.term.ends)
-        } else {
-            term.ends
+        let last = match term.is_revoked {
+            true => term.ends.max(self.term.ends),
+            false => term.ends,
         };
         (self.term, self.told_until) = (term, last + EXPIRY_TOLD_FOR);
-        if let Some(calls) = self.watched.upgrade() {
+        if let Some(calls) = calls {
             *calls.lock() = term;
         }
         Some(self.grant.clone())

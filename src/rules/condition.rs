@@ -189,15 +189,6 @@ impl Condition {
         };
         effort.spend(STEPS_PER_VALUE * values.len()) && values.iter().any(is_met)
     }
-
-    pub fn bytes(&self) -> usize {
-        let texts = self.values().iter().map(|value| match value {
-            Value::Subject => 0,
-            Value::Name(text) | Value::Quoted(text) => text.len(),
-            Value::Bare(pattern, _) => pattern.bytes(),
-        });
-        size_of::<Self>() + self.field.len() + size_of_val(self.values()) + texts.sum::<usize>()
-    }
 }
 
 /// The first key of the body that `field` reads, unless it is about the caller.

@@ -60,10 +60,4 @@ impl Pattern {
         let pieces = [&self.start].into_iter().chain(&self.pieces);
         Vec::from_iter(pieces.map(|piece| &**piece)).join(&0)
     }
-
-    /// What it holds beyond its own size.
-    pub fn bytes(&self) -> usize {
-        let pieces: usize = self.pieces.iter().map(|piece| piece.len()).sum();
-        self.start.len() + size_of_val(&*self.pieces) + pieces
-    }
 }

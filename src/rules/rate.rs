@@ -27,20 +27,19 @@ impl Rate {
                     AMOUNT/PERIOD sum(FIELD) and then a rule";
         let (count, period) = rate.split_once('/').unzip();
         let count = count.unwrap_or(rate).replace('_', "");
-        let ceiling = match is_sum {
-            true => (millionths(&count)
-                .filter(|amount| (1..=MAX_AMOUNT * MILLION).contains(amount)))
-            .ok_or("does not start with an amount above 0 and up to a billion".to_owned()),
-            false => (count
-                .parse()
-                .ok()
-                .filter(|count| (1..=MAX_COUNT).contains(count)))
-            .ok_or_else(|| format!("does not start with a count from 1 to {MAX_COUNT}")),
+        let (ceiling, most) = match is_sum {
+            true => (millionths(&count), MAX_AMOUNT * MILLION),
+            false => (count.parse().ok(), MAX_COUNT),
+        };
+        let ceiling = ceiling.filter(|ceiling| (1..=most).contains(ceiling));
+        let no_ceiling = || match is_sum {
+            true => format!("does not start with an amount above 0 and up to a billion. {form}"),
+            false => format!("does not start with a count from 1 to {MAX_COUNT}. {form}"),
         };
         let no_period = || format!("has no period such as 30s, 5m, 1h or 30d, up to 31d. {form}");
         let period = period.map(|period| parse_period(period).ok_or_else(no_period));
         Ok(Self {
-            ceiling: ceiling.map_err(|why| format!("{why}. {form}"))?,
+            ceiling: ceiling.ok_or_else(no_ceiling)?,
             period: period.transpose()?,
             counter: 0,
         })
@@ -71,12 +70,9 @@ const BEYOND_ANY_CEILING: u64 = MAX_AMOUNT * MILLION + 1;
 /// Rounded to the nearest, but never from above zero to zero.
 fn millionths(written: &str) -> Option<u64> {
     let digits = written.split(['e', 'E']).next()?;
-    let number: f64 = written
-        .parse()
-        .ok()
-        .filter(|_| digits.contains(char::is_numeric))?;
+    let number: f64 = written.parse().ok()?;
     match digits.contains(|digit| matches!(digit, '1'..='9')) {
-        false => Some(0),
+        false => digits.contains('0').then_some(0),
         true if written.starts_with('-') => None,
         true => Some(((number * MILLION as f64).round() as u64).clamp(1, BEYOND_ANY_CEILING)),
     }

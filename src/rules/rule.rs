@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::condition::{self, Condition, Doubt};
 use super::effort::Effort;
 use super::field;
-use super::path::Path;
+use super::path::{Path, RPC_PREFIX};
 use super::rate::Rate;
 use super::target::{FORM, Target};
 use crate::base::key::hash;
@@ -20,6 +20,8 @@ const METHODS: &[&str] = &[
 const UNCLOSED_SUM: &str = "has a sum that is not closed. Write sum(FIELD), with no spaces";
 const MAX_BYTES: usize = 64 * 1024;
 const MAX_CONDITIONS: usize = 16;
+/// What a value or a piece of a pattern takes, besides its text.
+const PART_BYTES: usize = 48;
 
 /// The list that a rule is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -145,17 +147,10 @@ impl Rule {
         });
         if list == List::Limits {
             let period_ms = rate.period.unwrap_or_default().as_millis().to_le_bytes();
-            let head = [
-                &period_ms,
-                method.unwrap_or("*").as_bytes(),
-                &target.spelling(),
-            ];
-            let words = picked
-                .into_iter()
-                .chain(target.names())
-                .chain(words.iter().copied());
-            let words = words.map(str::as_bytes);
-            let hash = hash(head.into_iter().chain(words));
+            let (method, target_bytes) = (method.unwrap_or("*").as_bytes(), target.spelling());
+            let head = [&period_ms, method, &target_bytes].into_iter();
+            let names = picked.into_iter().chain(target.names());
+            let hash = hash(head.chain(names.chain(words.iter().copied()).map(str::as_bytes)));
             rate.counter = u64::from_le_bytes(std::array::from_fn(|at| hash[at]));
         }
         Ok(Self {
@@ -222,25 +217,26 @@ impl Rule {
     /// The same rule for another path or procedure, which brings its method along if it has one.
     pub fn retargeted(&self, method_and_target: &str) -> String {
         let conditions = &self.text[self.target_at.end.into()..];
-        format!(
-            "{}{method_and_target}{conditions}",
-            self.part(0..self.head_end)
-        )
+        self.part(0..self.head_end).to_owned() + method_and_target + conditions
     }
 
     /// Its text without the values of its conditions, which may be about other users.
     pub fn outline(&self) -> String {
-        let fields = self
-            .conditions
-            .iter()
-            .map(|one| format!(" {}=…", one.field));
+        let fields = (self.conditions.iter()).map(|one| format!(" {}=…", one.field));
         self.part(0..self.target_at.end).to_owned() + &fields.collect::<String>()
     }
 
-    /// The memory that it takes.
+    /// About the memory that it takes, and rather more. Its target makes up to four patterns.
     pub fn bytes(&self) -> usize {
-        let conditions: usize = self.conditions.iter().map(Condition::bytes).sum();
-        size_of::<Self>() + self.text.len() + self.target.bytes() + conditions
+        let (target, conditions) = (self.target(), &self.text[self.target_at.end.into()..]);
+        let parts = |text: &str, marks: &[char]| text.matches(marks).count() * PART_BYTES;
+        let patterns = 1 + usize::from(!self.target.has_only_rpcs());
+        let patterns = self.target.names().next().map_or(patterns, |_| 4);
+        // A letter outside ASCII can fold into three.
+        let copies = if conditions.is_ascii() { 1 } else { 3 };
+        (size_of::<Self>() + self.text.len() + size_of_val(&*self.conditions))
+            + patterns * (RPC_PREFIX.len() + target.len() + parts(target, &['*', '$']))
+            + (copies * conditions.len() + parts(conditions, &['=', '|', '*']))
     }
 }
 

@@ -23,14 +23,8 @@ impl Rules {
     pub fn new(mut rules: Vec<Rule>, procedures: Procedures) -> Result<Self, String> {
         rules.sort_by_key(|rule| rule.list);
         let conditions = || rules.iter().flat_map(|rule| &rule.conditions);
-        if BTreeSet::from_iter(
-            rules
-                .iter()
-                .flat_map(|rule| rule.fields().chain(rule.picked())),
-        )
-        .len()
-            > MAX_FIELDS
-        {
+        let fields = (rules.iter()).flat_map(|rule| rule.fields().chain(rule.picked()));
+        if BTreeSet::from_iter(fields).len() > MAX_FIELDS {
             let limit = format!("the limit of {MAX_FIELDS} different fields");
             return Err(format!("its conditions read more than {limit}"));
         }
@@ -40,10 +34,6 @@ impl Rules {
             procedures,
             names: Names::default(),
         })
-    }
-
-    pub fn with_names(self, names: Names) -> Self {
-        Self { names, ..self }
     }
 
     pub fn is_empty(&self) -> bool {

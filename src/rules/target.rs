@@ -16,8 +16,8 @@ const STEPS_PER_START: usize = 8;
 pub struct Target {
     rpcs: Option<Pattern>,
     others: Option<Pattern>,
-    /// Those two have a star for each name.
-    named: Option<Box<Named>>,
+    /// Those two have a star for each name. These are for the same two kinds.
+    named: Option<Box<[Named; 2]>>,
 }
 
 /// A path in which some segments are names.
@@ -42,6 +42,21 @@ fn pattern(path: &str, dot: u8) -> Pattern {
     };
     let decode = |piece| percent_decode_str(piece).map(spell).collect();
     Pattern::new(path.split('*').map(decode))
+}
+
+impl Named {
+    fn new(path: &str, dot: u8) -> Self {
+        let (mut names, mut plain) = (Vec::new(), String::new());
+        for segment in path.split('/').skip(1) {
+            plain.push('/');
+            match name_in(segment) {
+                Some(name) => names.push((pattern(&std::mem::take(&mut plain), dot), name.into())),
+                None => plain.push_str(segment),
+            }
+        }
+        let rest = pattern(&plain, dot);
+        Self { names, rest }
+    }
 }
 
 impl Target {
@@ -70,27 +85,12 @@ impl Target {
     fn new(path: &str) -> Self {
         let (starred, prefix) = (without_names(path), RPC_PREFIX.as_bytes());
         let (rpcs, others) = (pattern(&starred, b'/'), pattern(&starred, b'.'));
-        let dot = if others.start().starts_with(prefix) {
-            b'/'
-        } else {
-            b'.'
-        };
-        let (mut names, mut plain) = (Vec::new(), String::new());
-        for segment in path.split('/').skip(1) {
-            plain.push('/');
-            match name_in(segment) {
-                Some(name) => names.push((pattern(&std::mem::take(&mut plain), dot), name.into())),
-                None => plain.push_str(segment),
-            }
-        }
         let has_rpcs = rpcs.start().starts_with(prefix) || prefix.starts_with(rpcs.start());
+        let named = || [b'/', b'.'].map(|dot| Named::new(path, dot)).into();
         Self {
             rpcs: has_rpcs.then_some(rpcs),
-            others: (dot == b'.').then_some(others),
-            named: (!names.is_empty()).then(|| {
-                let rest = pattern(&plain, dot);
-                Named { names, rest }.into()
-            }),
+            others: (!others.start().starts_with(prefix)).then_some(others),
+            named: (starred != path).then(named),
         }
     }
 
@@ -113,7 +113,7 @@ impl Target {
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        let names = self.named.iter().flat_map(|named| &named.names);
+        let names = self.named.iter().flat_map(|named| &named[0].names);
         names.map(|(_, name)| &**name)
     }
 
@@ -125,9 +125,10 @@ impl Target {
         effort: &Effort,
         is_among: impl Fn(&str, &str) -> bool,
     ) -> bool {
-        let Some(named) = &self.named else {
+        let Some([rpcs, others]) = self.named.as_deref() else {
             return true;
         };
+        let named = if path.is_rpc() { rpcs } else { others };
         let (path, sent) = (path.as_bytes(), Vec::from_iter(percent_decode_str(sent)));
         let slashes = Vec::from_iter(memchr::memchr_iter(b'/', path));
         // Where the part of the path may start that has yet to be matched.
@@ -149,11 +150,8 @@ impl Target {
                 return false;
             }
         }
-        let ends = [path.len() - 1, path.len()];
-        let fits = |start: usize| {
-            ends.iter()
-                .any(|end| named.rest.matches(&path[start..*end], effort))
-        };
+        let is_rest = |start, end| named.rest.matches(&path[start..end], effort);
+        let fits = |start| is_rest(start, path.len() - 1) || is_rest(start, path.len());
         starts.into_iter().any(fits)
     }
 
@@ -161,18 +159,6 @@ impl Target {
     pub fn spelling(&self) -> Vec<u8> {
         let pattern = self.others.as_ref().or(self.rpcs.as_ref());
         pattern.map(Pattern::spelling).unwrap_or_default()
-    }
-
-    /// What it holds beyond its own size.
-    pub fn bytes(&self) -> usize {
-        let patterns = self.rpcs.iter().chain(&self.others);
-        let names = self.named.iter().flat_map(|named| &named.names);
-        let names = names.map(|one| size_of_val(one) + one.0.bytes() + one.1.len());
-        let rest = self
-            .named
-            .iter()
-            .map(|named| size_of::<Named>() + named.rest.bytes());
-        patterns.map(Pattern::bytes).chain(names).chain(rest).sum()
     }
 }
 

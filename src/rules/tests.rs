@@ -97,7 +97,7 @@ fn no_spelling_of_a_path_gets_past_a_deny_rule() {
         "* /*/secrets.l*t",
     ];
     let policies = rules.map(|rule| policy(&[("policy.deny", rule)]));
-    crate::base::seeded::check(spelling, |(ways, first, second, third, dotted, ending)| {
+    crate::base::testing::check(spelling, |(ways, first, second, third, dotted, ending)| {
         let [api, rpc, namespace, name] =
             ["api", "rpc", "secrets", "list"].map(|word| respell(word, &ways));
         let third = if dotted == 0 { "." } else { third };
@@ -118,7 +118,7 @@ fn a_star_matches_what_the_definition_says() {
             [first, rest @ ..] => path.first() == Some(first) && by_definition(rest, &path[1..]),
         }
     }
-    crate::base::seeded::check(
+    crate::base::testing::check(
         ("(/[ab*]{1,3}){1,2}", vec("(/[ab]{1,3}){1,3}", 20)),
         |(pattern, paths)| {
             let policy = policy(&[("policy.allow", &format!("* {pattern}"))]);
@@ -232,7 +232,7 @@ fn doubt_goes_against_the_call() {
 #[test]
 fn any_text_can_be_quoted_so_that_it_stands_for_itself_alone() {
     let text = r#"[a*|"\\ ,$=\n\u{202e}é😀]{0,6}|\$subject|true|1e2|inf"#;
-    crate::base::seeded::check((text, text), |(own, other): (String, String)| {
+    crate::base::testing::check((text, text), |(own, other): (String, String)| {
         let condition = format!("x={}", quote_text(&own));
         for value in [&own, &other] {
             let input = serde_json::json!({ "x": value }).to_string();
@@ -332,7 +332,7 @@ fn a_malformed_rule_names_its_fix_and_the_place() {
 #[test]
 fn no_text_makes_a_rule_panic_or_point_outside_itself() {
     let word = r#"(GET|WS|MCP|\*|5/1h|a\.b|/api/rpc/|\$subject|[a=<>|"\\*./%(),é\u{a0} ]{1,3})"#;
-    crate::base::seeded::check(vec(word, 0..10), |words| {
+    crate::base::testing::check(vec(word, 0..10), |words| {
         let (text, known) = (words.concat(), Procedures::default());
         for list in [List::Deny, List::Limits] {
             match check(&text, list, &known) {

@@ -26,11 +26,7 @@ static BUILT_IN: LazyLock<Vec<Rule>> = LazyLock::new(|| {
         "execution executionId workflows.executeWorkflow",
         "session sessionId agents.create*Session",
     ];
-    Vec::from_iter(
-        texts
-            .into_iter()
-            .flat_map(|text| Rule::parse(text, List::Remember)),
-    )
+    Vec::from_iter((texts.iter()).flat_map(|text| Rule::parse(text, List::Remember)))
 });
 
 pub struct Trial<'a, 'c> {
@@ -106,11 +102,7 @@ impl<'a, 'c> Trial<'a, 'c> {
     /// It also gathers the rules that cover the call, unless that has been counted.
     fn denial(&mut self, rules: &'a Rules, path: &Path) -> Option<Reason<'a>> {
         let is_new = self.call.passed.is_none();
-        let built_in = if self.names.is_some() {
-            &BUILT_IN[..]
-        } else {
-            &[]
-        };
+        let built_in = self.names.map_or(&[][..], |_| &BUILT_IN);
         let covering = (rules.of(List::Limits).chain(rules.of(List::Remember))).chain(built_in);
         let (earlier, mut no_amount) = (self.undecided.len(), None);
         for rule in rules.of(List::Deny).chain(covering.take_while(|_| is_new)) {
@@ -181,11 +173,8 @@ impl<'a, 'c> Trial<'a, 'c> {
             effort: &self.effort,
         };
         let is_among = |name: &str, segment: &str| {
-            context.is_among(
-                name,
-                &Item::new(Found::Text(segment.into())),
-                rule.list.doubt(),
-            )
+            let item = Item::new(Found::Text(segment.into()));
+            context.is_among(name, &item, rule.list.doubt())
         };
         if !(rule.target).has_named_segments((path, call.path), &self.effort, is_among) {
             let mut miss = Miss::default();

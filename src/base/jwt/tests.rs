@@ -25,7 +25,7 @@ fn any_wrapping_gives_the_same_jwt() {
         "((?i-u)bearer {1,2})?",
         1..clean.len(),
     );
-    crate::base::seeded::check(wrapping, |(space, quote, scheme, fold)| {
+    crate::base::testing::check(wrapping, |(space, quote, scheme, fold)| {
         let (first, second) = clean.split_at(fold);
         let typed = format!("{space}{quote}{scheme}{first}\n{second}{quote}{space}");
         assert_eq!(Jwt::parse(&typed).unwrap().secret().expose(), clean);
@@ -35,7 +35,7 @@ fn any_wrapping_gives_the_same_jwt() {
 #[test]
 fn no_damage_makes_a_message_repeat_the_jwt() {
     let clean = with_claims(json!({"sub": "a", "exp": 1e300, "aud": ["x", 1]}));
-    crate::base::seeded::check((0..clean.len(), 0..9usize, ".{0,3}"), |(at, cut, patch)| {
+    crate::base::testing::check((0..clean.len(), 0..9usize, ".{0,3}"), |(at, cut, patch)| {
         let mut damaged = clean.clone();
         damaged.replace_range(at..clean.len().min(at + cut), &patch);
         let flaw = Jwt::parse(&damaged)

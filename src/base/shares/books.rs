@@ -270,7 +270,7 @@ mod tests {
         let owned = memory.iter().filter_map(|purpose| purpose.bytes());
         let sum = COMMON + owned.map(|(own, _)| own).sum::<usize>();
         let change = (0..4u8, option::of(0..3u8), select(memory), 0..8 * MIB);
-        crate::base::seeded::check(vec(change, 1..200), |changes| {
+        crate::base::testing::check(vec(change, 1..200), |changes| {
             let (mut books, mut leases) = (shared(1024), HashMap::default());
             for (of, grant, purpose, new) in changes {
                 let holder = grant.map_or(user(of), |grant| agent(of, grant));

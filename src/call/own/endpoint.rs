@@ -1,8 +1,8 @@
 //! Which of its own paths a call is for.
 
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, PRAGMA};
-use http::{HeaderValue, Method, Response, StatusCode};
-use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
+use http::{HeaderValue, Response, StatusCode};
+use percent_encoding::percent_decode_str;
 
 use super::{grant, whoami};
 use crate::base::problem::{Code, Problem};
@@ -14,8 +14,6 @@ use crate::wire::upstream::{Failure, Request};
 
 const FOLDER: &str = ".swirls-proxy";
 const SHORT_ANSWER: usize = 4 * 1024;
-/// What RFC 6749 bars from an `error_description`, besides all that is not ASCII.
-const BARRED: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Endpoint {
@@ -42,11 +40,10 @@ impl Endpoint {
         })
     }
 
-    fn method(self) -> Option<Method> {
+    fn method(self) -> &'static str {
         match self {
-            Self::Token | Self::Revoke => Some(Method::POST),
-            Self::Whoami => Some(Method::GET),
-            Self::Unknown => None,
+            Self::Token | Self::Revoke => "POST",
+            Self::Whoami | Self::Unknown => "GET",
         }
     }
 
@@ -56,24 +53,24 @@ impl Endpoint {
         request: &mut Request<'_>,
         record: &mut Record<'_>,
     ) -> Result<Response<String>, Failure> {
-        if let Some(method) = self.method().filter(|own| *own != request.head().method) {
-            let problem = Code::RequestRefused.because(
-                format!("This path takes only {method}"),
-                format!("Use {method}"),
-            );
-            return Err(problem.with_status(StatusCode::METHOD_NOT_ALLOWED).into());
-        }
+        let refused = |status, cause: &str, fix| {
+            let problem = Code::RequestRefused.because(cause, fix);
+            Err(problem.with_status(status).into())
+        };
+        let method = self.method();
         let body = match self {
+            Self::Unknown => {
+                let fix = format!("Call /{FOLDER}/token, revoke or whoami, with no /api before it");
+                refused(StatusCode::NOT_FOUND, "The proxy has no such path", fix)
+            }
+            _ if request.head().method != method => {
+                let cause = &format!("This path takes only {method}");
+                let fix = format!("Use {method}");
+                refused(StatusCode::METHOD_NOT_ALLOWED, cause, fix)
+            }
             Self::Token => grant::issue(proxy, request, record).await,
             Self::Revoke => grant::revoke(proxy, request, record).await,
             Self::Whoami => whoami::answer(proxy, request, record).await,
-            Self::Unknown => Err(Code::RequestRefused
-                .because(
-                    "The proxy has no such path",
-                    format!("Call /{FOLDER}/token, revoke or whoami, with no /api before it"),
-                )
-                .with_status(StatusCode::NOT_FOUND)
-                .into()),
         };
         let body = body?.to_string();
         // It is held until its caller reads it, and a grant's values can make it long.
@@ -91,19 +88,14 @@ impl Endpoint {
 
     /// The two that OAuth clients call fail as OAuth has it.
     pub fn error(self, problem: &Problem) -> Response<String> {
-        let encoded = |text| utf8_percent_encode(text, BARRED).to_string();
         let mut response = match self {
-            Self::Token | Self::Revoke => errors::oauth_response(&Problem {
-                cause: encoded(&problem.cause),
-                fix: encoded(&problem.fix),
-                ..problem.clone()
-            }),
+            Self::Token | Self::Revoke => errors::oauth_response(problem),
             Self::Whoami | Self::Unknown => errors::response(problem),
         };
-        if let (Some(allowed), Some(method)) =
-            (response.headers_mut().get_mut(ALLOW), self.method())
+        if let Some(allowed) = response.headers_mut().get_mut(ALLOW)
+            && self != Self::Unknown
         {
-            *allowed = HeaderValue::from_static(if method == Method::GET { "GET" } else { "POST" });
+            *allowed = HeaderValue::from_static(self.method());
         }
         response
     }

@@ -48,7 +48,7 @@ pub enum Revocation {
 /// The fields that have not been taken yet. It has no `Debug`, since some are credentials.
 struct Fields<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
-fn refused(cause: impl Into<String>, fix: impl Into<String>) -> Problem {
+pub fn refused(cause: impl Into<String>, fix: impl Into<String>) -> Problem {
     Code::RequestRefused.because(cause, fix)
 }
 
@@ -247,28 +247,23 @@ impl GrantRequest {
         let mut bytes = names.bytes();
         for (name, list, text) in &self.rules {
             let wrong = |why: String| wrong(name, text, &why);
-            match list {
-                _ if secret::looks_like_credential(text) => {
-                    return Err(wrong(
-                        "holds what looks like a credential. Leave that out".into(),
-                    ));
-                }
-                Some(list) => rules.push(
-                    check_in_grant(text, *list, &known, Some(&names))
-                        .map_err(|bad| wrong(bad.why))?,
-                ),
-                None => known.declare(text).map_err(wrong)?,
+            if secret::looks_like_credential(text) {
+                let why = "holds what looks like a credential. Leave that out";
+                return Err(wrong(why.into()));
+            } else if let Some(list) = list {
+                let rule = check_in_grant(text, *list, &known, Some(&names));
+                rules.push(rule.map_err(|bad| wrong(bad.why))?);
+            } else {
+                known.declare(text).map_err(wrong)?;
             }
             bytes += rules.last().map_or(text.len(), Rule::bytes);
             pause(bytes)?.await;
         }
         let too_large = |why| refused(format!("The grant is too large: {why}"), "Use fewer");
-        Ok(Scope {
-            rules: Rules::new(rules, known)
-                .map_err(too_large)?
-                .with_names(names),
-            label: self.label.clone(),
-        })
+        let mut rules = Rules::new(rules, known).map_err(too_large)?;
+        rules.names = names;
+        let label = self.label.clone();
+        Ok(Scope { rules, label })
     }
 }
 

@@ -7,10 +7,10 @@ use http::HeaderValue;
 use http::header::{CONTENT_TYPE, HOST};
 use serde_json::{Value, json};
 
-use super::form::{GrantRequest, MAX_FORM_BYTES, Revocation};
+use super::form::{GrantRequest, MAX_FORM_BYTES, Revocation, refused};
 use super::trail::{manager_of, note, record_or_revoke, required_trail};
 use crate::audit::Audit;
-use crate::base::problem::{Code, Problem};
+use crate::base::problem::Problem;
 use crate::base::secret::Secret;
 use crate::base::shares::{Holder, Use};
 use crate::base::text::{printable, quote};
@@ -43,10 +43,9 @@ pub async fn issue(
     let asked = read_form(request, GrantRequest::parse).await?;
     if asked.extends.is_none() && !asked.has_allow() {
         return Err(no_allow(request).into());
-    } else if let (None, Some(trouble)) = (
-        &asked.extends,
-        required_trail(proxy).and_then(Audit::trouble),
-    ) {
+    } else if asked.extends.is_none()
+        && let Some(trouble) = required_trail(proxy).and_then(Audit::trouble)
+    {
         return Err(trouble.into());
     }
     let (handle, grant, life) = match asked.is_for_child() {
@@ -57,7 +56,7 @@ pub async fn issue(
         Some(_) => note(proxy, "extended", &grant, Some(life)),
         None => record_or_revoke(proxy, &grant, life).await?,
     }
-    record.use_grant(&grant);
+    record.facts.grant = Some(grant.clone());
     Ok(json!({
         "access_token": handle.expose(),
         "token_type": "Bearer",
@@ -78,7 +77,7 @@ async fn for_user(
     // Before it can cost an exchange.
     if let Some(handle) = &asked.extends {
         let grant = proxy.callers.live_grant(handle.expose()).await?.grant;
-        record.use_grant(&grant);
+        record.facts.grant = Some(grant.clone());
         extended = Some((handle.clone(), grant));
     }
     let user = identify(users, &asked.subject_token, request, record).await?;
@@ -88,10 +87,8 @@ async fn for_user(
     refuse_if_stopped(proxy)?;
 
     let (ledger, voucher) = (&*proxy.callers.ledger, user.voucher(token.clone()));
-    let life = grants::life(
-        asked.life.unwrap_or(proxy.settings.grants.default_life),
-        &voucher,
-    );
+    let wanted = asked.life.unwrap_or(proxy.settings.grants.default_life);
+    let life = grants::life(wanted, &voucher);
     let (handle, grant) = match extended {
         Some((handle, grant)) => {
             grants::extend(ledger, &grant, &scope, voucher, life).await?;
@@ -105,7 +102,7 @@ async fn for_user(
             (handle, grant)
         }
     };
-    record.use_token(Some(&token));
+    record.facts.token = Some(token.clone());
     Ok((handle, grant, life))
 }
 
@@ -116,11 +113,8 @@ async fn for_agent(
     request: &mut Request<'_>,
     record: &mut Record<'_>,
 ) -> Result<Issued, Problem> {
-    let parent = (proxy
-        .callers
-        .live_grant(asked.subject_token.expose())
-        .await?)
-        .grant;
+    let handle = asked.subject_token.expose();
+    let parent = proxy.callers.live_grant(handle).await?.grant;
     record.name(Some(Named::by_grant(&parent)));
     (request.app.seat.admit(parent.holder())).map_err(Problem::no_room)?;
     let scope = compile(asked, request).await?;
@@ -142,7 +136,7 @@ fn refuse_if_stopped(proxy: &Proxy) -> Result<(), Problem> {
 fn no_allow(request: &Request<'_>) -> Problem {
     let host = request.head().headers.get(HOST);
     let host = host.and_then(|host| host.to_str().ok());
-    Code::RequestRefused.because(
+    refused(
         "The request for a new grant has no `allow`",
         format!(
             "Add one for each thing that its task needs, or `allow=* *` for everything. Give the \
@@ -192,7 +186,7 @@ fn warn_of_loose_rule(proxy: &Proxy, rules: &Rules) {
 
 fn users(proxy: &Proxy) -> Result<&Arc<Users>, Problem> {
     proxy.callers.users.as_ref().ok_or_else(|| {
-        Code::RequestRefused.because(
+        refused(
             "Grants are for users, but users.mode is off",
             "Set users.mode to optional or required",
         )
@@ -204,20 +198,12 @@ async fn read_form<T>(
     parse: fn(&[u8], &str) -> Result<T, Problem>,
 ) -> Result<T, Failure> {
     const FORM: &str = "application/x-www-form-urlencoded";
-    let declared = request
-        .head()
-        .headers
-        .get(CONTENT_TYPE)
-        .map(HeaderValue::as_bytes);
-    if !declared.is_some_and(|declared| declared.to_ascii_lowercase().starts_with(FORM.as_bytes()))
-    {
-        return Err(Code::RequestRefused
-            .because("The request is not a form", format!("Send it as {FORM}"))
-            .into());
+    let declared = request.head().headers.get(CONTENT_TYPE);
+    let declared = declared.map(|declared| declared.as_bytes().to_ascii_lowercase());
+    if !declared.is_some_and(|declared| declared.starts_with(FORM.as_bytes())) {
+        return Err(refused("The request is not a form", format!("Send it as {FORM}")).into());
     }
-    request
-        .read_whole(Use::Bodies, MAX_FORM_BYTES, FORM_TIMEOUT)
-        .await?;
+    (request.read_whole(Use::Bodies, MAX_FORM_BYTES, FORM_TIMEOUT)).await?;
     let form = request.whole_body().unwrap_or_default();
     let query = request.head().uri.query().unwrap_or_default();
     let fields = [form, query.as_bytes()].map(|part| memchr::memchr_iter(b'&', part).count());

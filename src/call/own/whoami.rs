@@ -7,7 +7,7 @@ use crate::call::caller::{Caller, Named};
 use crate::call::proxy::Proxy;
 use crate::call::record::Record;
 use crate::ledger::{Debit, OpenGrant};
-use crate::rules::{Limit, List, MILLION, Rule};
+use crate::rules::{List, MILLION, Rule};
 use crate::wire::upstream::{Failure, Request};
 
 pub async fn answer(
@@ -27,7 +27,7 @@ pub async fn answer(
     } else {
         // Until it has been exchanged, a JWT's subject is only a claim.
         let token = request.app.unless_left(caller.token()).await??;
-        record.use_token(Some(&token));
+        record.facts.token = Some(token.clone());
         json!({"subject": token.subject})
     };
     who["identity"] = match caller {
@@ -43,15 +43,14 @@ pub async fn answer(
 async fn describe(proxy: &Proxy, open: &OpenGrant) -> Result<Value, Problem> {
     let grant = &open.grant;
     let texts = |list| Vec::from_iter(grant.rules.of(list).map(Rule::text));
-    let own = grant.layers().take(1).flat_map(|layer| {
-        let limits = grant.rules.of(List::Limits);
-        limits.map(move |rule| Limit {
-            rule,
-            layer,
-            amount: 0,
-        })
-    });
-    let debits = Vec::from_iter(own.map(|limit| Debit::of(&limit, grant.holder())));
+    let debit = |rule: &Rule| Debit {
+        owner: grant.key,
+        payer: grant.holder(),
+        rate: rule.rate,
+        amount: 0,
+        is_enforced: true,
+    };
+    let debits = Vec::from_iter(grant.rules.of(List::Limits).map(debit));
     let left = proxy.callers.ledger.left(&debits).await?;
     let limits = grant.rules.of(List::Limits).zip(left).map(|(rule, left)| {
         let left: Value = match rule.picked() {

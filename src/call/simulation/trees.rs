@@ -14,7 +14,6 @@ use crate::call::caller::Callers;
 use crate::call::grants::{self, Scope};
 use crate::call::memos::Memos;
 use crate::ledger::{Debit, Grant, Outcome};
-use crate::rules::body::Envelope;
 use crate::rules::{self, Call, List, Names, Rule, Rules};
 use crate::wire::upstream::Seen;
 
@@ -61,9 +60,10 @@ impl Run {
             (List::Remember, format!("v {remembers} * * [].n>=2")),
         ];
         let rules = rules.map(|(list, text)| Rule::parse(&text, list).unwrap());
-        let rules = Rules::new(rules.into(), Default::default()).unwrap();
+        let mut rules = Rules::new(rules.into(), Default::default()).unwrap();
+        rules.names = names;
         let scope = Scope {
-            rules: rules.with_names(names),
+            rules,
             label: Some("task".into()),
         };
         let (ledger, mut chain) = (&*self.callers.ledger, vec![self.models.len()]);
@@ -132,7 +132,7 @@ impl Run {
         if verdict.refusal.is_some() || matches!(charge.await.unwrap(), Outcome::Refused(_)) {
             return false;
         }
-        if let Some(mut memos) = Memos::new(grant, &verdict.memos, || Envelope::None).unwrap() {
+        if let Some(mut memos) = Memos::new(grant, &verdict.memos, "/").unwrap() {
             memos.see(Seen::Reply(json!({"x": x, "y": y}).to_string().as_bytes()));
             memos.see(Seen::ReplyEnd);
             assert!(
@@ -196,7 +196,7 @@ async fn run_schedule(seed: u64) -> [usize; 2] {
 
 #[test]
 fn a_tree_does_just_what_each_of_its_grants_allows() {
-    let counts = (0..30).map(|seed| crate::base::seeded::on_paused_clock(seed, run_schedule));
+    let counts = (0..30).map(|seed| crate::base::testing::on_paused_clock(seed, run_schedule));
     let counts = counts.fold([0; 2], |sum, counts| [0, 1].map(|n| sum[n] + counts[n]));
     assert!(
         counts.iter().all(|count| *count > 200),

@@ -150,7 +150,7 @@ mod tests {
     #[test]
     fn both_file_formats_keep_a_number_as_it_was_written() {
         let number = r"[-+]?(0|[1-9][0-9]{0,8})(\.[0-9]{1,4})?(e[0-9]{1,2})?|0x[0-9a-fA-F]{1,6}";
-        crate::base::seeded::check(number, |written: String| {
+        crate::base::testing::check(number, |written: String| {
             let from_toml = toml::parse(&format!("[a]\nb = {written} # id\n"));
             let from_yaml = yaml::parse(&format!("a:\n  b: {written} # id\n"));
             for table in [from_toml, from_yaml] {

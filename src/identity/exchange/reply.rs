@@ -106,7 +106,7 @@ mod tests {
 
     #[test]
     fn any_granted_token_fits_a_header_and_lives_from_a_second_to_a_day() {
-        crate::base::seeded::check(("[!-~]{1,4}\\p{Any}?", ANY), |(token, seconds)| {
+        crate::base::testing::check(("[!-~]{1,4}\\p{Any}?", ANY), |(token, seconds)| {
             let json = json!({"expires_in": seconds.to_string()});
             match grant(&Reply::granting(json), &Secret::new(&token)) {
                 Ok((bearer, life)) => {

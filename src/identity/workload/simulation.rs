@@ -253,7 +253,7 @@ async fn run_schedule(seed: u64) -> (usize, usize) {
 fn the_invariants_hold_for_every_schedule() {
     let (mut served, mut failed) = (0, 0);
     for seed in 0..SCHEDULES {
-        let counts = crate::base::seeded::on_paused_clock(seed, run_schedule);
+        let counts = crate::base::testing::on_paused_clock(seed, run_schedule);
         (served, failed) = (served + counts.0, failed + counts.1);
     }
     assert!(

@@ -44,6 +44,16 @@ pub enum Found {
     Opaque,
 }
 
+impl Found {
+    /// That of a string or a number.
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Text(text) | Self::Number(text) => Some(text),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Debug, PartialEq)]
 pub struct Picked {
     /// One, or one for each item if the field goes into a list that has any. Of two keys, the last.
@@ -169,10 +179,7 @@ impl Picker {
 
     /// Lets go of all but each field's last `count` items, and gives the bytes that it then holds.
     pub fn keep_last(&mut self, count: usize) -> usize {
-        let bytes = |found: &Found| match found {
-            Found::Text(text) | Found::Number(text) => size_of::<Found>() + text.len(),
-            _ => size_of::<Found>(),
-        };
+        let bytes = |found: &Found| size_of::<Found>() + found.text().map_or(0, str::len);
         let kept = self.tree.fields.iter_mut().flat_map(|Field { found, .. }| {
             found.drain(..found.len().saturating_sub(count));
             found.iter().map(bytes)
@@ -229,10 +236,9 @@ impl Tree {
     /// What `at` holds within the latest value of `top`. What is wrong further up is what counts.
     fn found(&self, at: usize, top: usize) -> Found {
         let wrong = self.way(at, top).filter_map(|(node, parent)| {
-            let needed = if &*node.key == EACH {
-                Kind::List
-            } else {
-                Kind::Object
+            let needed = match &*node.key {
+                EACH => Kind::List,
+                _ => Kind::Object,
             };
             match parent.kind {
                 Some(kind) if kind != needed => Some(Found::Blocked),
@@ -242,12 +248,8 @@ impl Tree {
         wrong.last().unwrap_or_else(|| self.nodes[at].found.clone())
     }
 
-    fn pick(
-        &self,
-        Field {
-            node, mut found, ..
-        }: Field,
-    ) -> Picked {
+    fn pick(&self, field: Field) -> Picked {
+        let (node, mut found) = (field.node, field.found);
         if found.is_empty() {
             found.push(self.found(node, ROOT));
         }

@@ -47,7 +47,7 @@ fn values() -> impl Strategy<Value = Value> {
 
 #[test]
 fn it_finds_what_serde_json_does_however_the_body_is_cut() {
-    crate::base::seeded::check((values(), 1..200usize), |(value, piece)| {
+    crate::base::testing::check((values(), 1..200usize), |(value, piece)| {
         let expected: Vec<_> = FIELDS.iter().map(|field| by_serde(&value, field)).collect();
         let wrapped = json!({"a": 1, "json": value, "meta": [[1, "z", 0]], "z": {"json": 2}});
         for (body, envelope) in [
@@ -72,7 +72,7 @@ fn it_takes_the_same_damaged_bodies_for_json_as_serde_json() {
         0..3usize,
         r#"[\[\]{}",:\\0-9eE.+\- \t\x1ftrun]{0,2}"#,
     );
-    crate::base::seeded::check((values(), vec(damage, 8)), |(value, damages)| {
+    crate::base::testing::check((values(), vec(damage, 8)), |(value, damages)| {
         for (at, cut, patch) in damages {
             let mut body = value.to_string().into_bytes();
             let at = at % body.len();

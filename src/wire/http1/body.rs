@@ -167,7 +167,7 @@ mod tests {
         );
         let damage = vec((any::<usize>(), 0..2usize, "[\r\n0-9a; x-]{0,2}"), 8);
         let inputs = (chunks, "(A: b\r\n){0,2}", 1..30usize, damage);
-        crate::base::seeded::check(inputs, |(chunks, trailers, piece, damage)| {
+        crate::base::testing::check(inputs, |(chunks, trailers, piece, damage)| {
             let (mut sent, mut data) = (String::new(), String::new());
             for (text, zeros, extension) in chunks {
                 sent += &format!("{zeros}{:X}{extension}\r\n{text}\r\n", text.len());

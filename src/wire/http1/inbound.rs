@@ -217,7 +217,7 @@ impl Inbound {
         if is_repeat || self.request().version != Version::HTTP_11 {
             return Ok(());
         }
-        self.write(empty_head(status), add)
+        self.write(empty_head(status).into(), add)
     }
 
     /// Queues a final head with the status of `reply`, framed as its length and the caller allow.
@@ -233,8 +233,7 @@ impl Inbound {
         }
         self.wire.outbox().pass_to(self.seat.holder());
         let request = self.session.req_header();
-        let (mut head, ()) = Response::new(()).into_parts();
-        head.status = reply.status;
+        let mut head = empty_head(reply.status);
         let framing = &mut head.headers;
         if let Some(length) = reply.headers.get(CONTENT_LENGTH) {
             framing.insert(CONTENT_LENGTH, only_once(length));
@@ -264,9 +263,9 @@ impl Inbound {
         add: impl FnOnce(&Parts, &mut Fields<'_>),
     ) -> Result<(), Broken> {
         let Self { session, wire, .. } = self;
-        let head = wire.write_head(session.write_response_header(Box::new(head)))?;
-        head.add(|fields| add(session.req_header(), fields));
-        Ok(())
+        let start = wire.outbox().start_head();
+        queued(session.write_response_header(Box::new(head)))?;
+        (wire.outbox()).end_head(start, |fields| add(session.req_header(), fields))
     }
 
     /// How much more of the reply may be queued.
@@ -292,11 +291,8 @@ impl Inbound {
 
     /// Sends what is queued, if anything is. It borrows nothing, and is safe to cancel.
     pub fn flush(&self) -> Option<impl Future<Output = Result<(), Broken>> + use<>> {
-        let wire = self
-            .wire
-            .outbox()
-            .needs_flush()
-            .then(|| self.wire.clone())?;
+        let is_needed = self.wire.outbox().needs_flush();
+        let wire = is_needed.then(|| self.wire.clone())?;
         Some(async move { wire.flush().await })
     }
 
@@ -406,10 +402,10 @@ pub(super) fn add_websocket_upgrade(headers: &mut HeaderMap) {
     headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
 }
 
-fn empty_head(status: StatusCode) -> ResponseHeader {
+fn empty_head(status: StatusCode) -> http::response::Parts {
     let (mut head, ()) = Response::new(()).into_parts();
     head.status = status;
-    head.into()
+    head
 }
 
 /// Of a length such as `2, 2`. Pingora has refused lengths that differ.

@@ -23,6 +23,7 @@ const COPIES_OF_A_HEAD: usize = 3;
 /// In pingora's two header maps.
 const BYTES_PER_FIELD: usize = 256;
 
+#[derive(Default)]
 pub struct Inbox {
     received: BytesMut,
     /// The kernel reports a reset only once, and a read after that looks like a clean end.
@@ -35,16 +36,6 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn new() -> Self {
-        Self {
-            received: BytesMut::new(),
-            was_reset: false,
-            seat: None,
-            head_bytes: 0,
-            line_has_text: false,
-        }
-    }
-
     pub fn is_empty(&self) -> bool {
         self.received.is_empty()
     }

@@ -62,8 +62,9 @@ impl Outbound {
             add_websocket_upgrade(&mut head.headers);
         }
         let mut session = Box::new(HttpSession::new(wire.for_session()));
-        wire.write_head(session.write_request_header(Box::new(head.into())))?
-            .add(add);
+        let start = wire.outbox().start_head();
+        queued(session.write_request_header(Box::new(head.into())))?;
+        wire.outbox().end_head(start, add)?;
         wire.inbox().start_head(None);
         wire.outbox().pass_to(holder);
         Ok(Self {

@@ -6,6 +6,8 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::AsyncWrite;
 
+use super::Broken;
+use super::fields::Fields;
 use crate::base::platform::limit_unsent;
 use crate::base::shares::{Holder, Lease, Use};
 use crate::wire::net::{LITTLE_UNSENT, Socket};
@@ -23,7 +25,7 @@ const UNCHECKED: usize = 16 * 1024;
 const MUCH_UNSENT: usize = 1024 * 1024;
 
 pub struct Outbox {
-    pub queue: Vec<u8>,
+    queue: Vec<u8>,
     sent: usize,
     /// Since the last flush, with what went past the queue.
     written: usize,
@@ -76,10 +78,22 @@ impl Outbox {
         self.queue.len()
     }
 
-    pub fn end_head(&mut self, bytes_of_fields: usize) {
+    /// Adds the other fields to what pingora has written from `start` on. Anything but one whole
+    /// head from it is an error, not a guess.
+    pub fn end_head(&mut self, start: usize, add: impl FnOnce(&mut Fields)) -> Result<(), Broken> {
+        let (head, end) = (
+            self.queue.get(start..).unwrap_or_default(),
+            self.queue.len(),
+        );
+        let start_line = memchr::memchr(b'\n', head).filter(|_| head.ends_with(b"\r\n\r\n"));
+        let behind_start_line = start + start_line.ok_or(Broken)? + 1;
+        add(&mut Fields(&mut self.queue));
+        let added = self.queue.len() - end;
+        self.queue[behind_start_line..].rotate_right(added);
         self.is_in_head = false;
-        self.written += bytes_of_fields;
-        self.unchecked += bytes_of_fields;
+        self.written += added;
+        self.unchecked += added;
+        Ok(())
     }
 
     /// After an error the bytes are queued all the same, so that the flush fails too.

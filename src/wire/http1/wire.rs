@@ -17,7 +17,6 @@ use pingora::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::body::Body;
-use super::fields::Fields;
 use super::inbox::Inbox;
 use super::intake::Intake;
 use super::outbox::Outbox;
@@ -42,7 +41,7 @@ impl Wire {
         Self(Arc::new(Mutex::new(Inner {
             socket,
             intake,
-            inbox: Inbox::new(),
+            inbox: Inbox::default(),
             outbox: Outbox::new(),
             reset_on_close: false,
         })))
@@ -72,24 +71,6 @@ impl Wire {
         MutexGuard::map(self.0.lock(), |inner| &mut inner.outbox)
     }
 
-    /// Has pingora `write` a head with its framing fields. Anything but one whole head from it is
-    /// an error, not a guess.
-    pub(super) fn write_head<T>(
-        &self,
-        write: impl Future<Output = pingora::Result<T>>,
-    ) -> Result<QueuedHead<'_>, Broken> {
-        let start = self.outbox().start_head();
-        queued(write)?;
-        let outbox = self.outbox();
-        let head = outbox.queue.get(start..);
-        let head = head.filter(|head| head.ends_with(b"\r\n\r\n"));
-        let start_line = head.and_then(|head| memchr::memchr(b'\n', head));
-        Ok(QueuedHead {
-            behind_start_line: start + start_line.ok_or(Broken)? + 1,
-            outbox,
-        })
-    }
-
     /// The next piece of `body`, which is empty for mere framing. Safe to cancel.
     pub(super) async fn read_body(
         &self,
@@ -97,15 +78,11 @@ impl Wire {
         at_most: usize,
     ) -> Result<BytesMut, BodyError> {
         poll_fn(|cx| {
-            let Inner {
-                socket,
-                intake,
-                inbox,
-                ..
-            } = &mut *self.0.lock();
+            let inner = &mut *self.0.lock();
+            let (socket, inbox) = (&mut inner.socket, &mut inner.inbox);
             Poll::Ready(match ready!(inbox.poll_fill(socket, cx, at_most)) {
                 Ok(true) => (inbox.take(body).or(Err(BodyError::Malformed)))
-                    .inspect(|piece| intake.note(piece.len(), socket, || inbox.holder())),
+                    .inspect(|piece| inner.intake.note(piece.len(), socket, || inbox.holder())),
                 Ok(false) if *body == Body::UntilClose => {
                     *body = Body::ENDED;
                     Ok(BytesMut::new())
@@ -178,25 +155,6 @@ impl Wire {
     }
 }
 
-/// The head that was queued last. It holds the wire's lock, so nothing can be written or sent
-/// before its other fields are in.
-#[must_use]
-pub(super) struct QueuedHead<'a> {
-    outbox: MappedMutexGuard<'a, Outbox>,
-    behind_start_line: usize,
-}
-
-impl QueuedHead<'_> {
-    pub(super) fn add(mut self, add: impl FnOnce(&mut Fields<'_>)) {
-        let queue = &mut self.outbox.queue;
-        let end = queue.len();
-        add(&mut Fields(queue));
-        let added = queue.len() - end;
-        queue[self.behind_start_line..].rotate_right(added);
-        self.outbox.end_head(added);
-    }
-}
-
 /// Does a write of pingora's, which never has to wait on a wire.
 pub(super) fn queued<T>(write: impl Future<Output = pingora::Result<T>>) -> Result<T, Broken> {
     write.now_or_never().and_then(Result::ok).ok_or(Broken)
@@ -261,6 +219,7 @@ mod tests {
     use tokio::net::{TcpListener, TcpStream, UnixStream};
 
     use super::*;
+    use crate::wire::http1::fields::Fields;
 
     #[tokio::test]
     async fn a_reset_that_a_write_met_is_no_clean_end_for_a_read() {
@@ -290,16 +249,17 @@ mod tests {
         let mut client = client::HttpSession::new(wire.for_session());
         let mut request = RequestHeader::build("POST", b"/a", None).unwrap();
         request.insert_header("Content-Length", "2").unwrap();
-        wire.write_head(client.write_request_header(request.into()))
-            .unwrap()
-            .add(add);
+        let start = wire.outbox().start_head();
+        queued(client.write_request_header(request.into())).unwrap();
+        wire.outbox().end_head(start, add).unwrap();
         queued(client.write_body(b"{}")).unwrap();
 
         let mut server = server::HttpSession::new(wire.for_session());
         let mut reply = |status| {
             let head = ResponseHeader::build(status, None).unwrap();
-            wire.write_head(server.write_response_header(head.into()))
-                .map(|head| head.add(add))
+            let start = wire.outbox().start_head();
+            queued(server.write_response_header(head.into()))?;
+            wire.outbox().end_head(start, add)
         };
         assert_eq!(reply(103), Ok(()));
         wire.close_write().await.unwrap();

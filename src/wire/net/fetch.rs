@@ -210,7 +210,7 @@ mod tests {
     fn no_retry_after_is_longer_than_the_cap() {
         let value =
             r"-?[0-9]{1,30}(\.[0-9]+)?(e[0-9]{1,3})?|Fri, 31 Dec [0-9]{4} 23:59:59 GMT|\PC{0,30}";
-        crate::base::seeded::check(value, |value: String| {
+        crate::base::testing::check(value, |value: String| {
             assert!(parse_retry_after(&value) <= Some(MAX_RETRY_AFTER));
         });
     }

@@ -8,7 +8,7 @@ use super::failure::Lost;
 use super::heads::Heads;
 use super::http2::Stream;
 use super::overseer::Overseer;
-use super::pool::{Pool, Way};
+use super::pool::Way;
 use super::request::Request;
 use crate::wire::http1::{Outbound, Progress, ResponseHeader};
 
@@ -108,14 +108,5 @@ impl Link {
 
     pub fn is_reply_whole(&self) -> bool {
         either!(self, link => link.is_reply_whole())
-    }
-
-    /// For when all of the request and all of the reply have passed.
-    pub fn finish(self, pool: &Pool) {
-        if let Self::Http1(link, opened) = self
-            && let Some((wire, idle_limit)) = link.into_reusable()
-        {
-            pool.put(Way::Http1(wire, opened), idle_limit);
-        }
     }
 }

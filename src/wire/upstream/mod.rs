@@ -111,13 +111,9 @@ impl Upstream {
             self.pool.put(way, None);
             return Ok(None);
         }
-        request.rewind();
-        let relay = unsettled.insert(Reply::new(Link::start(
-            way,
-            request,
-            &self.heads,
-            overseer,
-        )?));
+        request.sent = 0;
+        let link = Link::start(way, request, &self.heads, overseer)?;
+        let relay = unsettled.insert(Reply::new(link));
         request.tries += 1;
         let reply = match self.settings.response_timeout {
             None => relay.until_final_head(request, overseer, &self.heads).await,

@@ -13,7 +13,7 @@ use super::failure::{Cut, Failure, Lost, MAY_HAVE_RUN};
 use super::heads::Heads;
 use super::link::Link;
 use super::overseer::{Overseer, Seen};
-use super::pool::Pool;
+use super::pool::{Pool, Way};
 use super::request::Request;
 use crate::base::clock;
 use crate::base::headers::REQUEST_ID;
@@ -152,8 +152,10 @@ impl Relay {
 
     /// For when it has finished.
     pub(super) fn release(self, pool: &Pool) {
-        if !self.uploading {
-            self.link.finish(pool);
+        if let (false, Link::Http1(link, opened)) = (self.uploading, self.link)
+            && let Some((wire, idle_limit)) = link.into_reusable()
+        {
+            pool.put(Way::Http1(wire, opened), idle_limit);
         }
     }
 
@@ -221,7 +223,7 @@ impl Relay {
         request: &Request<'_>,
         overseer: &mut impl Overseer,
     ) -> Result<(), Cut> {
-        overseer.see(Seen::Request(request.sent_bytes() - piece.len(), piece))?;
+        overseer.see(Seen::Request(request.sent - piece.len(), piece))?;
         if request.is_all_sent() {
             overseer.see(Seen::RequestEnd)?;
         }

@@ -23,7 +23,7 @@ pub struct Request<'a> {
     pub app: &'a mut Inbound,
     body: Kept,
     /// How much of the kept body the current try has sent.
-    sent: usize,
+    pub(super) sent: usize,
     /// A call that only reads is sent again after a break, but only once.
     pub(super) may_resend: bool,
     /// Whether an earlier try was sent, and got no reply.
@@ -91,10 +91,7 @@ impl<'a> Request<'a> {
 
     /// If all of it has been read, and is still kept.
     pub fn whole_body(&self) -> Option<&[u8]> {
-        self.body
-            .bytes
-            .as_deref()
-            .filter(|_| self.app.is_body_whole())
+        (self.body.bytes.as_deref()).filter(|_| self.app.is_body_whole())
     }
 
     /// Reads the body before it is sent, for [`whole_body`](Self::whole_body), into the share of
@@ -137,14 +134,6 @@ impl<'a> Request<'a> {
         }
     }
 
-    pub(super) fn sent_bytes(&self) -> usize {
-        self.sent
-    }
-
-    pub(super) fn rewind(&mut self) {
-        self.sent = 0;
-    }
-
     /// Whether the current try has had all of the body.
     pub(super) fn is_all_sent(&self) -> bool {
         !self.has_unsent() && self.app.is_body_whole()
@@ -170,13 +159,8 @@ impl<'a> Request<'a> {
     /// For when the reply has begun, unless the current try still needs what is kept. A tiny body
     /// stays, so that a new policy can judge the call by it.
     pub(super) fn let_go(&mut self) {
-        if !self.has_unsent()
-            && self
-                .body
-                .bytes
-                .as_ref()
-                .is_some_and(|kept| kept.capacity() > TINY_BODY)
-        {
+        let held = self.body.bytes.as_ref().map_or(0, Vec::capacity);
+        if held > TINY_BODY && !self.has_unsent() {
             self.body.let_go(&self.app.seat);
         }
     }
@@ -203,11 +187,8 @@ impl Kept {
                 self.let_go(seat);
                 return false;
             }
-            bytes.reserve_exact(if fits {
-                capacity - bytes.len()
-            } else {
-                piece.len()
-            });
+            let room = if fits { capacity } else { needed };
+            bytes.reserve_exact(room - bytes.len());
         }
         bytes.extend_from_slice(piece);
         fits

@@ -106,6 +106,27 @@ async fn in_a_path_a_name_is_one_whole_segment_in_its_own_letter_case() {
 }
 
 #[tokio::test]
+async fn a_path_with_a_name_covers_a_dotted_procedure() {
+    let (_world, proxy) = start().await;
+    let terms = [
+        ("let", "x=rpc"),
+        ("allow", "* *"),
+        ("deny", "* /api/$x/secrets.listSecrets"),
+        ("limit", "1 * /api/$x/projects.listProjects"),
+    ];
+    let agent = Agent::new(&proxy, &terms).await;
+    for (path, status) in [
+        ("/api/rpc/secrets.listSecrets", 403),
+        ("/api/rpc/secrets/listSecrets", 403),
+        ("/api/other/secrets.listSecrets", 200),
+        ("/api/rpc/projects.listProjects", 200),
+        ("/api/rpc/projects/listProjects", 429),
+    ] {
+        assert_eq!(agent.send("POST", path, "").await.status, status, "{path}");
+    }
+}
+
+#[tokio::test]
 async fn a_malformed_field_is_refused_with_its_place_and_the_fix() {
     let (_world, proxy) = start().await;
     let deep = format!("* * a{}=1", ".a".repeat(16));

@@ -231,10 +231,8 @@ impl Pool {
             state.seats()
         };
         if !dialled.is_http2 {
-            return Ok(Some(Way::Http1(
-                Wire::new(dialled.socket, intake),
-                Instant::now(),
-            )));
+            let wire = Wire::new(dialled.socket, intake);
+            return Ok(Some(Way::Http1(wire, Instant::now())));
         }
         let connection = http2::open(dialled.socket, seats).await;
         let mut state = self.state.lock();
