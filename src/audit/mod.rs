@@ -65,24 +65,25 @@ impl Audit {
     pub async fn write_now(&self, line: &[u8], room: Lease) -> Result<(), Problem> {
         match self.0.written(self.0.push(line, Some(room))).await {
             true => Ok(()),
-            false => Err(self.trouble().unwrap_or_else(|| unavailable("it is slow"))),
+            false => Err(self.unavailable()),
         }
     }
 
     pub fn trouble(&self) -> Option<Problem> {
-        self.0.trouble().as_deref().map(unavailable)
+        self.0.is_failing().then(|| self.unavailable())
+    }
+
+    fn unavailable(&self) -> Problem {
+        let why = (self.0.error()).unwrap_or_else(|| "its reader or its disk has stalled".into());
+        Code::AuditUnavailable.because(
+            format!("The audit trail can't be written: {why}"),
+            "Free its disk or mend its reader, and the proxy recovers by itself",
+        )
     }
 
     pub fn flush(&self) {
         self.0.flush();
     }
-}
-
-fn unavailable(why: &str) -> Problem {
-    Code::AuditUnavailable.because(
-        format!("The audit trail can't be written: {why}"),
-        "Free its disk or mend its reader, and the proxy recovers by itself",
-    )
 }
 
 fn unwritable(settings: &AuditSettings, error: &io::Error) -> ConfigError {

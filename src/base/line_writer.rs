@@ -137,12 +137,14 @@ impl LineWriter {
         state.queued.end
     }
 
-    /// Why lines have waited for longer than [`PATIENCE`], if they have.
-    pub fn trouble(&self) -> Option<String> {
-        let state = self.0.state.lock();
-        let stalled = || "its reader or its disk has stalled".to_owned();
-        (state.writing_since?.elapsed() >= PATIENCE)
-            .then(|| state.error.clone().unwrap_or_else(stalled))
+    /// Whether a write has taken longer than [`PATIENCE`].
+    pub fn is_failing(&self) -> bool {
+        (self.0.state.lock().writing_since).is_some_and(|since| since.elapsed() >= PATIENCE)
+    }
+
+    /// Why the last try at the current write failed, if it did.
+    pub fn error(&self) -> Option<String> {
+        self.0.state.lock().error.clone()
     }
 
     /// Waits until every line is written, but not for an output that is failing.

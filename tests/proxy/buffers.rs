@@ -1,11 +1,14 @@
 //! What the kernel holds for the proxy's sockets is bounded too.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::future::{pending, ready};
 use std::time::Duration;
 
+use axum::body::Body;
 use bytes::Bytes;
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 
@@ -89,7 +92,11 @@ async fn stalled_uploads_hold_little_and_leave_nothing_when_they_are_given_up() 
 #[tokio::test]
 async fn a_reply_that_is_cut_leaves_nothing_unsent_behind() {
     let world = World::start();
-    (world.upstream).on("/large", |_| ready(reply(200, &[], noise(LARGE))));
+    // The app's own buffer may grow to take all of one that ends.
+    let endless = || stream::repeat(&[0u8; 64 * KIB][..]).map(Ok::<_, Infallible>);
+    (world.upstream).on("/large", move |_| {
+        ready(reply(200, &[], Body::from_stream(endless())))
+    });
     let launch = world.proxy().set("policy.stop_file", "stop");
     let proxy = launch.ready().await;
     let mut app = start(&proxy, 1, head("GET", "/large", &[])).await.remove(0);

@@ -91,6 +91,7 @@ async fn with_a_stalled_reader_no_call_or_grant_goes_unrecorded_and_a_host_can_s
     let handle = ask(&proxy, &alice, &[("limit", "1000 * *")]).await.handle();
     let other = ask(&proxy, &alice, &[]).await.handle();
     assert_mentions(&call_until_refused(&proxy, &handle).await, &["stalled"]);
+    proxy.until_metric("audit_failing", &[], 1.0).await;
     let sent = world.upstream.call_count();
     let left = &whoami(&proxy, &handle).await.json()["limits"][0]["remaining"];
     assert_eq!(*left, 1000 - sent);
@@ -103,7 +104,6 @@ async fn with_a_stalled_reader_no_call_or_grant_goes_unrecorded_and_a_host_can_s
     ask(&proxy, &alice, &[("grant", &handle)]).await.handle();
     let revoked = post_form(&proxy, REVOKE, &[("token", &other)]).await;
     assert_eq!(revoked.json()["revoked"], 1);
-    assert_eq!(proxy.metric("audit_failing", &[]).await, 1.0);
     assert!(proxy.status().await["audit"]["failing"].is_string());
     assert!(proxy.is_ready().await);
 
@@ -173,6 +173,7 @@ async fn a_backlog_of_refusals_is_written_after_a_call_that_waits() {
         assert_eq!(proxy.get(&long_path()).await.status, 403);
     }
     proxy.get("/run").await.assert_status(200);
+    proxy.until_metric("requests_in_flight", &[], 0.0).await;
     let trail = read_all(reader);
     proxy.stop().await;
     let calls = events(&trail.await.unwrap(), "request");
