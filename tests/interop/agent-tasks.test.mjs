@@ -1,4 +1,4 @@
-// Follows "Rules that follow a task" in docs/agents.md: the real SDK, under each of the page's hosts.
+// Follows the tasks of docs/agents.md, docs/queues.md and docs/testing.md, with the real SDK.
 import assert from 'node:assert/strict'
 import { copyFileSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
@@ -6,33 +6,36 @@ import { test } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { browserRequest, events, replyText } from './support/chat.mjs'
-import { compile, filledIn, snippet } from './support/docs.mjs'
+import { compile, example, filledIn, snippet } from './support/docs.mjs'
 import { output, scratch, start, until } from './support/process.mjs'
 import { BINARY, fileWith, startProxy, startSandbox } from './support/product.mjs'
 
 const PROXY = 'http://localhost:8693'
 const RUN = 'workflows/executeWorkflow'
 const DENIED = { code: 'POLICY_DENIED', status: 403 }
-const HOST = ['grant', 'grant-again', 'own-terms', 'refund-terms']
+const HOST = ['grant', 'grant-again', 'own-terms', 'refund-terms', 'queue']
 const SCRIPTS = [...HOST, 'connect', 'own-work', 'refund', 'sub-agent', 'start-once']
 
-const fromDocs = (name) => snippet('agents.md', name)
 const local = (path) => fileURLToPath(new URL(path, import.meta.url))
 const outcome = (call) => call.then(() => 'ok').catch((error) => error.code)
 const count = (outcomes, wanted) => outcomes.filter((one) => one === wanted).length
-const compiled = await compile(Object.fromEntries(SCRIPTS.map((name) => [`${name}.ts`, fromDocs(`${name}.ts`)])))
+const sources = [...SCRIPTS, 'rules.test'].map((name) => [`${name}.ts`, example(`${name}.ts`)])
+const compiled = await compile(Object.fromEntries(sources))
 
 /** A sandbox, a proxy with the page's settings, and as `docs` all that the page's code exports. */
 async function setUp(t, ...flags) {
   const sandbox = await startSandbox(t, ...flags)
-  const toml = filledIn(fromDocs('agents.toml'), { 'https://clerk.example.com': sandbox.issuer })
+  const toml = filledIn(snippet('agents.md', 'agents.toml'), {
+    'https://clerk.example.com': sandbox.issuer,
+    'audit.jsonl': 'stdout',
+  })
   const config = fileWith('agents.toml', toml)
   const proxy = await startProxy(t, sandbox.endpoints, { config })
   let latest = proxy
   const cwd = scratch(local('snippets-'))
   const write = (name, code) => writeFileSync(join(cwd, name), code.replaceAll(PROXY, proxy.url))
   for (const name of SCRIPTS) write(`${name}.js`, readFileSync(join(compiled, `${name}.js`), 'utf8'))
-  for (const name of ['grant.py', 'host.py']) write(name, fromDocs(name))
+  for (const name of ['grant.py', 'host.py']) write(name, example(name))
   copyFileSync(local('support/waiting_host.py'), join(cwd, 'waiting_host.py'))
   const modules = await Promise.all(SCRIPTS.map((name) => import(join(cwd, `${name}.js`))))
   return {
@@ -182,10 +185,50 @@ for (const [language, host] of Object.entries(HOSTS)) {
   })
 }
 
-test("the rules in policy.md hold an agent to its task's own runs and chats", async (t) => {
-  const world = await setUp(t, '--chat-interval', '200ms')
-  const terms = snippet('policy.md', 'own.txt').trim().split('\n').map((rule) => ['allow', rule])
-  await world.docs.withGrant(world.jwt, terms, (handle) => keepsToItsOwn(world, handle))
+test('the excerpts in agents.md are those of the examples', () => {
+  const unindented = (code) => code.replace(/^ +/gm, '')
+  for (const name of ['host.ts', 'own-terms.ts', 'refund-terms.ts']) {
+    assert(unindented(example(name)).includes(unindented(snippet('agents.md', name))), name)
+  }
+})
+
+test("a queue: a job's attempts share one grant, which ends when one succeeds", async (t) => {
+  const { docs, jwt, sandbox } = await setUp(t)
+  const { handle, seconds } = await docs.grantForJob(jwt, docs.ownTerms('ticket-42'))
+  assert(seconds > 3000 && seconds <= 3600, `${seconds} s under a JWT of an hour`)
+
+  const failing = async (handle) => {
+    await docs.runToEnd(handle, 'wf_triage', {})
+    throw new Error('the worker was stopped')
+  }
+  await assert.rejects(docs.runJob(jwt, handle, failing), /the worker was stopped/)
+  const status = await docs.runJob(jwt, handle, async (handle) => {
+    const { values, limits } = await docs.whoami(handle)
+    assert.equal(limits[0].remaining, 9)
+    return (await docs.connect(handle).workflows.getExecution({ id: values.execution[0] })).status
+  })
+  assert.equal(status, 'completed')
+  await assert.rejects(docs.runJob(jwt, handle, failing), { reason: 'revoked' })
+  assert.deepEqual(await sandbox.whoDid(RUN), ['alice'])
+})
+
+test('a queue: a worker with no JWT uses the handle alone, until its user signs out', async (t) => {
+  const { docs, jwt, revoke } = await setUp(t)
+  const { handle } = await docs.grantForJob(jwt, docs.ownTerms('ticket-42'))
+  assert.equal((await docs.runToEnd(handle, 'wf_triage', {})).status, 'completed')
+  await revoke(await jwt())
+  await assert.rejects(docs.runToEnd(handle, 'wf_triage', {}), { code: 'GRANT_ENDED' })
+})
+
+test('the example of a test of rules passes, and fails once a rule is loosened', async (t) => {
+  const { sandbox, cwd } = await setUp(t)
+  const code = readFileSync(join(compiled, 'rules.test.js'), 'utf8')
+  writeFileSync(join(cwd, 'rules.test.js'), filledIn(code, { 'http://127.0.0.1:8694': sandbox.url }))
+  await output(process.execPath, ['rules.test.js'], { cwd })
+
+  const terms = join(cwd, 'refund-terms.js')
+  writeFileSync(terms, filledIn(readFileSync(terms, 'utf8'), { ' input.order=$order': '' }))
+  await assert.rejects(output(process.execPath, ['rules.test.js'], { cwd }), /Missing expected rejection/)
 })
 
 test('withGrantAgain grants again after a restart, but not after a revocation or a sign-out', async (t) => {

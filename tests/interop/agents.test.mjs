@@ -9,7 +9,7 @@ import { fileURLToPath } from 'node:url'
 import { createNextSwirlsChatHandlers } from '@swirls/sdk/next'
 import * as oauth from 'oauth4webapi'
 import { chatBody, events, replyText } from './support/chat.mjs'
-import { compile, filledIn, snippet } from './support/docs.mjs'
+import { compile, example, filledIn, snippet } from './support/docs.mjs'
 import { output, scratch, start, until } from './support/process.mjs'
 import { BINARY, fileWith, startProxy, startSandbox } from './support/product.mjs'
 
@@ -23,7 +23,7 @@ const local = (path) => fileURLToPath(new URL(path, import.meta.url))
 // The agent has no PATH to find it by.
 const python = (await output('python3', ['-c', 'import sys; print(sys.executable)'])).trim()
 const compiled = await compile({
-  ...Object.fromEntries(SCRIPTS.map((name) => [`${name}.ts`, fromDocs(`${name}.ts`)])),
+  ...Object.fromEntries(SCRIPTS.map((name) => [`${name}.ts`, example(`${name}.ts`)])),
   'auth.ts': "export const auth = (request: Request) => request.headers.get('x-jwt') ?? ''",
 })
 
@@ -31,12 +31,12 @@ const compiled = await compile({
 async function setUp(t, ...flags) {
   const sandbox = await startSandbox(t, ...flags)
   const toml = fromDocs('agents.toml', { 'https://clerk.example.com': sandbox.issuer })
+  const cwd = scratch(local('snippets-'))
   const settings = { ...sandbox.endpoints, 'users.verify': true, 'log.level': 'debug' }
-  const proxy = await startProxy(t, settings, { config: fileWith('agents.toml', toml) })
+  const proxy = await startProxy(t, settings, { config: fileWith('agents.toml', toml), cwd })
   await until('the keys', () => proxy.printed().includes("got the issuer's keys"))
 
-  const cwd = scratch(local('snippets-'))
-  writeFileSync(join(cwd, 'agent.py'), fromDocs('agent.py'))
+  writeFileSync(join(cwd, 'agent.py'), example('agent.py'))
   for (const name of [...SCRIPTS, 'auth']) {
     const code = readFileSync(join(compiled, `${name}.js`), 'utf8').replaceAll(PROXY, proxy.url)
     writeFileSync(join(cwd, `${name}.js`), code.replace("'python3'", JSON.stringify(python)))
@@ -155,7 +155,7 @@ test("agents: the SDK's token source, with rules in the query", async (t) => {
 })
 
 test('agents: the task from start to end, and its trail', async (t) => {
-  const { sandbox, proxy, cwd, jwtOf } = await setUp(t)
+  const { sandbox, cwd, jwtOf } = await setUp(t)
   const host = `const { triage } = await import('./host.js')
     console.log(await triage(async () => process.env.JWT, 'ticket-42'))`
   const env = { JWT: await jwtOf('alice')() }
@@ -163,8 +163,7 @@ test('agents: the task from start to end, and its trail', async (t) => {
   const [, execution] = /^(exec_\w+) leaves 2 runs\n/.exec(printed)
   assert.deepEqual(await sandbox.whoDid(RUN), ['alice'])
 
-  await until('the revocation', () => proxy.printed().includes('"action":"revoked"'))
-  writeFileSync(join(cwd, 'audit.jsonl'), proxy.printed())
+  await until('the revocation', () => readFileSync(join(cwd, 'audit.jsonl'), 'utf8').includes('"action":"revoked"'))
   symlinkSync(BINARY, join(cwd, 'swirls-proxy'))
   const onPath = { PATH: `${cwd}:${process.env.PATH}` }
   const table = await output('sh', ['-c', fromDocs('audit.sh')], { cwd, env: onPath })
@@ -310,10 +309,10 @@ test("agents: a third party's OAuth client gets a grant and revokes it", async (
 test("agents: the reference's curl lines", async (t) => {
   const { proxy, jwtOf } = await setUp(t)
   const curl = async (name, env) =>
-    JSON.parse(await output('sh', ['-c', fromDocs(name, { [PROXY]: proxy.url })], { env }))
+    JSON.parse(await output('sh', ['-c', filledIn(snippet('grants.md', name), { [PROXY]: proxy.url })], { env }))
   const { access_token: HANDLE, grant_id } = await curl('grant.sh', { USER_JWT: await jwtOf('alice')() })
   const told = await curl('whoami.sh', { HANDLE })
-  const shown = JSON.parse(fromDocs('whoami.json'))
+  const shown = JSON.parse(snippet('grants.md', 'whoami.json'))
   assert.deepEqual(told, { ...shown, grant_id, expires_in: told.expires_in })
   assert.deepEqual(await curl('revoke.sh', { HANDLE }), { revoked: 1 })
 })

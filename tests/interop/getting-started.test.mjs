@@ -6,7 +6,7 @@ import { test } from 'node:test'
 import { createClerkClient } from '@clerk/backend'
 import { PGlite } from '@electric-sql/pglite'
 import { createClient } from '@supabase/supabase-js'
-import { compile, filledIn, snippet } from './support/docs.mjs'
+import { compile, example, filledIn, snippet } from './support/docs.mjs'
 import { output, run } from './support/process.mjs'
 import { AUDIENCE, BINARY, fileWith } from './support/product.mjs'
 import { startProxy, startSandbox, variables } from './support/product.mjs'
@@ -20,8 +20,11 @@ const LIST_PROJECTS = 'projects/listProjects'
 const fromDocs = (name, values = {}) => filledIn(snippet('getting-started.md', name), values)
 const configFrom = (name, values) => fileWith('swirls-proxy.toml', fromDocs(name, values))
 
-const scripts = ['clerk.ts', 'supabase.ts', 'first-call.ts']
-const compiled = await compile(Object.fromEntries(scripts.map((name) => [name, fromDocs(name)])))
+const compiled = await compile({
+  'clerk.ts': example('clerk.ts'),
+  'supabase.ts': example('supabase.ts'),
+  'first-call.ts': fromDocs('first-call.ts'),
+})
 
 /** Each language's first call, as the arguments of `run`. */
 function firstCalls(proxy, jwt) {
@@ -29,7 +32,7 @@ function firstCalls(proxy, jwt) {
   return [
     ['sh', ['-c', fromDocs('first-call.sh', { [PROXY]: proxy.url })], options],
     [process.execPath, [join(compiled, 'first-call.js')], options],
-    ['python3', ['-c', fromDocs('first-call.py')], options],
+    ['python3', ['-c', example('first-call.py')], options],
   ]
 }
 
@@ -54,7 +57,7 @@ test("docs: Clerk users, with Clerk's own client", async (t) => {
     telemetry: { disabled: true },
   })
   const { clerkJwt } = await import(join(compiled, 'clerk.js'))
-  const config = configFrom('clerk-users.toml', { 'https://clerk.example.com': sandbox.issuer })
+  const config = configFrom('users.toml', { 'https://clerk.example.com': sandbox.issuer })
   const jwt = await clerkJwt(clerk, 'sess_alice')()
   const proxy = await followFirstCall(t, sandbox, config, jwt, 'alice')
 
@@ -69,7 +72,7 @@ test("docs: Supabase users, with Supabase's own client", async (t) => {
   const signIn = fromDocs('sign-in.sh', { [SUPABASE]: url, 'YOUR-PASSWORD': SUPABASE_PASSWORD })
   const env = { SUPABASE_PUBLISHABLE_KEY: SUPABASE_KEY }
   const jwt = JSON.parse(await output('sh', ['-c', signIn], { env })).access_token
-  const config = configFrom('supabase-users.toml', { [`${SUPABASE}/auth/v1`]: sandbox.issuer })
+  const config = configFrom('users.toml', { 'https://clerk.example.com': sandbox.issuer })
   const proxy = await followFirstCall(t, sandbox, config, jwt, 'you@example.com')
 
   // The client wants a WebSocket class, which Node.js 20 lacks and this test never uses.
@@ -110,7 +113,7 @@ test("docs: each first call fails with the proxy's error in view", async (t) => 
   }
 })
 
-/** The section "Calling as the workload". Gives the subject that the API saw. */
+/** The section "A workload identity". Gives the subject that the API saw. */
 async function followWorkloadCall(t, settings, config) {
   await output(BINARY, ['doctor', '--config', config], { env: variables(settings) })
   const proxy = await startProxy(t, settings, { config })

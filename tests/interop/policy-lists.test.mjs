@@ -5,12 +5,12 @@ import { readFileSync } from 'node:fs'
 import { get } from 'node:http'
 import { test } from 'node:test'
 import { browserRequest, replyText } from './support/chat.mjs'
-import { page, snippet } from './support/docs.mjs'
+import { example, page, snippet } from './support/docs.mjs'
 import { INPUT_FIELDS, PROCEDURES, callProcedure, startOrpc } from './support/orpc.mjs'
 import { KINDS } from './support/procedure-kinds.mjs'
 import { fileWith, startProxy, startSandbox } from './support/product.mjs'
 
-const configFrom = (name, from = 'policy.md') => fileWith(name, snippet(from, name))
+const configFrom = (name, from) => fileWith(name, from ? snippet(from, name) : example(name))
 const dotted = (path) => path.replaceAll('/', '.')
 
 test("the proxy's list of procedures and their fields is the SDK's", () => {
@@ -48,12 +48,12 @@ const [head, , ...rows] = /^\| The app can .*?\n\n/ms
 
 /** Each column's list, and the procedures that it admits where the table says "Some". */
 const COLUMNS = {
-  'First example': ['workflows.toml', ['workflows.listWorkflows']],
-  'Chat and run': ['agent.toml', ['agents.createWebSession', 'workflows.listWorkflows']],
+  'First example': ['workflows.toml', ['workflows.listWorkflows'], 'policy.md'],
+  'Chat and run': ['chat-and-run.toml', ['agents.createWebSession', 'workflows.listWorkflows']],
   'No secrets': ['no-secrets.toml', []],
 }
 
-for (const [column, [name, some]] of Object.entries(COLUMNS)) {
+for (const [column, [name, some, from]] of Object.entries(COLUMNS)) {
   test(`docs: ${name} admits what the page's table says, and denies all else`, async (t) => {
     assert.deepEqual(rows.map(([kind]) => kind), Object.keys(KINDS))
     const admitted = rows.flatMap((row) => {
@@ -62,7 +62,7 @@ for (const [column, [name, some]] of Object.entries(COLUMNS)) {
       assert.equal(cell === 'Some', part.length > 0, row[0])
       return { Yes: all, Some: part, No: [] }[cell]
     })
-    assert.deepEqual(await proceduresThatRun(t, configFrom(name)), admitted.sort())
+    assert.deepEqual(await proceduresThatRun(t, configFrom(name, from)), admitted.sort())
   })
 }
 
@@ -71,7 +71,7 @@ test('docs: a narrow list can take away but not add', async (t) => {
   assert.deepEqual(ran, ['workflows.getExecution'])
 })
 
-for (const name of ['agent.toml', 'no-secrets.toml']) {
+for (const name of ['chat-and-run.toml', 'no-secrets.toml']) {
   test(`docs: under ${name} an agent can chat and run, but not reach /mcp or a WebSocket`, async (t) => {
     const sandbox = await startSandbox(t)
     const proxy = await startProxy(t, sandbox.settings, { config: configFrom(name) })

@@ -1,11 +1,11 @@
-// Follows the tasks in docs/policy.md and docs/audit.md, with the real SDK and the sandbox.
+// Follows the tasks in docs/policy.md, docs/testing.md and docs/troubleshooting.md, with the real SDK.
 import assert from 'node:assert/strict'
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
-import { filledIn, snippet } from './support/docs.mjs'
-import { output, run, scratch, until } from './support/process.mjs'
-import { BINARY, startProxy, startSandbox } from './support/product.mjs'
+import { example, filledIn, snippet } from './support/docs.mjs'
+import { output, run, scratch, start, until } from './support/process.mjs'
+import { BINARY, listening, startProxy, startSandbox, variables } from './support/product.mjs'
 
 const DENIED = { code: 'POLICY_DENIED', status: 403 }
 const fromDocs = (name) => snippet('policy.md', name)
@@ -46,7 +46,7 @@ test('docs: allow only these workflows', async (t) => {
     outcomes.push(await outcome(workflows.executeWorkflow({ workflowId: workflow.id })))
   }
   assert.deepEqual(outcomes, ['ok', 'ok', 'POLICY_DENIED'])
-  const message = fromDocs('denied.txt').trim()
+  const message = snippet('troubleshooting.md', 'denied.txt').trim()
   await assert.rejects(workflows.executeWorkflow({ workflowId: 'wf_refund' }), (error) =>
     error.message.startsWith(message),
   )
@@ -95,21 +95,25 @@ test('docs: start from observed traffic', async (t) => {
   assert.deepEqual(Object.keys(line), Object.keys(shown))
   assert.deepEqual([line.arguments, line.results], [shown.arguments, { executionId }])
   const general = (table) => table.replace(/\d{4}-\S+/g, 'TIME').replace(/exec_\w+/g, 'ID')
-  const table = await shell(snippet('audit.md', 'audit.sh'))
+  const table = await shell('swirls-proxy audit audit.jsonl')
   assert.equal(general(table), general(snippet('audit.md', 'table.txt')))
 
   await shell(fromDocs('suggest.sh'))
-  assert.equal(await shell('cat agent.toml'), fromDocs('suggested.toml'))
+  assert.equal(await shell('cat agent.toml'), example('suggested.toml'))
   await alice.executeWorkflow({ workflowId: 'wf_refund' })
   await trail(4)
   const checked = await tryShell(fromDocs('check.sh'))
   assert.equal(checked.code, 1)
   assert.match(checked.stdout, /workflowId=wf_refund +denied/)
 
-  await shell(fromDocs('apply.sh'))
+  await shell('mv agent.toml policy.d/')
   const refund = () => outcome(alice.executeWorkflow({ workflowId: 'wf_refund' }))
   await until('the policy to apply', async () => (await refund()) === 'POLICY_DENIED')
   await alice.executeWorkflow({ workflowId: 'wf_triage' })
+
+  const denials = () => shell(snippet('troubleshooting.md', 'denied.sh'))
+  await until('the denial', async () => /wf_refund +403 POLICY_DENIED/.test(await denials()))
+  assert.doesNotMatch(await denials(), /wf_triage/)
 })
 
 test('docs: stop an agent now, or one user', async (t) => {
@@ -120,7 +124,7 @@ test('docs: stop an agent now, or one user', async (t) => {
   await shell(fromDocs('stop.sh'))
   await becomes(alice, 'POLICY_DENIED')
   await assert.rejects(alice.listWorkflows({}), /incident 42/)
-  await shell(fromDocs('resume.sh'))
+  await shell('rm stop')
   await becomes(other, 'ok')
 
   await shell(fromDocs('stop-user.sh'))
@@ -129,7 +133,14 @@ test('docs: stop an agent now, or one user', async (t) => {
 })
 
 test('docs: try a rule against the sandbox', async (t) => {
-  const { proxy, shell } = await follow(t, 'workflows.toml')
-  const script = filledIn(snippet('sandbox.md', 'try.sh'), { 'http://localhost:8693': proxy.url })
-  assert.match(await shell(script), /"executionId":"exec_.*\n.*"POLICY_DENIED"/)
+  const [sandbox, cwd] = [await startSandbox(t), scratch()]
+  symlinkSync(BINARY, join(cwd, 'swirls-proxy'))
+  writeFileSync(join(cwd, 'policy.toml'), fromDocs('workflows.toml'))
+  const addresses = { 'http://127.0.0.1:8694': sandbox.url }
+  const command = `exec ${filledIn(snippet('testing.md', 'proxy.sh'), addresses).trim()} --config policy.toml`
+  const env = { ...variables(sandbox.endpoints), PATH: `${cwd}:${process.env.PATH}` }
+  const proxy = await listening(start(t, 'sh', ['-c', command], { cwd, env }))
+
+  const script = filledIn(snippet('testing.md', 'try.sh'), { ...addresses, 'http://localhost:8693': proxy.url })
+  assert.match(await output('sh', ['-ec', script]), /"executionId":"exec_.*\n.*"POLICY_DENIED"/)
 })

@@ -7,6 +7,9 @@ import { output, scratch } from './process.mjs'
 
 export const page = (file) => readFileSync(new URL(`../../../docs/${file}`, import.meta.url), 'utf8')
 
+/** A file of docs/examples. */
+export const example = (name) => page(`examples/${name}`)
+
 /** The block whose opening fence has `name` after its language. */
 export function snippet(file, name) {
   const blocks = [...page(file).matchAll(/^( *)```\w+ (\S+)\n(.*?)^\1```$/gms)]

@@ -1,6 +1,6 @@
 """An agent that tries more than it may. Each line that it prints is what one try came to.
 
-It is built on the agent in docs/agents.md. Its arguments are the API's own origin, and for how many
+It is built on docs/examples/agent.py. Its arguments are the API's own origin, and for how many
 seconds to keep working.
 """
 
