@@ -32,7 +32,7 @@ async fn past_a_users_cap_their_oldest_unlabelled_grant_ends_or_the_request_is_r
 #[tokio::test]
 async fn past_the_cap_for_all_a_request_gets_503_and_no_grant_ends() {
     let world = World::start();
-    let launch = required(&world).set("grants.max", 3);
+    let launch = required(&world).in_memory().set("grants.max", 3);
     let proxy = launch.set("grants.max_per_user", 2).ready().await;
     let (first, second) = (
         grant(&proxy, "alice", &[]).await,
@@ -60,7 +60,8 @@ async fn past_the_cap_for_all_a_request_gets_503_and_no_grant_ends() {
 #[tokio::test]
 async fn requests_at_once_never_pass_the_cap() {
     let world = World::start();
-    let proxy = required(&world).set("grants.max", 5).ready().await;
+    let launch = required(&world).in_memory();
+    let proxy = launch.set("grants.max", 5).ready().await;
     let jwts = Vec::from_iter((0..40).map(|n| jwt::for_subject(&format!("user-{n}"))));
     let replies = join_all(jwts.iter().map(|jwt| ask(&proxy, jwt, &[]))).await;
     let count = |status| {
@@ -89,7 +90,7 @@ fn large_rule() -> String {
 
 async fn start_small() -> (World, Proxy) {
     let world = World::start();
-    let launch = required(&world).set("max_connections", 1024);
+    let launch = required(&world).in_memory().set("max_connections", 1024);
     (world, launch.ready().await)
 }
 

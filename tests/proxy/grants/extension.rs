@@ -94,5 +94,5 @@ async fn nothing_revives_a_grant_or_issues_another_in_its_place() {
         reply.assert_oauth_error(400, "GRANT_ENDED", "invalid_grant");
     }
     assert_eq!(world.auth.exchange_count(), 3);
-    assert_eq!(proxy.status().await["grants"], 0);
+    assert_eq!(issued(&proxy).await, 2.0);
 }

@@ -188,7 +188,7 @@ async fn a_typo_is_refused_by_name() {
         assert_mentions(&description, words);
         assert_hides(&description, &[&alice, "?.", ".. "]);
     }
-    assert_eq!(proxy.status().await["grants"], 0);
+    assert_eq!(issued(&proxy).await, 0.0);
 }
 
 #[tokio::test]
@@ -235,7 +235,7 @@ async fn the_query_takes_no_limit_and_no_credential() {
         assert_mentions(&reply.assert_bad_request(), &[word]);
         assert_hides(&reply.text(), &[&alice, &handle]);
     }
-    assert_eq!(proxy.status().await["grants"], 1);
+    assert_eq!(issued(&proxy).await, 1.0);
 }
 
 #[tokio::test]
@@ -302,7 +302,7 @@ async fn a_form_that_stops_halfway_gets_408_and_no_grant() {
     let start = head("POST", TOKEN, &[FORM, ("Content-Length", "2000")]);
     let reply = proxy.raw(start + &form).await;
     reply.assert_oauth_error(408, "REQUEST_REFUSED", "invalid_request");
-    assert_eq!(proxy.status().await["grants"], 0);
+    assert_eq!(issued(&proxy).await, 0.0);
 }
 
 #[tokio::test]
@@ -342,5 +342,5 @@ async fn a_refused_jwt_is_a_400_and_an_outage_a_503() {
     let reply = ask(&proxy, &jwt::mint(named), &[]).await;
     reply.assert_oauth_error(503, "EXCHANGE_UNAVAILABLE", "temporarily_unavailable");
     assert_eq!(reply.header("retry-after"), Some("7"));
-    assert_eq!(proxy.status().await["grants"], 0);
+    assert_eq!(issued(&proxy).await, 0.0);
 }

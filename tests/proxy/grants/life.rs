@@ -53,7 +53,6 @@ async fn a_grant_ends_on_time_though_its_jwt_and_token_live_on() {
         .assert_error(401, "GRANT_ENDED");
     assert_eq!(world.upstream.call_count(), 0);
     assert_eq!(call_as(&proxy, &alice).await.subject(), "alice");
-    assert_eq!(proxy.status().await["grants"], 0);
 }
 
 #[tokio::test]

@@ -26,7 +26,6 @@ async fn a_grant_is_followed_from_its_issue_to_a_call_after_its_end() {
         &[("grant", &handle), ("expires_in", "300")],
     )
     .await;
-    assert_eq!(proxy.metric("grants_live", &[]).await, 1.0);
     for _ in 0..2 {
         revoke(&proxy, &[("token", &handle)]).await;
     }
@@ -37,7 +36,6 @@ async fn a_grant_is_followed_from_its_issue_to_a_call_after_its_end() {
             1.0
         );
     }
-    assert_eq!(proxy.metric("grants_live", &[]).await, 0.0);
 
     let trail = proxy.stop().await.stdout;
     let (grants, mut calls) = (events(&trail, "grant"), events(&trail, "request"));
@@ -72,10 +70,27 @@ async fn a_grant_is_followed_from_its_issue_to_a_call_after_its_end() {
 }
 
 #[tokio::test]
+async fn the_ledger_in_memory_counts_its_live_grants() {
+    let world = World::start();
+    let proxy = required(&world).in_memory().ready().await;
+    let assert_live = async |count: u8| {
+        assert_eq!(proxy.metric("grants_live", &[]).await, f64::from(count));
+        assert_eq!(proxy.status().await["grants"], count);
+    };
+    let handle = grant(&proxy, "alice", &[]).await;
+    grant(&proxy, "alice", &[("grant", &handle)]).await;
+    assert_live(1).await;
+    until_ended(&proxy, &grant(&proxy, "bob", &[("expires_in", "1")]).await).await;
+    assert_live(1).await;
+    revoke(&proxy, &[("token", &handle)]).await;
+    assert_live(0).await;
+}
+
+#[tokio::test]
 async fn a_refused_request_names_its_subject_and_says_if_that_is_only_a_claim() {
     let world = World::start();
     let launch = required(&world).set("audit.output", "stdout");
-    let mut proxy = launch.set("grants.max", 1).ready().await;
+    let mut proxy = launch.in_memory().set("grants.max", 1).ready().await;
     grant(&proxy, "alice", &[]).await;
     for jwt in [
         jwt::for_subject("bob"),

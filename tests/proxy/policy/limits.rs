@@ -192,7 +192,7 @@ async fn a_count_outlasts_every_reload_of_its_rule() {
 async fn a_flood_of_subjects_fills_the_budget_and_resets_nobodys_count() {
     let world = World::start();
     let launch = with_folder(&world).set("users.mode", "optional");
-    let launch = launch.set("max_connections", 1024);
+    let launch = launch.in_memory().set("max_connections", 1024);
     // Many counters for each subject, so that few subjects are a flood.
     let limits: Vec<_> = (0..2000).map(|n| format!("1/{}s * *", 3600 + n)).collect();
     put(&launch, "a.yaml", json!({ "limits": limits }).to_string());

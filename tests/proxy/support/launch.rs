@@ -13,6 +13,7 @@ use tokio::net::TcpSocket;
 use tokio::process::Command;
 
 use super::process::{Output, Process, Proxy};
+use super::store::{self, Store};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_swirls-proxy");
 
@@ -42,6 +43,7 @@ pub struct Launch {
     env: BTreeMap<String, String>,
     stdin: Vec<u8>,
     background: bool,
+    in_memory: bool,
 }
 
 impl Default for Launch {
@@ -59,6 +61,7 @@ impl Default for Launch {
             env: BTreeMap::new(),
             stdin: Vec::new(),
             background: false,
+            in_memory: false,
         };
         launch
             .set("listen", "127.0.0.1:0")
@@ -104,6 +107,17 @@ impl Launch {
     pub fn in_background(mut self) -> Self {
         self.background = true;
         self
+    }
+
+    /// For a test of the ledger in memory itself, which a run against a store leaves as it is.
+    pub fn in_memory(mut self) -> Self {
+        self.in_memory = true;
+        self
+    }
+
+    pub fn on_store(self, store: &Store) -> Self {
+        self.set("ledger.url", format!("redis://{}", store.address))
+            .set_file("ledger.key_file", store::KEY)
     }
 
     /// Has `sh` run `prelude` (a `ulimit`, a redirection) and then become the binary.
@@ -160,9 +174,15 @@ impl Launch {
         self.spawn().exit().await
     }
 
-    /// Starts the proxy and waits until it listens.
+    /// Starts the proxy and waits until it listens. In a run against a store, a proxy whose test
+    /// chose no ledger gets a store of its own.
     pub async fn start(&self) -> Proxy {
-        Proxy::listening(self.spawn()).await
+        let has_ledger = self.in_memory || self.env.contains_key(&variable("ledger.url"));
+        if has_ledger || store::program().is_none() {
+            return Proxy::listening(self.spawn(), None).await;
+        }
+        let store = Store::start(&[]).await;
+        Proxy::listening(self.clone().on_store(&store).spawn(), Some(store)).await
     }
 
     /// Starts the proxy and waits until it is ready.

@@ -1,11 +1,13 @@
 //! The launcher, the client and the stand-ins. Most tests begin with [`World::start`].
 
+pub mod calls;
 pub mod check;
 pub mod client;
 pub mod jwt;
 pub mod launch;
 pub mod process;
 pub mod server;
+pub mod store;
 pub mod tls;
 pub mod token_endpoint;
 pub mod tunnel;

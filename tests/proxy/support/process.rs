@@ -9,6 +9,7 @@ use tempfile::TempDir;
 use tokio::process::Child;
 
 use super::client::Client;
+use super::store::Store;
 use super::wait::{eventually, within};
 
 #[derive(Debug)]
@@ -91,11 +92,12 @@ pub struct Proxy {
     pub process: Process,
     pub client: Client,
     pub admin: Client,
+    _store: Option<Store>,
 }
 
 impl Proxy {
     /// Learns the ports from the log, which must be JSON at level info or finer.
-    pub(super) async fn listening(mut process: Process) -> Self {
+    pub(super) async fn listening(mut process: Process, store: Option<Store>) -> Self {
         let mut line = None;
         eventually("the proxy to listen", async || {
             assert!(process.is_running(), "the proxy exited");
@@ -111,6 +113,7 @@ impl Proxy {
             process,
             client: Client::new(line["proxy"].as_str().unwrap()),
             admin: Client::new(line["admin"].as_str().unwrap()),
+            _store: store,
         }
     }
 

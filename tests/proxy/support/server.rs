@@ -96,7 +96,7 @@ impl Server {
     where
         F: Future<Output = Response> + Send + 'static,
     {
-        let socket = reserve(([127, 0, 0, 1], 0).into()).unwrap();
+        let socket = reserve_port();
         let server = Self {
             address: socket.local_addr().unwrap(),
             shared: Arc::new(Shared {
@@ -153,6 +153,11 @@ impl Server {
         let task = AbortOnDropHandle::new(task);
         *port = Some(Port::Listening { task, stop });
     }
+}
+
+/// Bound but not listening, so that a child can take the port and no other test is given it.
+pub fn reserve_port() -> TcpSocket {
+    reserve(([127, 0, 0, 1], 0).into()).unwrap()
 }
 
 fn reserve(address: SocketAddr) -> io::Result<TcpSocket> {

@@ -29,11 +29,23 @@ impl Ca {
     }
 
     pub fn certify_until(&self, names: &[&str], year: i32) -> TlsAcceptor {
+        let (certificate, key) = self.issue(names, year);
+        acceptor(&certificate, &key)
+    }
+
+    /// A certificate and its key, for a server that reads them from a file.
+    #[allow(dead_code, reason = "only tests/ledger has such a server")]
+    pub fn identity_pem(&self, name: &str) -> String {
+        let (certificate, key) = self.issue(&[name], 4000);
+        certificate.pem() + &key.serialize_pem()
+    }
+
+    fn issue(&self, names: &[&str], year: i32) -> (rcgen::Certificate, KeyPair) {
         let names: Vec<String> = names.iter().map(|&name| name.into()).collect();
         let mut params = CertificateParams::new(names).unwrap();
         params.not_after = rcgen::date_time_ymd(year, 1, 1);
         let key = KeyPair::generate().unwrap();
-        acceptor(&params.signed_by(&key, &self.0).unwrap(), &key)
+        (params.signed_by(&key, &self.0).unwrap(), key)
     }
 }
 

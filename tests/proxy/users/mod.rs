@@ -8,7 +8,8 @@ mod merged;
 mod modes;
 mod verified;
 
-use crate::support::{Client, Gate, Launch, Reply, World};
+pub use crate::support::calls::call_as;
+use crate::support::{Gate, Launch, World};
 
 pub fn optional(world: &World) -> Launch {
     world.proxy().set("users.mode", "optional")
@@ -17,12 +18,6 @@ pub fn optional(world: &World) -> Launch {
 pub fn required(world: &World) -> Launch {
     let launch = world.proxy().unset("source.path");
     launch.set("users.mode", "required")
-}
-
-/// A call as an SDK makes it when its `apiKey` is the user's JWT.
-pub async fn call_as(proxy: &Client, jwt: &str) -> Reply {
-    let headers = [("Authorization", &*format!("Bearer {jwt}"))];
-    proxy.call("POST", "/run", &headers, "{}").await
 }
 
 fn exchanges_of(world: &World, jwt: &str) -> usize {
