@@ -6,13 +6,15 @@ use std::sync::LazyLock;
 use std::task::Waker;
 use std::time::Duration;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::holder::Holder;
 
 pub const SLICE: Duration = Duration::from_micros(500);
+/// A turn can't be cut short, so those who take this long go one to a round.
+const LONG_TURN: Duration = Duration::from_millis(2);
 /// About as many as a slice serves. Waking more would only have them wait again.
 const WOKEN_AT_ONCE: usize = 32;
 /// With nobody waiting there are no rounds, so this many holders bring one about.
@@ -29,6 +31,8 @@ pub type Ticket = Option<u64>;
 pub struct Turns {
     spent: HashMap<Holder, Duration>,
     waiting: HashMap<Holder, BTreeMap<u64, Waker>>,
+    /// Those that have had a long turn since they last stopped waiting.
+    heavy: HashSet<Holder>,
     tickets: u64,
 }
 
@@ -51,6 +55,9 @@ impl Turns {
         for account in holder.accounts() {
             *self.spent.entry(account).or_default() += time;
         }
+        if time >= LONG_TURN {
+            self.heavy.insert(holder);
+        }
         if self.spent.len() > MAX_REMEMBERED {
             ROUND_IS_DUE.notify_one();
         }
@@ -66,11 +73,17 @@ impl Turns {
         queues.retain(|(holder, _)| has_time(&self.spent, **holder));
         // The first may use its subject's slice up, so it is the one that has waited longest.
         queues.sort_by_key(|(_, queue)| queue.keys().next().copied());
-        for (_, queue) in queues {
+        let mut has_heavy = false;
+        for (holder, queue) in queues {
+            if self.heavy.contains(holder) && std::mem::replace(&mut has_heavy, true) {
+                continue;
+            }
             let first = std::iter::from_fn(|| queue.pop_first()).take(WOKEN_AT_ONCE);
             first.for_each(|(_, waker)| waker.wake());
         }
         self.waiting.retain(|_, queue| !queue.is_empty());
+        (self.heavy)
+            .retain(|holder| self.waiting.contains_key(holder) || self.spent.contains_key(holder));
         !self.waiting.is_empty()
     }
 }
@@ -154,6 +167,20 @@ mod tests {
         }
         turns.next_round();
         assert_eq!(*woken.lock(), Vec::from_iter(0..20));
+    }
+
+    #[test]
+    fn those_that_take_long_turns_go_one_to_a_round() {
+        let mut turns = Turns::default();
+        for holder in [ALICE, Holder::UNKNOWN] {
+            turns.spend(holder, LONG_TURN);
+            assert!(!turns.may_run(holder, &mut None, Waker::noop()));
+        }
+        while turns.waiting.len() == 2 {
+            turns.next_round();
+        }
+        assert!(turns.waiting.contains_key(&Holder::UNKNOWN));
+        assert!(!turns.next_round());
     }
 
     #[test]
