@@ -85,7 +85,8 @@ async fn status(proxy: &Proxy, workload: Option<&WorkloadStatus>) -> Response<St
             "broken": policy.broken,
             "stopped": policy.stopped,
         },
-        "grants": proxy.callers.ledger.live_grants().await,
+        "grants": proxy.callers.ledger.live_grants(),
+        "ledger": proxy.callers.ledger.store(),
         "audit": proxy.recorders.audit.as_ref().map(|audit| json!({
             "failing": audit.trouble().map(|trouble| trouble.to_string()),
             "lost": proxy.recorders.metrics.audit_dropped.get(),
@@ -103,13 +104,15 @@ async fn metrics(proxy: &Proxy, workload: Option<&WorkloadStatus>) -> Response<S
     let expiry = token.map_or(0, |token| clock::to_unix(token.expires_at()));
     let is_ready = why_unready(proxy, workload, false).is_none();
     let is_idle = workload.is_some_and(|workload| workload.idle);
-    let grants = proxy.callers.ledger.live_grants().await;
+    let ledger = &proxy.callers.ledger;
     metrics.token_expiry.set(expiry.cast_signed());
     let trouble = proxy.recorders.audit.as_ref().and_then(Audit::trouble);
     metrics.audit_failing.set(trouble.is_some().into());
     metrics.ready.set(is_ready.into());
     metrics.idle.set(is_idle.into());
-    metrics.grants_live.set(grants as i64);
+    (metrics.grants_live).set(ledger.live_grants().unwrap_or_default() as i64);
+    let is_failing = ledger.store().is_some_and(|store| store.error.is_some());
+    metrics.ledger_failing.set(is_failing.into());
     if let Some(users) = &proxy.callers.users {
         metrics.user_cache_entries.set(users.cached().await as i64);
     }

@@ -2,6 +2,9 @@
 //! later one is left out.
 
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::num::ParseIntError;
+use std::str::FromStr;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
@@ -9,6 +12,7 @@ use std::time::SystemTime;
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 use serde_with::skip_serializing_none;
+use serde_with::{DeserializeFromStr, SerializeDisplay};
 
 use crate::base::{clock, secret, text};
 
@@ -190,33 +194,30 @@ impl Serialize for Time {
 }
 
 /// Unique across a fleet: a random number for the process, then a count.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Id(u64);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, SerializeDisplay, DeserializeFromStr)]
+pub struct Id(u64, u64);
 
 impl Id {
     pub fn next() -> Self {
+        // The kernel seeds that hasher.
+        static PROCESS: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(()));
         static COUNT: AtomicU64 = AtomicU64::new(1);
-        Self(COUNT.fetch_add(1, Ordering::Relaxed))
+        Self(*PROCESS, COUNT.fetch_add(1, Ordering::Relaxed))
     }
 }
 
 impl fmt::Display for Id {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        static PROCESS: LazyLock<String> = LazyLock::new(|| {
-            let seeded_by_the_kernel = std::hash::RandomState::new();
-            format!(
-                "{:016x}-",
-                std::hash::BuildHasher::hash_one(&seeded_by_the_kernel, ())
-            )
-        });
-        f.write_str(&PROCESS)?;
-        self.0.fmt(f)
+        write!(f, "{:016x}-{}", self.0, self.1)
     }
 }
 
-impl Serialize for Id {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+impl FromStr for Id {
+    type Err = ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, ParseIntError> {
+        let (process, count) = text.split_once('-').unwrap_or_default();
+        Ok(Self(u64::from_str_radix(process, 16)?, count.parse()?))
     }
 }
 

@@ -44,6 +44,17 @@ impl Moment {
         })
     }
 
+    /// For a time from another machine. One that lies ahead is taken for now.
+    pub fn at(wall: SystemTime) -> Option<Self> {
+        let now = Self::now();
+        let age = now.wall.duration_since(wall).unwrap_or_default();
+        Some(Self {
+            monotonic: now.monotonic.checked_sub(age)?,
+            steady: now.steady.checked_sub(age)?,
+            wall,
+        })
+    }
+
     pub fn age(&self) -> Duration {
         Self::now().steady - self.steady
     }

@@ -1,9 +1,16 @@
 //! Hashes that stand for what must not be kept, or is too long to keep.
 
+use std::fmt;
+use std::num::ParseIntError;
+use std::str::FromStr;
+
 use aws_lc_rs::digest::{Context, SHA256};
+use serde_with::{DeserializeFromStr, SerializeDisplay};
 
 /// A subject of one issuer, the workload, or a grant's handle.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, SerializeDisplay, DeserializeFromStr,
+)]
 pub struct Key(pub [u8; 16]);
 
 impl Key {
@@ -12,6 +19,20 @@ impl Key {
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let digest = hash(parts);
         Self(std::array::from_fn(|index| digest[index]))
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", u128::from_be_bytes(self.0))
+    }
+}
+
+impl FromStr for Key {
+    type Err = ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, ParseIntError> {
+        Ok(Self(u128::from_str_radix(text, 16)?.to_be_bytes()))
     }
 }
 

@@ -40,6 +40,7 @@ codes! {
     CallerRefused = "CALLER_REFUSED", FORBIDDEN;
     RequestRefused = "REQUEST_REFUSED", BAD_REQUEST;
     AuditUnavailable = "AUDIT_UNAVAILABLE", SERVICE_UNAVAILABLE;
+    LedgerUnavailable = "LEDGER_UNAVAILABLE", SERVICE_UNAVAILABLE;
     UpstreamUnreachable = "UPSTREAM_UNREACHABLE", BAD_GATEWAY;
     UpstreamInterrupted = "UPSTREAM_INTERRUPTED", BAD_GATEWAY;
     UpstreamTimeout = "UPSTREAM_TIMEOUT", GATEWAY_TIMEOUT;

@@ -65,9 +65,13 @@ impl Bearer {
         &self.0
     }
 
+    pub fn token(&self) -> &[u8] {
+        &self.0.as_bytes()[Self::SCHEME.len()..]
+    }
+
     /// As it is, or percent-encoded.
     pub fn is_echoed_in(&self, text: &[u8]) -> bool {
-        let token = &self.0.as_bytes()[Self::SCHEME.len()..];
+        let token = self.token();
         let is_in = |text: &[u8]| memmem::find(text, token).is_some();
         text.len() >= token.len() && (is_in(text) || is_in(&Cow::from(percent_decode(text))))
     }

@@ -21,7 +21,7 @@ pub fn check<S: Strategy>(inputs: S, property: impl Fn(S::Value)) {
 /// to its thread.
 pub fn on_paused_clock<F: Future<Output: Send + 'static> + 'static>(
     seed: u64,
-    schedule: fn(u64) -> F,
+    schedule: impl FnOnce(u64) -> F + Send + 'static,
 ) -> F::Output {
     let run = move || {
         let mut runtime = tokio::runtime::Builder::new_current_thread();

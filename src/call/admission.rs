@@ -10,6 +10,7 @@ use super::proxy::Proxy;
 use super::record::Record;
 use super::room::Room;
 use crate::base::clock;
+use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Use;
 use crate::identity::exchange::AccessToken;
@@ -83,7 +84,8 @@ impl<'a> Admission<'a> {
                 && token.subject != subject;
             // The wait may have been long, and no call may miss a new rule or limit.
             if !self.is_outdated() && !is_another {
-                self.charge(&verdict, request.head(), record).await?;
+                self.charge(&verdict, &token, request.head(), record)
+                    .await?;
                 self.keep_with_grant(&token).await;
                 return Ok(token);
             }
@@ -103,6 +105,7 @@ impl<'a> Admission<'a> {
     async fn charge(
         &mut self,
         Verdict { limits, memos, .. }: &Verdict<'_>,
+        token: &AccessToken,
         head: &RequestHeader,
         record: &mut Record<'_>,
     ) -> Result<(), Problem> {
@@ -111,7 +114,12 @@ impl<'a> Admission<'a> {
             return Ok(());
         }
         let (holder, mut room) = (self.caller.holder(), Room::default());
-        let debits = Vec::from_iter(limits.iter().map(|limit| Debit::of(limit, holder)));
+        // Several workloads may share a ledger.
+        let subject = match self.caller {
+            Caller::Workload(_) => Key::of(token.subject.as_deref().map(str::as_bytes)),
+            Caller::User(..) => holder.subject,
+        };
+        let debits = Vec::from_iter(limits.iter().map(|limit| Debit::of(limit, subject, holder)));
         room.fit(size_of_val(&*debits), holder)?;
         let memos = grant.map_or(Ok(None), |grant| Memos::new(grant, memos, head.uri.path()))?;
         let is_run = memos.as_ref().is_some_and(|memos| memos.is_run());

@@ -73,7 +73,7 @@ impl Callers {
     }
 
     pub async fn live_grant(&self, handle: &str) -> Result<OpenGrant, Problem> {
-        let open = self.ledger.open(ledger::key_of(handle)).await??;
+        let open = self.ledger.open(ledger::key_of(handle)).await?;
         open.term().check()?;
         Ok(open)
     }
@@ -82,7 +82,7 @@ impl Callers {
     pub async fn name(&self, headers: &HeaderMap) -> Option<Named> {
         match Brought::read(headers, self.users.is_some()).ok()? {
             Brought::Handle(handle) => {
-                let open = self.ledger.open(ledger::key_of(handle)).await.ok()?.ok()?;
+                let open = self.ledger.open(ledger::key_of(handle)).await.ok()?;
                 Some(Named::by_grant(&open.grant))
             }
             Brought::Jwt(jwt) => {
@@ -170,7 +170,7 @@ impl Caller<'_> {
 
     pub async fn keep_with_grant(&self, token: &Arc<AccessToken>, ledger: &dyn Ledger) {
         if let Self::User(_, user, Some(open)) = self
-            && open.voucher.token.exchange_id != token.exchange_id
+            && open.voucher.token.born.wall < token.born.wall
         {
             let voucher = user.voucher(token.clone());
             ledger.renew(open.grant.root().key, voucher).await;

@@ -27,7 +27,7 @@ use crate::config::Settings;
 use crate::identity::exchange::AccessToken;
 use crate::identity::testing::Signer;
 use crate::identity::{UserExchange, Users, Voucher};
-use crate::ledger::{InMemory, Revoked, key_of};
+use crate::ledger::{InMemory, Ledger, Revoked, key_of, on_own_store};
 use crate::rules::{List, Rule, Rules};
 
 const SCHEDULES: u64 = 50;
@@ -107,11 +107,16 @@ fn scope(rule: u8) -> Scope {
     }
 }
 
-fn callers(settings: &Settings, users: Arc<Users>) -> Callers {
+type NewLedger = fn(&Settings) -> Arc<dyn Ledger>;
+
+const IN_MEMORY: NewLedger = |settings| Arc::new(InMemory::new(settings.grants.clone()));
+const ON_VALKEY: NewLedger = |_| Arc::new(on_own_store());
+
+fn callers(settings: &Settings, users: Arc<Users>, ledger: NewLedger) -> Callers {
     Callers {
         workload: None,
         users: Some(users),
-        ledger: Arc::new(InMemory::new(settings.grants.clone())),
+        ledger: ledger(settings),
         replaced: prometheus::IntCounter::new("replaced", "Replaced").unwrap(),
     }
 }
@@ -214,11 +219,7 @@ impl Run {
                 let (promise, life) = (&mut self.promises[chosen], grants::life(asked, &voucher));
                 let ledger = &*self.callers.ledger;
                 let extended = async {
-                    let open = ledger
-                        .open(key_of(promise.handle.expose()))
-                        .await
-                        .unwrap()
-                        .ok()?;
+                    let open = ledger.open(key_of(promise.handle.expose())).await.ok()?;
                     let scope = scope(rule);
                     let extended = grants::extend(ledger, &open.grant, &scope, voucher, life);
                     extended.await.ok().map(|()| open.grant)
@@ -280,7 +281,7 @@ impl Run {
 }
 
 /// Returns how many calls were admitted, how many were not, and how many grants were extended.
-async fn run_schedule(seed: u64) -> [usize; 3] {
+async fn run_schedule(seed: u64, ledger: NewLedger) -> [usize; 3] {
     let mut random = Rng::with_seed(seed);
     let life = Duration::from_secs(random.choice([60, 300, 900]).unwrap());
     let world = Arc::new(Mutex::new(World {
@@ -306,7 +307,7 @@ async fn run_schedule(seed: u64) -> [usize; 3] {
     tokio::spawn(async move { verifier.verifier.keep_fresh(fetch).await });
     tokio::task::yield_now().await;
     let mut run = Run {
-        callers: callers(&settings, users),
+        callers: callers(&settings, users, ledger),
         world,
         random,
         promises: Vec::new(),
@@ -328,7 +329,7 @@ async fn run_schedule(seed: u64) -> [usize; 3] {
             "a user who keeps calling waited again"
         );
         run.event(life).await;
-        run.callers.ledger.sweep().await;
+        run.callers.ledger.sweep();
         sleep(Duration::from_secs(2) + life.mul_f64(run.random.f64() / 8.0)).await;
     }
     [run.admitted, run.refused, run.extended]
@@ -336,8 +337,18 @@ async fn run_schedule(seed: u64) -> [usize; 3] {
 
 #[test]
 fn the_invariants_hold_for_every_schedule() {
-    let counts =
-        (0..SCHEDULES).map(|seed| crate::base::testing::on_paused_clock(seed, run_schedule));
+    run_schedules(IN_MEMORY);
+}
+
+#[test]
+#[ignore = "it needs a store, which tests/ledger/run installs"]
+fn the_invariants_hold_on_valkey() {
+    run_schedules(ON_VALKEY);
+}
+
+fn run_schedules(ledger: NewLedger) {
+    let run = move |seed| run_schedule(seed, ledger);
+    let counts = (0..SCHEDULES).map(|seed| crate::base::testing::on_paused_clock(seed, run));
     let [admitted, refused, extended] =
         counts.fold([0; 3], |sum, counts| [0, 1, 2].map(|n| sum[n] + counts[n]));
     assert!(
@@ -347,7 +358,7 @@ fn the_invariants_hold_for_every_schedule() {
 }
 
 /// With that user's JWT.
-fn with_one_user() -> (Callers, String) {
+fn with_one_user(ledger: NewLedger) -> (Callers, String) {
     let settings = crate::config::tests::load(&[("users.issuers", "*")]);
     let settings = settings.unwrap().settings;
     let jwt = KEYS[0].sign(&json!({"iss": ISSUERS[0], "sub": "alice"}));
@@ -358,14 +369,14 @@ fn with_one_user() -> (Callers, String) {
     };
     let endpoint = Arc::new(Endpoint(Arc::new(Mutex::new(world))));
     (
-        callers(&settings, Arc::new(Users::new(&settings, endpoint))),
+        callers(&settings, Arc::new(Users::new(&settings, endpoint)), ledger),
         jwt,
     )
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
-    let (callers, jwt) = with_one_user();
+    let (callers, jwt) = with_one_user(IN_MEMORY);
     let mut handles = Vec::new();
     for life in [120, 120, 600, 600].map(Duration::from_secs) {
         let voucher = voucher(&callers, &jwt).await.unwrap();

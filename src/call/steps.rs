@@ -7,6 +7,7 @@ use http::{Response, StatusCode};
 use tokio::time::{Instant, timeout};
 
 use super::admission::{Admission, deny_anyway};
+use super::caller::Named;
 use super::own::Endpoint;
 use super::proxy::Proxy;
 use super::reading::ask_for_readable_reply;
@@ -290,8 +291,11 @@ impl Call<'_> {
         let Record { line, facts, .. } = &self.record;
         let names_nobody = line.is_some() && facts.token.is_none() && facts.named.is_none();
         if names_nobody && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {
-            let named = self.proxy.callers.name(&self.request.head().headers);
-            self.record.name(named.await);
+            let named = match &facts.grant {
+                Some(grant) => Some(Named::by_grant(grant)),
+                None => self.proxy.callers.name(&self.request.head().headers).await,
+            };
+            self.record.name(named);
         }
         self.read_short_input().await;
     }

@@ -19,7 +19,7 @@ pub struct Watch<'w, 'a, 'r> {
 impl Watch<'_, '_, '_> {
     /// An expiry cuts only a call that is still sending. A revocation cuts any.
     fn cut(&self, is_uploading: bool) -> Option<Ended> {
-        let term = (self.admission.term()).filter(|term| term.is_revoked || is_uploading)?;
+        let term = (self.admission.term()).filter(|term| term.is_cut() || is_uploading)?;
         term.check().err()
     }
 }

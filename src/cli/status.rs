@@ -58,6 +58,13 @@ fn show(status: &Value) {
     row("Users", field("users_mode"));
     let grants = (status["grants"].as_u64()).filter(|_| status["users_mode"] != "off");
     row("Grants", grants.map(|live| format!("{live} live")));
+    let store = &status["ledger"];
+    let ledger = match [&store["name"], &store["address"], &store["error"]].map(Value::as_str) {
+        [_, _, Some(why)] => format!("failing. {why}"),
+        [Some(name), Some(address), _] => format!("working, as {name} at {address}"),
+        _ => "in memory, for this proxy alone".to_owned(),
+    };
+    row("Ledger", Some(ledger));
     row("Policy", policy["layers"][0].is_null().then_some("none"));
     for layer in policy["layers"].as_array().into_iter().flatten() {
         let [name, mode, digest] =

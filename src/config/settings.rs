@@ -14,6 +14,7 @@ use url::Url;
 
 use super::forms::{self, Fields, Parsed, delay, parsed, placed, timeout, timeout_or_never};
 use super::layers::Layers;
+use super::ledger::LedgerSettings;
 use super::listen::Listen;
 use super::place::{ConfigError, Placed};
 use super::policy::PolicySettings;
@@ -53,6 +54,7 @@ pub struct Settings {
     pub source: SourceSettings,
     pub users: UsersSettings,
     pub grants: GrantsSettings,
+    pub ledger: LedgerSettings,
     pub policy: PolicySettings,
     #[serde(default)]
     pub guard: GuardSettings,
@@ -164,7 +166,7 @@ pub struct GrantsSettings {
     /// Live grants of one user
     #[schemars(extend("default" = 1000))]
     pub max_per_user: usize,
-    /// Live grants of all users together
+    /// Live grants of all users together, in the ledger in memory
     #[schemars(extend("default" = 10000))]
     pub max: usize,
 }
@@ -302,7 +304,7 @@ impl Settings {
                  users.issuers = [\"*\"]",
             ));
         }
-        Ok(())
+        self.ledger.check(self.allow_insecure)
     }
 }
 

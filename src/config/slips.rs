@@ -41,6 +41,8 @@ pub fn check_blank(
         "users.mode" if is_slip => r#""required""#,
         "users.issuers" if is_slip => r#"["https://clerk.example.com"]"#,
         "guard.required_header" if is_slip => r#""X-From-App""#,
+        "ledger.url" if is_slip => r#""rediss://valkey.example.com""#,
+        "ledger.name" if is_slip => r#""my-team""#,
         "audit.output" if is_slip => r#""stdout""#,
         "source.audience" | "exchange.audience" if is_slip => r#""swirls:aud:example""#,
         "source.client_id" | "exchange.scope" | "exchange.resource" if is_slip => r#""VALUE""#,

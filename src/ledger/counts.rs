@@ -49,8 +49,9 @@ pub enum Wait {
 
 /// What one call has spent.
 pub struct Charge {
-    at: Duration,
-    amounts: Vec<(Name, u64)>,
+    pub(super) at: Duration,
+    /// One for each counter.
+    pub(super) debits: Vec<Debit>,
 }
 
 type Name = (Key, u64);
@@ -74,10 +75,10 @@ struct Counter {
 }
 
 impl Debit {
-    pub fn of(limit: &Limit<'_>, caller: Holder) -> Self {
+    pub fn of(limit: &Limit<'_>, subject: Key, caller: Holder) -> Self {
         let grant = limit.layer.grant();
         Self {
-            owner: grant.unwrap_or(caller.subject),
+            owner: grant.unwrap_or(subject),
             payer: grant.map_or(Holder::of(caller.subject), |_| caller),
             rate: limit.rule.rate,
             amount: limit.amount,
@@ -90,50 +91,62 @@ impl Debit {
     }
 }
 
-impl Counts {
-    pub fn charge(&mut self, debits: &[Debit], now: Duration) -> Outcome {
-        let (mut amounts, mut refused, mut observed) = (Vec::new(), None::<Reached>, None);
-        for (index, debit) in debits.iter().enumerate() {
-            let wait = match self.open(debit, now) {
-                Some(counter) => counter.wait(debit, now),
-                None => Some(Wait::ForMemory),
-            };
+impl Outcome {
+    /// `waits` has `None` for each debit that there is room for.
+    pub(super) fn of(
+        debits: &[Debit],
+        waits: impl Iterator<Item = Option<Wait>>,
+        at: Duration,
+    ) -> Self {
+        let (mut made, mut refused, mut observed) = (Vec::<Debit>::new(), None::<Reached>, None);
+        for (index, (debit, wait)) in debits.iter().zip(waits).enumerate() {
             let reached = wait.map(|wait| Reached { debit: index, wait });
             match wait {
                 // Two limits that differ only in their ceilings share a counter.
-                None if amounts.iter().any(|(name, _)| *name == debit.name()) => {}
-                None => amounts.push((debit.name(), debit.amount)),
+                None if made.iter().any(|other| other.name() == debit.name()) => {}
+                None => made.push(*debit),
                 Some(_) if !debit.is_enforced => observed = reached,
                 Some(_) if refused.map(|other| other.wait) < wait => refused = reached,
                 Some(_) => {}
             }
         }
-        if let Some(refused) = refused {
-            return Outcome::Refused(refused);
+        let charged = Self::Charged(Charge { at, debits: made }, observed);
+        refused.map_or(charged, Self::Refused)
+    }
+}
+
+impl Counts {
+    pub fn charge(&mut self, debits: &[Debit], now: Duration) -> Outcome {
+        let waits = debits.iter().map(|debit| match self.open(debit, now) {
+            Some(counter) => counter.wait(debit, now),
+            None => Some(Wait::ForMemory),
+        });
+        let outcome = Outcome::of(debits, waits, now);
+        if let Outcome::Charged(charge, _) = &outcome {
+            for debit in &charge.debits {
+                let counter = self.counters.entry(debit.name());
+                counter.and_modify(|counter| counter.add(debit.amount, now));
+            }
         }
-        for (name, amount) in &amounts {
-            (self.counters.entry(*name)).and_modify(|counter| counter.add(*amount, now));
-        }
-        Outcome::Charged(Charge { at: now, amounts }, observed)
+        outcome
     }
 
     pub fn refund(&mut self, charge: &Charge) {
-        for (name, amount) in &charge.amounts {
-            let Some(counter) = self.counters.get_mut(name) else {
+        for debit in &charge.debits {
+            let Some(counter) = self.counters.get_mut(&debit.name()) else {
                 continue;
             };
             let lasted = charge.at..charge.at.saturating_add(counter.period);
             let mut slices = counter.slices.iter_mut();
             if let Some((_, sum)) = slices.find(|(last, _)| lasted.contains(last)) {
-                *sum = sum.saturating_sub(*amount);
+                *sum = sum.saturating_sub(debit.amount);
             }
         }
     }
 
-    pub fn left(&mut self, debit: &Debit, now: Duration) -> u64 {
+    pub fn spent(&mut self, debit: &Debit, now: Duration) -> u64 {
         let counter = self.counters.get_mut(&debit.name());
-        let spent = counter.map_or(0, |counter| counter.spent(now));
-        debit.rate.ceiling.saturating_sub(spent)
+        counter.map_or(0, |counter| counter.spent(now))
     }
 
     /// For a grant that is gone.
@@ -283,8 +296,8 @@ mod tests {
             panic!("the first call is refused");
         };
         assert!(matches!(counts.charge(&debits, now), Outcome::Refused(_)));
-        assert_eq!(debits.map(|debit| counts.left(&debit, now)), [0, 4, 8]);
+        assert_eq!(debits.map(|debit| counts.spent(&debit, now)), [1; 3]);
         counts.refund(&charge);
-        assert_eq!(debits.map(|debit| counts.left(&debit, now)), [1, 5, 9]);
+        assert_eq!(debits.map(|debit| counts.spent(&debit, now)), [0; 3]);
     }
 }

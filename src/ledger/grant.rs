@@ -1,6 +1,6 @@
 //! A grant: the right to act for one user, within rules, for a time.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use base64::Engine;
@@ -50,7 +50,8 @@ pub enum Ended {
 pub struct Term {
     /// As [`Moment::steady`] has it.
     pub ends: Instant,
-    pub is_revoked: bool,
+    /// Once it has.
+    pub why_ended: Ended,
 }
 
 /// A grant as a call holds it. The ledger keeps its term up to date for as long as one does.
@@ -58,7 +59,7 @@ pub struct OpenGrant {
     pub grant: Arc<Grant>,
     /// Its root's.
     pub voucher: Arc<Voucher>,
-    pub(super) term: Arc<Mutex<Term>>,
+    term: Arc<Mutex<Term>>,
 }
 
 impl Grant {
@@ -100,6 +101,12 @@ impl Grant {
         }
     }
 
+    /// What it takes in memory.
+    pub(super) fn bytes(&self, voucher: Option<&Voucher>) -> usize {
+        let texts = self.subject.len() + self.label.as_deref().map_or(0, str::len);
+        size_of::<Self>() + texts + self.rules.bytes() + voucher.map_or(0, Voucher::bytes)
+    }
+
     pub fn check_may_have_child(&self) -> Result<(), Problem> {
         match self.chain().count() < MAX_DEPTH {
             true => Ok(()),
@@ -113,18 +120,26 @@ impl Grant {
 
 /// Whether a tree may have another descendant, besides those that are `live` and that were `born`.
 pub(super) fn check_family(live: usize, born: usize) -> Result<(), Problem> {
-    if born >= MAX_DESCENDANTS {
-        let cause = format!("The task has had its limit of {MAX_DESCENDANTS} sub-agents");
-        Err(past_limit(cause, "Use one handle for several"))
-    } else if live >= MAX_LIVE_DESCENDANTS {
-        let cause = format!("The task has its limit of {MAX_LIVE_DESCENDANTS} live sub-agents");
-        Err(past_limit(
-            cause,
-            "Revoke the handles of those that are done",
-        ))
-    } else {
-        Ok(())
+    match (live, born) {
+        (_, MAX_DESCENDANTS..) => Err(too_many_born()),
+        (MAX_LIVE_DESCENDANTS.., _) => Err(too_many_live()),
+        _ => Ok(()),
     }
+}
+
+pub(super) fn too_many_born() -> Problem {
+    let cause = format!("The task has had its limit of {MAX_DESCENDANTS} sub-agents");
+    past_limit(cause, "Use one handle for several")
+}
+
+pub(super) fn too_many_live() -> Problem {
+    let cause = format!("The task has its limit of {MAX_LIVE_DESCENDANTS} live sub-agents");
+    past_limit(cause, "Revoke the handles of those that are done")
+}
+
+pub(super) fn tree_too_large() -> Problem {
+    let cause = "The task's sub-agents and values have their limit of 2 MiB in the ledger";
+    past_limit(cause.into(), "Revoke the handles of those that are done")
 }
 
 pub(super) fn too_many_labelled(limit: usize) -> Problem {
@@ -142,27 +157,24 @@ impl Term {
     pub fn lasting(life: Duration) -> Self {
         Self {
             ends: Moment::now().steady + life,
-            is_revoked: false,
+            why_ended: Ended::Expired,
         }
     }
 
     pub fn revoked() -> Self {
         Self {
-            is_revoked: true,
+            why_ended: Ended::Revoked,
             ..Self::lasting(Duration::ZERO)
         }
     }
 
-    /// Only for one that has.
-    pub fn why_ended(self) -> Ended {
-        match self.is_revoked {
-            true => Ended::Revoked,
-            false => Ended::Expired,
-        }
+    /// Whether even the calls that are open must end.
+    pub fn is_cut(self) -> bool {
+        self.why_ended != Ended::Expired
     }
 
     pub fn check(self) -> Result<(), Ended> {
-        self.is_live().then_some(()).ok_or(self.why_ended())
+        self.is_live().then_some(()).ok_or(self.why_ended)
     }
 
     /// Zero once it has ended, for whatever reason.
@@ -176,17 +188,37 @@ impl Term {
 }
 
 impl OpenGrant {
+    /// It shares the term that is `watched` by the grant's other calls, if there are any.
+    pub(super) fn new(
+        grant: Arc<Grant>,
+        voucher: Arc<Voucher>,
+        watched: &mut Weak<Mutex<Term>>,
+        term: Term,
+    ) -> Self {
+        let term = watched.upgrade().unwrap_or_else(|| Arc::new(term.into()));
+        *watched = Arc::downgrade(&term);
+        Self {
+            grant,
+            voucher,
+            term,
+        }
+    }
+
     pub fn term(&self) -> Term {
         *self.term.lock()
     }
 }
 
-pub fn new_handle() -> Result<Secret, Problem> {
+pub(super) fn random() -> Result<Zeroizing<[u8; 32]>, Problem> {
     let mut random = Zeroizing::new([0; 32]);
     aws_lc_rs::rand::fill(&mut *random)
         .map_err(|_| Problem::busy("The system gave no random bytes", "Try again shortly"))?;
+    Ok(random)
+}
+
+pub fn new_handle() -> Result<Secret, Problem> {
     let mut handle = HANDLE_PREFIX.to_owned();
-    URL_SAFE_NO_PAD.encode_string(random.as_slice(), &mut handle);
+    URL_SAFE_NO_PAD.encode_string(random()?.as_slice(), &mut handle);
     Ok(Secret::new(handle))
 }
 

@@ -7,8 +7,8 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 
 use super::counts::{Charge, Debit, Outcome};
-use super::grant::{Ended, Grant, OpenGrant, Term, check_family, too_many_labelled};
-use super::operations::{Ledger, Revoked, Settlement};
+use super::grant::{Grant, OpenGrant, Term, check_family, too_many_labelled};
+use super::operations::{Ledger, Revoked, Settlement, StoreStatus};
 use super::tables::{Record, Tables};
 use crate::base::clock;
 use crate::base::key::Key;
@@ -84,8 +84,8 @@ impl Ledger for InMemory {
         Ok(life.min(parents_term.time_left()))
     }
 
-    async fn open(&self, grant: Key) -> Result<Result<OpenGrant, Ended>, Problem> {
-        Ok(self.tables.lock().open(grant))
+    async fn open(&self, grant: Key) -> Result<OpenGrant, Problem> {
+        Ok(self.tables.lock().open(grant)?)
     }
 
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem> {
@@ -97,7 +97,7 @@ impl Ledger for InMemory {
 
     async fn renew(&self, grant: Key, voucher: Voucher) {
         if let Ok(record) = self.tables.lock().live(grant)
-            && (record.voucher.as_ref()).is_some_and(|own| own.has_same_jwt(&voucher))
+            && (record.voucher.as_ref()).is_some_and(|own| own.jwt_digest() == voucher.jwt_digest())
         {
             _ = record.keep(voucher);
         }
@@ -152,16 +152,20 @@ impl Ledger for InMemory {
         has_room
     }
 
-    async fn left(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem> {
+    async fn spent(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem> {
         let (mut tables, now) = (self.tables.lock(), clock::uptime());
-        Ok((debits.iter().map(|debit| tables.counts.left(debit, now))).collect())
+        Ok((debits.iter().map(|debit| tables.counts.spent(debit, now))).collect())
     }
 
-    async fn live_grants(&self) -> usize {
-        self.tables.lock().count_live()
+    fn live_grants(&self) -> Option<usize> {
+        Some(self.tables.lock().count_live())
     }
 
-    async fn sweep(&self) {
+    fn store(&self) -> Option<StoreStatus> {
+        None
+    }
+
+    fn sweep(&self) {
         let mut tables = self.tables.lock();
         tables.drop_all_ended(NAMED_FOR);
         tables.counts.sweep(clock::uptime());

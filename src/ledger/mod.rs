@@ -5,6 +5,7 @@ mod grant;
 mod memory;
 mod operations;
 mod remembered;
+mod shared;
 mod tables;
 
 pub use counts::{Charge, Counts, Debit, Outcome, Wait};
@@ -14,3 +15,6 @@ pub use operations::{Ledger, Revoked, Settlement};
 pub use remembered::MAX_VALUES;
 #[cfg(any(test, feature = "fuzz"))]
 pub use remembered::Remembered;
+pub use shared::Shared;
+#[cfg(test)]
+pub use shared::testing::on_own_store;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 
 use super::counts::{Charge, Debit, Outcome};
-use super::grant::{Ended, Grant, OpenGrant};
+use super::grant::{Grant, OpenGrant};
 use crate::base::key::Key;
 use crate::base::problem::Problem;
 use crate::identity::Voucher;
@@ -27,6 +27,17 @@ pub struct Settlement {
     pub ends_run: bool,
 }
 
+#[derive(serde::Serialize)]
+pub struct StoreStatus {
+    pub address: String,
+    pub name: String,
+    /// These two are `None` until the store has been reached.
+    pub survives_restart: Option<bool>,
+    /// Its policy, unless that is to evict nothing.
+    pub eviction: Option<String>,
+    pub error: Option<String>,
+}
+
 /// Times are given as lengths, since the ledger's own clock decides.
 #[async_trait]
 pub trait Ledger: Send + Sync {
@@ -42,7 +53,7 @@ pub trait Ledger: Send + Sync {
     async fn issue_child(&self, grant: Arc<Grant>, life: Duration) -> Result<Duration, Problem>;
 
     /// A grant that has ended is found for a while too, so that the trail can name its calls.
-    async fn open(&self, grant: Key) -> Result<Result<OpenGrant, Ended>, Problem>;
+    async fn open(&self, grant: Key) -> Result<OpenGrant, Problem>;
 
     /// `life` replaces what is left, for its descendants too. It fails if the grant has ended.
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem>;
@@ -69,11 +80,14 @@ pub trait Ledger: Send + Sync {
     /// Whether all of its values were kept.
     async fn settle(&self, grant: &Grant, settlement: Settlement) -> bool;
 
-    /// How much is left under the ceiling of each.
-    async fn left(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem>;
+    /// How much has been spent of each.
+    async fn spent(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem>;
 
-    async fn live_grants(&self) -> usize;
+    /// `None` where that would take a pass over a whole store.
+    fn live_grants(&self) -> Option<usize>;
 
-    /// Lets go of what ended a while ago.
-    async fn sweep(&self);
+    fn store(&self) -> Option<StoreStatus>;
+
+    /// Lets go of what it no longer needs.
+    fn sweep(&self);
 }

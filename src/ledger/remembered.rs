@@ -51,6 +51,10 @@ impl Remembered {
         self.0.lock().unsettled
     }
 
+    pub(super) fn set_runs(&self, unsettled: u32) {
+        self.0.lock().unsettled = unsettled;
+    }
+
     pub(super) fn count_runs(&self, change: i32) {
         let mut state = self.0.lock();
         state.unsettled = state.unsettled.saturating_add_signed(change);

@@ -22,8 +22,8 @@ const EXPIRY_TOLD_FOR: Duration = Duration::from_secs(60);
 const MAKE_ROOM_AT_MOST_EVERY: Duration = Duration::from_millis(250);
 /// A JWT's length varies a little, and an extension must work even with no memory free.
 const SPARE_BYTES: usize = 128;
-/// A grant's own size, and its place in the tables.
-const RECORD_BYTES: usize = size_of::<Grant>() + 2 * size_of::<(Key, Record)>();
+/// A grant's place in the tables.
+const RECORD_BYTES: usize = 2 * size_of::<(Key, Record)>();
 const GONE_BYTES: usize = 2 * size_of::<(Key, Gone)>();
 
 pub struct Tables {
@@ -110,19 +110,22 @@ impl Tables {
     }
 
     pub fn open(&mut self, key: Key) -> Result<OpenGrant, Ended> {
-        let Some(record) = self.grants.get_mut(&key) else {
-            return Err(why_gone(&self.gone, key));
-        };
-        let new = || Arc::new(Mutex::new(record.term));
-        let term = record.watched.upgrade().unwrap_or_else(new);
-        record.watched = Arc::downgrade(&term);
-        let (grant, own) = (record.grant.clone(), record.voucher.clone());
-        let voucher = own.or_else(|| self.grants.get(&grant.root().key)?.voucher.clone());
-        Ok(OpenGrant {
-            voucher: voucher.ok_or(Ended::Unknown)?,
+        let record = self.grants.get(&key);
+        let grant = record
+            .ok_or_else(|| why_gone(&self.gone, key))?
+            .grant
+            .clone();
+        let root = self.grants.get(&grant.root().key);
+        let voucher = root.and_then(|root| root.voucher.clone());
+        let (voucher, record) = voucher
+            .zip(self.grants.get_mut(&key))
+            .ok_or(Ended::Unknown)?;
+        Ok(OpenGrant::new(
             grant,
-            term,
-        })
+            voucher,
+            &mut record.watched,
+            record.term,
+        ))
     }
 
     pub fn live(&mut self, key: Key) -> Result<&mut Record, Problem> {
@@ -146,7 +149,7 @@ impl Tables {
         for key in keys {
             let parent = self.grants[&key].grant.parent.as_ref();
             let parent = parent.and_then(|parent| self.grants.get(&parent.key));
-            let term = (parent.filter(|_| !term.is_revoked)).map_or(term, |parent| parent.term);
+            let term = (parent.filter(|_| !term.is_cut())).map_or(term, |parent| parent.term);
             changed.extend(self.grants.get_mut(&key).and_then(|one| one.set(term)));
         }
         if let Some(grant) = changed.first().filter(|_| !term.is_live()) {
@@ -184,7 +187,7 @@ impl Tables {
         self.counts.forget(key);
         record.lease.shrink_to(GONE_BYTES);
         let gone = Gone {
-            why: record.term.why_ended(),
+            why: record.term.why_ended,
             told_until: record.told_until,
             _lease: record.lease,
         };
@@ -236,14 +239,14 @@ impl Record {
 
     fn set(&mut self, mut term: Term) -> Option<Arc<Grant>> {
         let calls = self.watched.upgrade();
-        let cuts_a_call = term.is_revoked && !self.term.is_revoked && calls.is_some();
+        let cuts_a_call = term.is_cut() && !self.term.is_cut() && calls.is_some();
         if !self.term.is_live() && !cuts_a_call {
             return None;
         } else if self.grant.parent.is_some() {
             term.ends = term.ends.min(self.own_end);
         }
         // A revocation is told for as long as the grant would have lived.
-        let last = match term.is_revoked {
+        let last = match term.is_cut() {
             true => term.ends.max(self.term.ends),
             false => term.ends,
         };
@@ -260,7 +263,6 @@ fn why_gone(gone: &HashMap<Key, Gone>, grant: Key) -> Ended {
 }
 
 fn bytes(grant: &Grant, voucher: Option<&Voucher>) -> usize {
-    let texts = grant.subject.len() + grant.label.as_deref().map_or(0, str::len);
     let counters = grant.rules.of(List::Limits).count() * COUNTER_BYTES;
-    RECORD_BYTES + texts + grant.rules.bytes() + counters + voucher.map_or(0, Voucher::bytes)
+    RECORD_BYTES + grant.bytes(voucher) + counters
 }

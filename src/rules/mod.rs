@@ -25,6 +25,7 @@ mod target;
 mod tests;
 mod trial;
 mod verdict;
+mod written;
 
 pub use argument::Argument;
 pub use call::{Call, check_readable, envelope, read_arguments};
@@ -40,3 +41,4 @@ pub use refusal::{Blame, Refusal, stopped};
 pub use rule::{List, Rule};
 pub use rule_set::Rules;
 pub use verdict::{Limit, Verdict, judge};
+pub use written::Written;

@@ -27,7 +27,7 @@ static OF_THE_SDK: LazyLock<Vec<Procedure>> = LazyLock::new(|| {
 });
 
 impl Procedure {
-    fn parse(line: &str) -> Result<Self, String> {
+    pub(super) fn parse(line: &str) -> Result<Self, String> {
         let form = "Write its name and then the fields of its input, as in `robots.start robotId`";
         let mut words = line.split_whitespace().map(str::to_owned);
         let name = words.next().unwrap_or_default();

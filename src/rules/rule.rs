@@ -24,7 +24,9 @@ const MAX_CONDITIONS: usize = 16;
 const PART_BYTES: usize = 48;
 
 /// The list that a rule is in.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub enum List {
     Allow,
     Deny,

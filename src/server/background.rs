@@ -14,7 +14,7 @@ use crate::config::UsersMode;
 use crate::identity::exchange::Exchanger;
 use crate::identity::source::JwtCache;
 use crate::identity::{ExchangeFetcher, KeySet, Users, Workload};
-use crate::ledger::InMemory;
+use crate::ledger::{InMemory, Ledger};
 
 const TIDY_EVERY: Duration = Duration::from_secs(8);
 
@@ -49,10 +49,17 @@ pub fn start_callers(setup: &mut Setup, background: &mut JoinSet<()>) -> Callers
         // So that the first user does not wait for discovery. If it fails, that user's call says why.
         tokio::spawn(async move { _ = exchanger.endpoint(Instant::now() + timeout).await });
     }
+    let ledger: Arc<dyn Ledger> = match setup.ledger.take() {
+        Some(shared) => {
+            background.spawn(shared.clone().watch());
+            shared
+        }
+        None => Arc::new(InMemory::new(settings.grants.clone())),
+    };
     Callers {
         workload,
         users,
-        ledger: Arc::new(InMemory::new(settings.grants.clone())),
+        ledger,
         replaced: metrics.credentials_replaced.clone(),
     }
 }
@@ -61,7 +68,7 @@ pub fn start_callers(setup: &mut Setup, background: &mut JoinSet<()>) -> Callers
 pub async fn tidy(proxy: Arc<Proxy>) {
     loop {
         tokio::time::sleep(TIDY_EVERY).await;
-        proxy.callers.ledger.sweep().await;
+        proxy.callers.ledger.sweep();
         // For a quiet upload whose grant has expired.
         shares::rouse(|holder| holder.grant.is_some());
         if let Some(users) = &proxy.callers.users {

@@ -76,8 +76,14 @@ metrics! {
     credentials_replaced: IntCounter = IntCounter::with_opts("credentials_replaced_total");
     /// What was done with grants
     grants: IntCounterVec = IntCounterVec::new("grants_total", ["action"]);
-    /// Grants that have not ended
+    /// Grants that have not ended, in the ledger in memory
     grants_live: IntGauge = IntGauge::with_opts("grants_live");
+    /// 1 while the shared ledger's store can't be used
+    ledger_failing: IntGauge = IntGauge::with_opts("ledger_failing");
+    /// Trips to the shared ledger's store
+    ledger_operations: IntCounterVec = IntCounterVec::new("ledger_operations_total", ["result"]);
+    /// Until the store's answer
+    ledger_duration: Histogram = seconds("ledger_duration_seconds");
     /// 1 for each layer in force
     policy_info: IntGaugeVec = IntGaugeVec::new("policy_info", ["layer", "digest"]);
     /// Policy files and folders that can't be used
@@ -121,6 +127,7 @@ impl Metrics {
         }
         for result in ["ok", "error"] {
             self.source_fetches.with_label_values(&[result]);
+            self.ledger_operations.with_label_values(&[result]);
         }
         for protocol in ["http1", "http2"] {
             self.upstream_connections.with_label_values(&[protocol]);

@@ -51,15 +51,20 @@ async fn describe(proxy: &Proxy, open: &OpenGrant) -> Result<Value, Problem> {
         is_enforced: true,
     };
     let debits = Vec::from_iter(grant.rules.of(List::Limits).map(debit));
-    let left = proxy.callers.ledger.left(&debits).await?;
-    let limits = grant.rules.of(List::Limits).zip(left).map(|(rule, left)| {
-        let left: Value = match rule.picked() {
-            None => left.into(),
-            Some(_) if left % MILLION == 0 => (left / MILLION).into(),
-            Some(_) => (left as f64 / MILLION as f64).into(),
-        };
-        json!({"limit": rule.text(), "remaining": left})
-    });
+    let spent = proxy.callers.ledger.spent(&debits).await?;
+    let limits = grant
+        .rules
+        .of(List::Limits)
+        .zip(spent)
+        .map(|(rule, spent)| {
+            let left = rule.rate.ceiling.saturating_sub(spent);
+            let left: Value = match rule.picked() {
+                None => left.into(),
+                Some(_) if left % MILLION == 0 => (left / MILLION).into(),
+                Some(_) => (left as f64 / MILLION as f64).into(),
+            };
+            json!({"limit": rule.text(), "remaining": left})
+        });
     let values = grant.rules.names.all().map(|(name, given)| {
         let remembered = grant.remembered.values(name);
         let others = (remembered.iter().map(|value| &**value))

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::{revoke, voucher, with_one_user};
+use super::{IN_MEMORY, NewLedger, ON_VALKEY, revoke, voucher, with_one_user};
 use crate::base::secret::Secret;
 use crate::call::caller::Callers;
 use crate::call::grants::{self, Scope};
@@ -126,8 +126,9 @@ impl Run {
         rules::read_arguments(&head, body.as_bytes(), &unknown, &[], &mut arguments).unwrap();
         let arguments = &arguments;
         let verdict = rules::judge(&Call { arguments, ..call }, grant.layers());
-        let debits =
-            Vec::from_iter((verdict.limits.iter()).map(|one| Debit::of(one, grant.holder())));
+        let debits = Vec::from_iter(
+            (verdict.limits.iter()).map(|one| Debit::of(one, grant.user, grant.holder())),
+        );
         let charge = self.callers.ledger.charge(Some(grant), &debits, false);
         if verdict.refusal.is_some() || matches!(charge.await.unwrap(), Outcome::Refused(_)) {
             return false;
@@ -147,8 +148,8 @@ impl Run {
 }
 
 /// Returns how many calls of children were refused, and how many were admitted.
-async fn run_schedule(seed: u64) -> [usize; 2] {
-    let (callers, jwt) = with_one_user();
+async fn run_schedule(seed: u64, ledger: NewLedger) -> [usize; 2] {
+    let (callers, jwt) = with_one_user(ledger);
     let mut run = Run {
         callers,
         jwt,
@@ -171,7 +172,7 @@ async fn run_schedule(seed: u64) -> [usize; 2] {
         let open = run.callers.live_grant(handle.expose()).await;
         assert_eq!(open.is_ok(), is_live);
         match (open.map(|open| open.grant), run.random.u8(..100)) {
-            (Err(_), _) => run.callers.ledger.sweep().await,
+            (Err(_), _) => run.callers.ledger.sweep(),
             (Ok(grant), ..20) => run.issue(Some((place, grant))).await,
             (Ok(_), 20..22) => {
                 revoke(&run.callers, &handle).await;
@@ -196,7 +197,18 @@ async fn run_schedule(seed: u64) -> [usize; 2] {
 
 #[test]
 fn a_tree_does_just_what_each_of_its_grants_allows() {
-    let counts = (0..30).map(|seed| crate::base::testing::on_paused_clock(seed, run_schedule));
+    run_schedules(IN_MEMORY);
+}
+
+#[test]
+#[ignore = "it needs a store, which tests/ledger/run installs"]
+fn a_tree_does_the_same_on_valkey() {
+    run_schedules(ON_VALKEY);
+}
+
+fn run_schedules(ledger: NewLedger) {
+    let run = move |seed| run_schedule(seed, ledger);
+    let counts = (0..30).map(|seed| crate::base::testing::on_paused_clock(seed, run));
     let counts = counts.fold([0; 2], |sum, counts| [0, 1].map(|n| sum[n] + counts[n]));
     assert!(
         counts.iter().all(|count| *count > 200),

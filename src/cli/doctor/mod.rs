@@ -97,6 +97,32 @@ async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
         });
     }
     report.set("upstream", call_upstream(&setup, token.as_ref()).await);
+    report.set("ledger", try_ledger(&setup).await);
+}
+
+async fn try_ledger(setup: &Setup) -> Finding {
+    let Some(ledger) = &setup.ledger else {
+        return Finding::Skipped("It is in memory, so each proxy has its own grants and counts");
+    };
+    let store = match ledger.try_store().await {
+        Ok(store) => store,
+        Err(problem) => return problem.into(),
+    };
+    let its = format!("The store at {}", store.address);
+    match (store.eviction, store.survives_restart) {
+        (Some(policy), _) => Finding::failed(
+            format!(
+                "{its} evicts keys by {}, which ends grants and resets counts",
+                text::quote(&policy)
+            ),
+            "Set its maxmemory-policy to noeviction",
+        ),
+        (None, Some(true)) => Finding::Ok(format!("{its} works, and keeps an append-only log")),
+        (None, _) => Finding::warning(
+            format!("{its} keeps no append-only log, so its restart or failover ends every grant"),
+            "Set its appendonly to yes",
+        ),
+    }
 }
 
 fn deadline(setup: &Setup) -> Instant {

@@ -6,7 +6,7 @@ use crate::base::problem::Problem;
 use crate::cli::output::print;
 
 /// In the order in which they are tried.
-const STEPS: &str = "config source jwt signature discovery exchange upstream containment";
+const STEPS: &str = "config source jwt signature discovery exchange upstream ledger containment";
 
 /// What was found, and any fix, as sentences without their last full stops.
 pub enum Finding {

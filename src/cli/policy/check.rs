@@ -111,7 +111,12 @@ impl Check {
         }
         let (owner, at) = place(&mut self.stretches, line);
         let owner = Holder::of(owner);
-        let debits = Vec::from_iter(verdict.limits.iter().map(|limit| Debit::of(limit, owner)));
+        let debits = Vec::from_iter(
+            verdict
+                .limits
+                .iter()
+                .map(|limit| Debit::of(limit, owner.subject, owner)),
+        );
         match self.counts.charge(&debits, at) {
             Outcome::Charged(..) => Finding::Allowed,
             Outcome::Refused(reached) if reached.wait == Wait::ForMemory => {

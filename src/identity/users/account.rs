@@ -19,7 +19,7 @@ pub const BYTES_PER_USER: usize = 1024;
 const OWN_BYTES: usize = 880;
 
 /// Whose an account is.
-#[derive(Clone)]
+#[derive(Clone, serde::Serialize, serde::Deserialize)]
 pub struct Person {
     /// A hash of a whole JWT, whose claims prove nothing until an exchange has accepted it; or of
     /// the claims of one that is verified.

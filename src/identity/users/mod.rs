@@ -5,9 +5,9 @@ mod issuers;
 mod keys;
 mod queue;
 mod verifier;
+mod voucher;
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use http::HeaderValue;
 use moka::future::Cache;
@@ -24,6 +24,8 @@ pub use queue::UserExchange;
 use queue::{Queue, Slot};
 use verifier::Verdict;
 pub use verifier::{Verifier, is_verifiable};
+use voucher::Credential;
+pub use voucher::Voucher;
 
 use super::credential::jwt_in;
 use super::rejections::Route;
@@ -47,21 +49,6 @@ pub struct User {
     span: Option<SpanContext>,
 }
 
-#[derive(Clone)]
-struct Credential {
-    key: Digest,
-    text: HeaderValue,
-    expiry: Option<SystemTime>,
-    is_verified: bool,
-}
-
-/// All that it takes to act for a user later, as plain data.
-pub struct Voucher {
-    pub person: Person,
-    credential: Credential,
-    pub token: Arc<AccessToken>,
-}
-
 impl User {
     pub fn key(&self) -> Key {
         self.account.person.key
@@ -83,23 +70,6 @@ impl User {
             credential: self.credential.clone(),
             token,
         }
-    }
-}
-
-impl Voucher {
-    pub fn has_same_jwt(&self, other: &Self) -> bool {
-        self.credential.key == other.credential.key
-    }
-
-    /// For how long it gives a token: its own, or one that its JWT is traded for.
-    pub fn lasts_for(&self) -> Duration {
-        (self.token.usable_for()).max(clock::until(self.credential.expiry))
-    }
-
-    pub fn bytes(&self) -> usize {
-        let subject = self.person.subject.as_deref().map_or(0, str::len);
-        let texts = self.credential.text.len() + self.token.bearer.header().len() + 2 * subject;
-        size_of::<Self>() + size_of::<AccessToken>() + texts
     }
 }
 
@@ -188,11 +158,12 @@ impl Users {
         Ok((self.directory.open(&person), verdict))
     }
 
-    /// The cache may have let the user go, and then takes the voucher's token back.
+    /// It takes the voucher's token if the cache has let the user go, or another proxy has renewed it.
     pub async fn resume(&self, voucher: &Voucher, span: Option<&SpanContext>) -> User {
         let Voucher { person, token, .. } = voucher;
         let account = self.directory.open(person);
-        if account.token().is_none() && token.is_usable() {
+        if (account.token()).is_none_or(|own| own.born.wall < token.born.wall) && token.is_usable()
+        {
             account.state.lock().token = Some(token.clone());
             self.recent.insert(person.account, account.clone()).await;
         }

@@ -28,6 +28,8 @@ pub enum Wish {
     Http1,
     /// HTTP/1.1, with a small and fixed receive buffer.
     Narrow,
+    /// Not HTTP at all, and so never through the egress proxy.
+    Store,
 }
 
 pub struct Dialled {
@@ -57,7 +59,7 @@ impl Net {
             if let Some(tcp) = socket.tcp() {
                 platform::limit_unsent(tcp.into(), LITTLE_UNSENT);
             }
-            self.secure(socket, origin, wish == Wish::Either).await
+            self.secure(socket, origin, wish).await
         };
         (tokio::time::timeout(limit, open).await)
             .map_err(|_| NetError::timed_out(false))?
@@ -75,7 +77,7 @@ impl Net {
         // Shared among a name's addresses, so a dead one leaves time for the next.
         tcp.set_connect_timeout(Some(limit));
         let target = origin.as_str().parse()?;
-        let Some(proxy) = self.egress.route(origin) else {
+        let Some(proxy) = self.egress.route(origin).filter(|_| wish != Wish::Store) else {
             let stream = tcp.call(target).await?.into_inner();
             (self.resolver).reached(host::of_url(origin), stream.peer_addr()?.ip());
             return Ok(Box::new(stream));
@@ -88,7 +90,7 @@ impl Net {
         Ok(Box::new(TokioIo::new(tunnel.call(target).await?)))
     }
 
-    async fn secure(&self, socket: Socket, url: &Url, offer_http2: bool) -> Result<Dialled, Error> {
+    async fn secure(&self, socket: Socket, url: &Url, wish: Wish) -> Result<Dialled, Error> {
         if url.scheme() != "https" {
             return Ok(Dialled {
                 socket,
@@ -97,8 +99,10 @@ impl Net {
         }
         let name = ServerName::try_from(host::of_url(url).to_owned())?;
         let mut protocols = self.tls.alpn_protocols.clone();
-        if offer_http2 {
-            protocols.insert(0, HTTP2.to_vec());
+        match wish {
+            Wish::Either => protocols.insert(0, HTTP2.to_vec()),
+            Wish::Store => protocols.clear(),
+            Wish::Http1 | Wish::Narrow => {}
         }
         let connector = TlsConnector::from(self.tls.clone());
         let stream = connector.with_alpn(protocols).connect(name, socket).await?;

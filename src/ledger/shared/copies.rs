@@ -1,0 +1,178 @@
+//! This proxy's compiled copies of the grants that are in use. The store is asked each time all the
+//! same, and sends only what differs.
+
+use std::sync::{Arc, Weak};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::records::{Keys, value_place};
+use super::seal::Seal;
+use crate::base::key::Key;
+use crate::base::problem::Problem;
+use crate::base::shares::{self, Lease, Use};
+use crate::identity::Voucher;
+use crate::ledger::grant::{Ended, Grant, OpenGrant, Term};
+
+/// One grant of a chain: its key, the digest of its sealed texts, those texts if they differ, its
+/// unsettled runs, how many values it was ever told, and the new ones.
+pub type Row = (Key, String, Vec<String>, u32, u64, Vec<Told>);
+/// Its name's place among the grant's, its number, and its sealed text.
+type Told = (usize, u64, String);
+
+#[derive(Default)]
+pub struct Copies(HashMap<Key, Copy>);
+
+struct Copy {
+    grant: Arc<Grant>,
+    tree: Seal,
+    /// Only a root has one.
+    voucher: Option<Arc<Voucher>>,
+    digest: String,
+    /// The number of its newest value.
+    seen: u64,
+    /// There while a call is open.
+    watched: Weak<Mutex<Term>>,
+    _lease: Lease,
+}
+
+impl Copies {
+    /// What there is of that grant's chain, which stays for as long as the grant is held.
+    pub fn of_chain(&self, key: Key) -> (Option<Arc<Grant>>, Value) {
+        let grant = self.0.get(&key).map(|copy| copy.grant.clone());
+        let chain = grant.iter().flat_map(|grant| grant.chain());
+        let copies = chain.filter_map(|grant| self.0.get(&grant.key));
+        let held = copies.map(|copy| (copy.grant.key.to_string(), json!([copy.digest, copy.seen])));
+        let held = held.collect();
+        (grant, held)
+    }
+
+    pub fn tree_of(&self, grant: Key) -> Result<Seal, Ended> {
+        Ok(self.0.get(&grant).ok_or(Ended::Unknown)?.tree.clone())
+    }
+
+    /// `chain` has the root first. What does not open is unknown.
+    pub fn update(
+        &mut self,
+        keys: &Keys,
+        chain: Vec<Row>,
+        term: Term,
+    ) -> Result<OpenGrant, Problem> {
+        let mut grant = None;
+        for (key, digest, texts, unsettled, told, values) in chain {
+            if let Ok(texts) = texts.try_into() {
+                self.unseal(keys, key, grant, texts)?.digest = digest;
+            }
+            let copy = self.0.get_mut(&key).ok_or(Ended::Unknown)?;
+            copy.grant.remembered.set_runs(unsettled);
+            grant = Some(copy.grant.clone());
+            if !copy.learn(told, &values) {
+                // Its next call asks for them all again, and may then find room.
+                copy.seen = 0;
+                self.drop_idle();
+            }
+        }
+        let grant = grant.ok_or(Ended::Unknown)?;
+        let root = self.0.get(&grant.root().key);
+        let voucher = root.and_then(|root| root.voucher.clone());
+        self.set_term(grant.key, term);
+        let copy = self.0.get_mut(&grant.key).ok_or(Ended::Unknown)?;
+        Ok(OpenGrant::new(
+            grant,
+            voucher.ok_or(Ended::Unknown)?,
+            &mut copy.watched,
+            term,
+        ))
+    }
+
+    fn unseal(
+        &mut self,
+        keys: &Keys,
+        key: Key,
+        parent: Option<Arc<Grant>>,
+        [about, rules, secret, voucher]: [String; 4],
+    ) -> Result<&mut Copy, Problem> {
+        let (tree, voucher) = match &parent {
+            Some(parent) => (self.tree_of(parent.key)?, None),
+            None => {
+                let tree = keys.open_tree(key, &secret).ok_or(Ended::Unknown)?;
+                let voucher = tree.open_voucher(&voucher).ok_or(Ended::Unknown)?;
+                (tree, Some(Arc::new(voucher)))
+            }
+        };
+        let grant = tree.open_grant(key, parent, &about, Some(&rules));
+        let grant = grant.ok_or(Ended::Unknown)?;
+        if !self.0.contains_key(&key) {
+            let bytes = grant.bytes(voucher.as_deref()) + 2 * size_of::<(Key, Copy)>();
+            let lease = || Lease::take(Use::Grants, grant.holder(), bytes);
+            let lease = lease().or_else(|| {
+                self.drop_idle();
+                lease()
+            });
+            let copy = Copy {
+                _lease: lease.ok_or_else(|| Problem::no_room(Use::Grants))?,
+                grant,
+                tree,
+                voucher: None,
+                digest: String::new(),
+                seen: 0,
+                watched: Weak::new(),
+            };
+            self.0.insert(key, copy);
+        }
+        let copy = self.0.get_mut(&key).ok_or(Ended::Unknown)?;
+        copy.voucher = voucher;
+        Ok(copy)
+    }
+
+    /// The grants that have a call open.
+    pub fn watched(&self) -> Vec<Key> {
+        let watched = self
+            .0
+            .values()
+            .filter(|copy| copy.watched.strong_count() > 0);
+        watched.map(|copy| copy.grant.key).collect()
+    }
+
+    /// Answers can be taken up out of order, so a cut is never undone.
+    pub fn set_term(&self, key: Key, term: Term) {
+        if let Some(copy) = self.0.get(&key)
+            && let Some(calls) = copy.watched.upgrade()
+            && !calls.lock().is_cut()
+        {
+            *calls.lock() = term;
+            if term.is_cut() {
+                shares::rouse(|holder| holder == copy.grant.holder());
+            }
+        }
+    }
+
+    pub fn drop_idle(&mut self) {
+        // A child holds its parent, so a tree takes a pass for each of its levels.
+        let is_idle = |_: &Key, copy: &mut Copy| Arc::strong_count(&copy.grant) == 1;
+        while self.0.extract_if(is_idle).count() > 0 {}
+        self.0.shrink_to(2 * self.0.len());
+    }
+}
+
+impl Copy {
+    /// Whether the share had room for the values.
+    fn learn(&mut self, told: u64, values: &[Told]) -> bool {
+        let (grant, mut has_room) = (&self.grant, true);
+        for of_name in values.chunk_by(|one, other| one.0 == other.0) {
+            let (name, _) = grant
+                .rules
+                .names
+                .all()
+                .nth(of_name[0].0)
+                .unwrap_or_default();
+            let place = value_place(grant.key, name);
+            let new = of_name.iter().filter(|(_, number, _)| *number > self.seen);
+            let new = Vec::from_iter(new.filter_map(|(.., text)| self.tree.open(&place, text)));
+            has_room &= grant.remembered.add(name, &new, grant.holder());
+        }
+        self.seen = self.seen.max(told);
+        has_room
+    }
+}

@@ -1,0 +1,319 @@
+//! The ledger that several proxies share. Each operation is one step of `script.lua` in the store.
+
+mod copies;
+mod records;
+mod seal;
+mod step;
+mod store;
+#[cfg(test)]
+pub mod testing;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use redis::FromRedisValue;
+use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+
+use copies::Copies;
+use records::{Keys, label_digest, value_place};
+use seal::Seal;
+use step::{Step, Steps};
+use store::Store;
+
+use super::counts::{Charge, Debit, Outcome, Wait};
+use super::grant::{self, Ended, Grant, OpenGrant, Term};
+use super::operations::{Ledger, Revoked, Settlement, StoreStatus};
+use crate::base::key::Key;
+use crate::base::problem::{Code, Problem};
+use crate::config::{ConfigError, Settings};
+use crate::identity::Voucher;
+use crate::rules::List;
+use crate::telemetry::Metrics;
+use crate::wire::net::Net;
+
+/// So that open calls are cut within two seconds of a revocation elsewhere.
+const WATCH_EVERY: Duration = Duration::from_millis(500);
+/// An answer can hold a whole tree, so only a few are on their way at once.
+const OPENED_AT_ONCE: usize = 16;
+/// What a count takes in the store, with all of its slices.
+const COUNT_BYTES: usize = 768;
+
+pub struct Shared {
+    store: Box<dyn Steps>,
+    keys: Keys,
+    max_per_user: usize,
+    copies: Mutex<Copies>,
+    opening: Semaphore,
+}
+
+/// For each grant that an operation has ended: its tree's secret, and its chain's keys and `about`s.
+type Ending = Vec<(String, Vec<(Key, String)>)>;
+
+impl Shared {
+    /// `None` without `ledger.url`. It does not connect yet.
+    pub fn load(
+        settings: &Settings,
+        net: &Net,
+        metrics: &Arc<Metrics>,
+    ) -> Result<Option<Self>, ConfigError> {
+        let ledger = &settings.ledger;
+        let both = ledger.url.clone().zip(Keys::load(settings)?);
+        Ok(both.map(|(url, keys)| {
+            let store = Store::new(url.value, ledger.clone(), net.clone(), metrics.clone());
+            Self::new(Box::new(store), keys, settings)
+        }))
+    }
+
+    fn new(store: Box<dyn Steps>, keys: Keys, settings: &Settings) -> Self {
+        Self {
+            store,
+            keys,
+            max_per_user: settings.grants.max_per_user,
+            copies: Mutex::default(),
+            opening: Semaphore::new(OPENED_AT_ONCE),
+        }
+    }
+
+    /// Whether the store would take a grant.
+    pub async fn try_store(&self) -> Result<StoreStatus, Problem> {
+        self.run::<()>("spent", json!({"debits": []}), true).await?;
+        Ok(self.store.status())
+    }
+
+    /// Keeps the connection ready, and the terms of open calls up to date. It never returns.
+    pub async fn watch(self: Arc<Self>) {
+        loop {
+            let grants = self.copies.lock().watched();
+            if grants.is_empty() {
+                _ = self.store.take(None).await;
+            } else if let Ok(terms) = self.run("watch", json!({"grants": grants}), false).await {
+                let (terms, copies): (Vec<(u64, String)>, _) = (terms, self.copies.lock());
+                for (grant, (left, why)) in grants.into_iter().zip(terms) {
+                    copies.set_term(grant, term(left, &why));
+                }
+            }
+            tokio::time::sleep(WATCH_EVERY).await;
+        }
+    }
+
+    async fn run<T: FromRedisValue>(
+        &self,
+        operation: &str,
+        given: Value,
+        grows: bool,
+    ) -> Result<T, Problem> {
+        let step = Step {
+            operation,
+            given: given.to_string(),
+            grows,
+        };
+        let (refusal, answer): (String, _) = read(self.store.take(Some(&step)).await?)?;
+        Err(match &*refusal {
+            "" => return read(answer),
+            "labelled" => grant::too_many_labelled(self.max_per_user),
+            "born" => grant::too_many_born(),
+            "live" => grant::too_many_live(),
+            "bytes" => grant::tree_too_large(),
+            why => term(0, why).why_ended.into(),
+        })
+    }
+
+    /// It cuts their calls at this proxy at once.
+    fn end(&self, ending: Ending, term: Term) -> Vec<Arc<Grant>> {
+        let open = |(secret, chain): (String, Vec<(Key, String)>)| {
+            self.copies.lock().set_term(chain.last()?.0, term);
+            let tree = self.keys.open_tree(chain.first()?.0, &secret)?;
+            let open =
+                |parent, (key, about): (_, String)| tree.open_grant(key, parent, &about, None);
+            (chain.into_iter()).try_fold(None, |parent, own| open(parent, own).map(Some))?
+        };
+        ending.into_iter().filter_map(open).collect()
+    }
+
+    async fn keep(
+        &self,
+        operation: &str,
+        root: Key,
+        voucher: &Voucher,
+        life: Duration,
+    ) -> Result<(), Problem> {
+        // For the tree's secret, which its copy has.
+        let _open = self.open(root).await?;
+        let fields = (self.keys).voucher_fields(root, &self.copies.lock().tree_of(root)?, voucher);
+        let given = json!({"grant": root, "fields": fields, "life": life.as_micros()});
+        self.run(operation, given, false).await
+    }
+}
+
+#[async_trait]
+impl Ledger for Shared {
+    async fn issue(
+        &self,
+        grant: Arc<Grant>,
+        voucher: Voucher,
+        life: Duration,
+    ) -> Result<Vec<Arc<Grant>>, Problem> {
+        let tree = Seal(grant::random()?);
+        let mut fields = self.keys.voucher_fields(grant.key, &tree, &voucher);
+        [fields["about"], fields["rules"]] = tree.close_grant(&grant).map(Value::from);
+        fields["user"] = json!(grant.user);
+        if let Some(label) = &grant.label {
+            fields["label"] = json!(label_digest(grant.user, label));
+        }
+        let (life, limit) = (life.as_micros(), self.max_per_user);
+        let given = json!({"grant": grant.key, "fields": fields, "life": life, "limit": limit});
+        let displaced = self.run("issue", given, true).await?;
+        Ok(self.end(displaced, Term::lasting(Duration::ZERO)))
+    }
+
+    async fn issue_child(&self, grant: Arc<Grant>, life: Duration) -> Result<Duration, Problem> {
+        let parent = grant.parent.as_ref().ok_or(Ended::Unknown)?.key;
+        let [about, rules] = self.copies.lock().tree_of(parent)?.close_grant(&grant);
+        let counts = grant.rules.of(List::Limits).count();
+        let given = json!({
+            "grant": grant.key,
+            "bytes": about.len() + rules.len() + counts * COUNT_BYTES,
+            "fields": {"parent": parent, "about": about, "rules": rules},
+            "life": life.as_micros(),
+        });
+        let left = self.run("issue_child", given, true).await;
+        left.map(Duration::from_micros)
+    }
+
+    async fn open(&self, grant: Key) -> Result<OpenGrant, Problem> {
+        let _turn = self.opening.acquire().await;
+        let (_kept, held) = self.copies.lock().of_chain(grant);
+        let given = json!({"grant": grant, "held": held});
+        let (left, why, chain): (_, String, _) = self.run("open", given, false).await?;
+        self.copies
+            .lock()
+            .update(&self.keys, chain, term(left, &why))
+    }
+
+    async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem> {
+        self.keep("extend", grant, &voucher, life).await
+    }
+
+    async fn renew(&self, grant: Key, voucher: Voucher) {
+        _ = self.keep("renew", grant, &voucher, Duration::ZERO).await;
+    }
+
+    async fn revoke(&self, which: Revoked<'_>) -> Result<Vec<Arc<Grant>>, Problem> {
+        let given = match which {
+            Revoked::One(grant) => json!({"grant": grant}),
+            Revoked::OfUser(user, None) => json!({"user": user}),
+            Revoked::OfUser(user, Some(label)) => {
+                json!({"user": user, "label": label_digest(user, label)})
+            }
+        };
+        Ok(self.end(self.run("revoke", given, false).await?, Term::revoked()))
+    }
+
+    async fn charge(
+        &self,
+        grant: Option<&Grant>,
+        debits: &[Debit],
+        is_run: bool,
+    ) -> Result<Outcome, Problem> {
+        let mut given = json!({"debits": written(debits), "is_run": is_run});
+        if let Some(grant) = grant {
+            given["grant"] = json!(grant.key);
+        }
+        let grows = is_run || !debits.is_empty();
+        let (at, waits): (_, Vec<i64>) = self.run("charge", given, grows).await?;
+        let waits = waits.into_iter().map(|wait| match u64::try_from(wait) {
+            Ok(0) => None,
+            Ok(wait) => Some(Wait::For(Duration::from_micros(wait))),
+            Err(_) => Some(Wait::InVain),
+        });
+        Ok(Outcome::of(debits, waits, Duration::from_micros(at)))
+    }
+
+    async fn refund(&self, charge: Charge) {
+        if !charge.debits.is_empty() {
+            let given = json!({"debits": written(&charge.debits), "at": charge.at.as_micros()});
+            _ = self.run::<()>("refund", given, false).await;
+        }
+    }
+
+    async fn settle(&self, grant: &Grant, Settlement { values, ends_run }: Settlement) -> bool {
+        let gain = |(key, name, values): &(Key, String, Vec<String>)| {
+            let own = grant.chain().find(|own| own.key == *key)?;
+            let slot = own.rules.names.all().position(|(own, _)| own == name)?;
+            let (tree, place) = (
+                self.copies.lock().tree_of(*key).ok()?,
+                value_place(*key, name),
+            );
+            let values = Vec::from_iter(values.iter().map(|value| tree.close(&place, value)));
+            let is_execution = name == "execution";
+            Some(
+                json!({"grant": key, "slot": slot, "values": values, "is_execution": is_execution}),
+            )
+        };
+        let gains = Vec::from_iter(values.iter().filter_map(gain));
+        if gains.is_empty() && !ends_run {
+            return true;
+        }
+        let given = json!({"grant": grant.key, "gains": gains, "ends_run": ends_run});
+        // If the store is away, the values are lost and the run stays unsettled.
+        self.run("settle", given, false).await.unwrap_or(true)
+    }
+
+    async fn spent(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem> {
+        self.run("spent", json!({"debits": written(debits)}), false)
+            .await
+    }
+
+    fn live_grants(&self) -> Option<usize> {
+        None
+    }
+
+    fn store(&self) -> Option<StoreStatus> {
+        Some(self.store.status())
+    }
+
+    fn sweep(&self) {
+        self.copies.lock().drop_idle();
+    }
+}
+
+fn written(debits: &[Debit]) -> Value {
+    Value::from_iter(debits.iter().map(|debit| {
+        json!({
+            "owner": debit.owner,
+            "is_grants": debit.payer.grant.is_some(),
+            "counter": format!("{:016x}", debit.rate.counter),
+            "period": debit.rate.period.unwrap_or_default().as_micros(),
+            "ceiling": debit.rate.ceiling,
+            "amount": debit.amount,
+            "is_enforced": debit.is_enforced,
+        })
+    }))
+}
+
+fn term(left: u64, why_ended: &str) -> Term {
+    Term {
+        why_ended: match why_ended {
+            "expired" => Ended::Expired,
+            "revoked" => Ended::Revoked,
+            _ => Ended::Unknown,
+        },
+        ..Term::lasting(Duration::from_micros(left))
+    }
+}
+
+fn read<T: FromRedisValue>(answer: redis::Value) -> Result<T, Problem> {
+    T::from_redis_value(answer).map_err(|_| {
+        let cause = "The ledger's store holds a record that no proxy wrote";
+        Code::LedgerUnavailable.because(cause, "Let only proxies write the keys of ledger.name")
+    })
+}
+
+impl FromRedisValue for Key {
+    fn from_redis_value(value: redis::Value) -> Result<Self, redis::ParsingError> {
+        (String::from_redis_value(value)?.parse()).map_err(|_| "it is no key".into())
+    }
+}
