@@ -48,12 +48,13 @@ def settings_template() -> str:
     return "\n".join([*start, *variable_names(config), "{{- end }}\n"])
 
 
-def example_pod() -> Any:
+def example_pod(*settings: str) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         app = Path(folder, "app")
         shutil.copytree(ROOT / "helm/example-app", app, ignore=shutil.ignore_patterns("charts"))
         shutil.copytree(LIBRARY, app / "charts" / LIBRARY.name)
         command = ["helm", "template", str(app), "--kube-version=1.29.0"]
+        command += [f"--set=swirlsProxy.{setting}" for setting in settings]
         return yaml.safe_load(subprocess.check_output(command))["spec"]["template"]["spec"]
 
 
@@ -85,6 +86,20 @@ def require_policy_template() -> dict[str, Any]:
     return {"template": {"spec": {"volumes": [volume]}}}
 
 
+def ledger_template() -> dict[str, Any]:
+    secrets = [f"ledger.{part}SecretName=swirls-proxy-ledger" for part in ("key", "password")]
+    pod = example_pod("config.ledger.url=rediss://store", *secrets)
+    (sidecar,) = pod["initContainers"]
+
+    def the_ledgers(items: list[Any]) -> list[Any]:
+        return [item for item in items if re.search("LEDGER__.*_FILE|-ledger-", item["name"])]
+
+    additions = {field: the_ledgers(sidecar[field]) for field in ("env", "volumeMounts")}
+    containers = [{"name": sidecar["name"], **additions}]
+    spec = {"initContainers": containers, "volumes": the_ledgers(pod["volumes"])}
+    return {"template": {"spec": spec}}
+
+
 def patch(api_version: str, kind: str, spec: dict[str, Any]) -> str:
     body = {"apiVersion": api_version, "kind": kind, "metadata": {"name": "any"}, "spec": spec}
     return f"# {NOTICE}\n{yaml.safe_dump(body, sort_keys=False)}"
@@ -95,7 +110,11 @@ def derived_files() -> Iterator[tuple[Path, str]]:
     yield LIBRARY / "values.yaml", library_values()
     yield LIBRARY / "values.schema.json", library_schema()
     yield LIBRARY / "templates/_settings.tpl", settings_template()
-    components = {"component": kustomize_template(), "require-policy": require_policy_template()}
+    components = {
+        "component": kustomize_template(),
+        "require-policy": require_policy_template(),
+        "ledger": ledger_template(),
+    }
     for folder, template in components.items():
         yield KUSTOMIZE / folder / "sidecar.yaml", patch("apps/v1", "Deployment", template)
         cron_job = patch("batch/v1", "CronJob", {"jobTemplate": {"spec": template}})

@@ -22,6 +22,8 @@ resources:
 #   source: {kind: clerk, audience: "swirls:aud:..."}
 #   users: {mode: optional, issuers: ["https://clerk.example.com"]}
 #   policy: {deny: ["secrets.*"]}
+#   ledger: {url: "rediss://valkey.example.com:6379"}
+# Without ledger.url, each pod counts policy.limits for itself, and knows only its own handles.
 # audit.output is stdout unless it is set here.
 # These become environment variables that anyone who can read the pod can see: no secrets here.
 # A change reaches only new pods.
@@ -43,6 +45,14 @@ credential:
     audience: ""
     # The kubelet replaces the token at 80 % of this.
     expirationSeconds: 3600
+
+# For config.ledger.url. Secrets in the pod's own namespace, mounted in the sidecar alone. One Secret
+# may serve as both. The chart brings no store: docs/ledger.md says what it must be like.
+ledger:
+  # Required. Its `key` seals what is stored. Mounted at /var/run/secrets/swirls-proxy-ledger-key.
+  keySecretName: ""
+  # Its `password` is the store's. Mounted at /var/run/secrets/swirls-proxy-ledger-password.
+  passwordSecretName: ""
 
 caBundle:
   # A ConfigMap in the pod's namespace, with PEM certificates to trust beside the public roots.
@@ -85,7 +95,7 @@ livePolicy:
 #     name: agents      # optional; the file's name in logs, metrics and the audit trail
 #     allow: ["workflows.get*", "workflows.executeWorkflow workflowId=wf_triage"]
 #     deny: ["secrets.*"]
-#     limits: ["20/1h workflows.executeWorkflow"]
+#     limits: ["20/1h workflows.executeWorkflow"]   # without config.ledger.url, each pod counts for itself
 #     procedures: ["robots.start robotId speed"]   # optional; those that the proxy doesn't know
 #     mode: enforce     # or observe
 policies: []
@@ -121,7 +131,7 @@ guards:
   images: []
   # The names of variables that a sidecar may set as it likes, as in [SWIRLS_PROXY_LOG__LEVEL].
   allowedEnv: []
-  # The names of Secrets that hold a credential, besides credential.secretName.
+  # The names of Secrets that hold a credential, besides credential.secretName and the ledger's.
   secrets: []
 
 # For the Prometheus Operator. Scrapes every sidecar, however it got into its pod.

@@ -1,4 +1,4 @@
-# The tests' other image: the sandbox, and the app that calls it. ./image fills root/.
+# The tests' other image: the sandbox, the app that calls it, and Valkey. ./image fills root/.
 FROM scratch
 COPY root /
 ENV PATH=/usr/local/bin:/bin

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 
 from kit import (
     CHART,
+    EXAMPLES,
     LIST_PROJECTS,
     attempt,
+    documents,
     eventually,
     kustomize,
     merged,
@@ -119,6 +121,13 @@ class Namespace:
         metadata = {"name": name}
         self.apply({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": data})
 
+    def service(self, name, port):
+        """For the pods with the label app=NAME."""
+        spec = {"selector": {"app": name}, "ports": [{"port": port}]}
+        self.apply(
+            {"apiVersion": "v1", "kind": "Service", "metadata": {"name": name}, "spec": spec}
+        )
+
     def submit(self, manifest):
         """A dry run through admission."""
         flags = ["--dry-run=server", "--output=json", "--filename=-"]
@@ -225,7 +234,7 @@ def library_pod(chart, values, name="app"):
     return pod(name, labels={}, **spec)
 
 
-def kustomized(example, url):
+def kustomized(folder, url):
     """One of deploy/kustomize's examples, with these images and no default address in force."""
 
     def replaced(name, replacement):
@@ -233,7 +242,7 @@ def kustomized(example, url):
         return {"name": name, "newName": repository, "newTag": tag}
 
     settings = {"UPSTREAM__URL": url, "EXCHANGE__ISSUER": url, "ALLOW_INSECURE": "true"}
-    if example == "example":
+    if folder == "example":
         literals = [f"SWIRLS_PROXY_{name}={value}" for name, value in settings.items()]
         generator = {"name": "swirls-proxy", "behavior": "merge", "literals": literals}
         overlay = {"configMapGenerator": [generator]}
@@ -246,7 +255,12 @@ def kustomized(example, url):
         replaced("registry.example.com/swirls-proxy", IMAGE),
         replaced("curlimages/curl", TEST_IMAGE),
     ]
-    return kustomize({"resources": [f"../{example}"], "images": images, **overlay})
+    return kustomize({"resources": [f"../{folder}"], "images": images, **overlay})
+
+
+def example(name):
+    """The objects of a file in deploy/examples, with the tests' image."""
+    return documents((EXAMPLES / name).read_text().replace("curlimages/curl:8.11.1", TEST_IMAGE))
 
 
 def helm_install(space, name, chart, values, helm="helm"):

@@ -18,9 +18,7 @@ class Sandbox:
             f"--token-lifetime {token_lifetime} --clerk-secret {CLERK_SECRET} --chat-interval 1s"
         )
         labels = {"app": "sandbox"}
-        spec = {"selector": labels, "ports": [{"port": 8694}]}
-        metadata = {"name": "sandbox"}
-        space.apply({"apiVersion": "v1", "kind": "Service", "metadata": metadata, "spec": spec})
+        space.service("sandbox", 8694)
         self.pod = space.start(pod("sandbox", labels=labels, containers=[container(script=serve)]))
         self.pod.ready()
         probe = ["curl", "-fsS", "-m", "2", f"{self.url}/sandbox/trail"]

@@ -235,7 +235,7 @@ def test_a_pod_may_not_redirect_a_name_that_is_called_over_plain_http():
 
     config = {"upstream": {"url": "https://api.test"}}
     with injected_namespace(merged(aimed_at("http://Auth.test:8080"), {"config": config})) as space:
-        assert "calls auth.test over plain HTTP" in refusal(aliasing("auth.test"))
+        assert "calls auth.test with no TLS" in refusal(aliasing("auth.test"))
         assert aliasing("api.test").returncode == 0
         for resolver in ({"nameservers": ["127.0.0.1"]}, {"searches": ["a.test"]}):
             assert "dnsConfig could send" in refusal(space.submit(pod(dnsConfig=resolver)))

@@ -221,6 +221,27 @@ tests:
           - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="all-lack"}', value: 1}
           - {labels: '{alertname="SwirlsProxyPolicyStale",namespace="replicas"}', value: 1}
 
+  - name: a store that is down or keeps failing, but not a failover, nor a rare error
+    interval: 1m
+    input_series:
+      - {series: 'swirls_proxy_ledger_failing{pod="down"}', values: 0 1x5 0x5}
+      - {series: 'swirls_proxy_ledger_failing{pod="full"}', values: 0x12}
+      - {series: 'swirls_proxy_ledger_operations_total{pod="full",result="ok"}', values: 0+10x12}
+      - {series: 'swirls_proxy_ledger_operations_total{pod="full",result="error"}', values: 0+10x6 60x5}
+      - {series: 'swirls_proxy_ledger_failing{pod="failover"}', values: 0 0 1 0x9}
+      - {series: 'swirls_proxy_ledger_operations_total{pod="failover",result="ok"}', values: 0+100x12}
+      - {series: 'swirls_proxy_ledger_operations_total{pod="failover",result="error"}', values: 0 0 50x10}
+      - {series: 'swirls_proxy_ledger_operations_total{pod="rare",result="ok"}', values: 0+1000x12}
+      - {series: 'swirls_proxy_ledger_operations_total{pod="rare",result="error"}', values: 0+1x12}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 3m, exp_samples: []}
+      - expr: *firing
+        eval_time: 5m
+        exp_samples:
+          - {labels: '{alertname="SwirlsProxyLedgerFailing",pod="down"}', value: 1}
+          - {labels: '{alertname="SwirlsProxyLedgerFailing",pod="full"}', value: 1}
+      - {expr: 'ALERTS', eval_time: 10m, exp_samples: []}
+
   - name: a sidecar that can't be scraped, but not another job
     interval: 1m
     input_series:

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from kit import attempt, example_chart
-from local import free_address, sandbox_at
+from kit import STORE_PASSWORD, attempt, example_chart
+from local import free_address, sandbox_at, store
 
 
 @pytest.fixture(scope="session")
@@ -23,3 +23,12 @@ def sandbox():
     address = free_address()
     with sandbox_at(address):
         yield f"http://{address}"
+
+
+@pytest.fixture(scope="module")
+def store_url(tmp_path_factory):
+    address = free_address()
+    host, port = address.split(":")
+    command = ["valkey-server", "--bind", host, "--port", port, "--requirepass", STORE_PASSWORD]
+    with store([*command, "--dir", tmp_path_factory.mktemp("store")], address):
+        yield f"redis://{address}"

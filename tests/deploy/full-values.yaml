@@ -13,9 +13,11 @@ config:
   users: {mode: optional, issuers: ["http://127.0.0.1:9"], max_cached: 1000000}
   policy: {deny: ["* /api/rpc/secrets/*"]}
   audit: {output: /audit/log}
+  ledger: {url: "rediss://proxy@127.0.0.1:9/2", name: agents}
 credential:
   secretName: oauth-client
   serviceAccountToken: {audience: api}
+ledger: {keySecretName: ledger-key, passwordSecretName: valkey}
 caBundle: {configMapName: company-ca}
 extraEnv:
   - {name: NO_PROXY, value: .svc}

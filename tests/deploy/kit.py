@@ -18,6 +18,9 @@ MONITORING = {name: {"enabled": True} for name in ("podMonitor", "prometheusRule
 LIVE = {"swirls-proxy-platform-policy", "swirls-proxy-team-policy", "swirls-proxy-stop"}
 USERS_ONLY = {"mode": "required", "issuers": ["*"]}
 LIST_PROJECTS = "/rpc/projects/listProjects"
+EXAMPLES = ROOT / "deploy/examples"
+LEDGER_KEY = "a-key-for-tests-of-32-characters-or-more"
+STORE_PASSWORD = "a-password-for-tests"
 
 
 def attempt(*command, stdin="", **options):
@@ -103,6 +106,10 @@ def kustomize(overlay, files=None):
 
 def full_values():
     return yaml.safe_load((ROOT / "tests/deploy/full-values.yaml").read_text())
+
+
+def production_values():
+    return yaml.safe_load((EXAMPLES / "production-values.yaml").read_text())
 
 
 def full_sidecar_values():

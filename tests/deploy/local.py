@@ -10,7 +10,16 @@ import urllib.error
 import urllib.request
 from contextlib import contextmanager, suppress
 
-from kit import LIST_PROJECTS, attempt, eventually, merged, rendered, template
+from kit import (
+    LEDGER_KEY,
+    LIST_PROJECTS,
+    STORE_PASSWORD,
+    attempt,
+    eventually,
+    merged,
+    rendered,
+    template,
+)
 
 BINARY = os.environ["SWIRLS_TEST_BINARY"]
 AUDIENCE = "swirls:aud:sandbox"
@@ -70,6 +79,25 @@ def sandbox_at(address, *flags):
     return serving(command, f"http://{address}/sandbox/trail")
 
 
+@contextmanager
+def store(command, address):
+    """A Valkey, from when it listens."""
+    host, port = address.split(":")
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+
+    def listens():
+        assert process.poll() is None, f"the store ended with {process.returncode}"
+        with socket.socket() as client:
+            return client.connect_ex((host, int(port))) == 0
+
+    try:
+        eventually("the store", listens)
+        yield
+    finally:
+        process.kill()
+        process.wait()
+
+
 def proxy(env):
     for needed in ("UPSTREAM__URL", "EXCHANGE__ISSUER"):
         assert env[f"SWIRLS_PROXY_{needed}"].startswith("http://127.0.0.1:")
@@ -127,6 +155,14 @@ def helm_test(values, sandbox, folder, render=template):
     env = as_the_kubelet_would(container, folder, {volume["name"]: files})
     arguments = [BINARY if word.startswith("/") else word for word in container["args"]]
     return attempt(BINARY, *arguments, env=env)
+
+
+def ledger_env(folder, url):
+    """The settings of a shared ledger, for `local_env`."""
+    (folder / "key").write_text(LEDGER_KEY)
+    (folder / "password").write_text(STORE_PASSWORD)
+    files = {"LEDGER__KEY_FILE": folder / "key", "LEDGER__PASSWORD_FILE": folder / "password"}
+    return {"LEDGER__URL": url, **files}
 
 
 def api_url(env):

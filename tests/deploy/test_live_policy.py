@@ -185,6 +185,33 @@ def test_the_library_says_so_too():
         assert "open to the whole pod" in notes(chart, values)
 
 
+LIMITS = ["5/1h * *"]
+COUNTS_ALONE = "each pod counts limits for itself"
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"config": {"policy": {"limits": LIMITS}}},
+        {"policies": [*DENY, {"namespaces": ["a"], "limits": LIMITS}]},
+        {"extraEnv": [{"name": "SWIRLS_PROXY_POLICY__LIMITS", "value": LIMITS[0]}]},
+    ],
+)
+def test_helm_says_that_each_pod_counts_for_itself_unless_there_is_a_ledger(values):
+    assert COUNTS_ALONE in chart_notes(values)
+    ledger = {"config": {"ledger": {"url": "rediss://a.test"}}, "ledger": {"keySecretName": "k"}}
+    shared = chart_notes(merged(values, ledger))
+    assert COUNTS_ALONE not in shared
+    assert "key, in the Secret k" in shared
+
+
+def test_the_library_says_that_too_but_only_of_a_limit():
+    with example_chart() as chart:
+        for limits in (LIMITS, []):
+            values = {"swirlsProxy": {"config": {"policy": {"narrow": {"limits": limits}}}}}
+            assert (COUNTS_ALONE in notes(chart, values)) == bool(limits)
+
+
 def test_the_docs_and_the_notes_give_the_same_command_to_refresh():
     (command,) = [line for line in chart_notes({"policies": DENY}).splitlines() if "--all" in line]
     assert command.strip() in (ROOT / "docs/kubernetes-operations.md").read_text()

@@ -11,7 +11,18 @@ import pytest
 import yaml
 
 from kit import ROOT, eventually, run
-from local import api_url, call, fetch, free_address, jwt, local_env, proxy, sandbox_at, serving
+from local import (
+    api_url,
+    call,
+    fetch,
+    free_address,
+    jwt,
+    ledger_env,
+    local_env,
+    proxy,
+    sandbox_at,
+    serving,
+)
 
 ALERTS = ROOT / "deploy/monitoring/alerts.yaml"
 RULES = yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]
@@ -40,7 +51,7 @@ def test_every_alert_has_a_case_in_which_it_fires_and_a_runbook():
 
 
 @pytest.fixture(scope="module")
-def prometheus(sandbox, tmp_path_factory):
+def prometheus(sandbox, store_url, tmp_path_factory):
     """Scrapes proxies in several states. Gives a function that asks its API."""
     folder = tmp_path_factory.mktemp("prometheus")
     (folder / "jwt").write_text(jwt(sandbox, "workload"))
@@ -49,7 +60,10 @@ def prometheus(sandbox, tmp_path_factory):
     (folder / "rules").mkdir()
     (folder / "rules/team.yaml").write_text("deny: [secrets.*]")
     issuers = {"USERS__ISSUERS": "*"}
+    counted = {**workload, "POLICY__LIMITS": "100/1h * *"}
     pods = {
+        "shared": {**counted, **ledger_env(folder, store_url)},
+        "no-store": {**counted, **ledger_env(folder, f"redis://{free_address()}")},
         "busy": {**workload, "USERS__MODE": "optional", **issuers},
         "denied": {**workload, "POLICY__DENY": "* /api/rpc/projects/*"},
         "limited": {**workload, "POLICY__LIMITS": "1/1h * *"},
@@ -121,6 +135,8 @@ def prometheus(sandbox, tmp_path_factory):
                 "full-disk",
                 "no-jwt",
                 "no-upstream",
+                "shared",
+                "no-store",
             ):
                 call(api_url(envs[name]))
             for name in ("busy", "users-only"):
@@ -179,6 +195,7 @@ def test_each_alert_picks_out_the_proxies_with_its_fault_and_no_other(prometheus
         ("SwirlsProxyCallsDenied", "early"),
         ("SwirlsProxyAuditFailing", "full-disk"),
         ("SwirlsProxyAuditLinesLost", "full-disk"),
+        ("SwirlsProxyLedgerFailing", "no-store"),
         ("SwirlsProxyCallerHeldToShare", "crowded"),
         ("SwirlsProxyPolicyBroken", "broken"),
         ("SwirlsProxyPolicyStale", "policy"),

@@ -4,7 +4,18 @@ import kubernetes_validate
 import pytest
 from cloudcoil.models.prometheus_operator import v1 as operator
 
-from kit import ROOT, documents, full_sidecar_values, full_values, merged, rendered, run, template
+from kit import (
+    EXAMPLES,
+    ROOT,
+    documents,
+    full_sidecar_values,
+    full_values,
+    merged,
+    production_values,
+    rendered,
+    run,
+    template,
+)
 
 
 def validate(manifest, version):
@@ -35,6 +46,15 @@ def test_the_library_and_kustomize(version, library):
     assert len(manifests) == 8
     for manifest in manifests:
         validate(manifest, version)
+
+
+def test_the_examples():
+    manifests = rendered(template(production_values()))
+    for name in ("agent-pod", "agent-job", "network-policy"):
+        manifests += documents((EXAMPLES / f"{name}.yaml").read_text())
+    (scripts,) = [item["data"] for item in manifests if "job.yaml" in item.get("data", {})]
+    for manifest in manifests + documents(scripts["job.yaml"]):
+        validate(manifest, "1.36")
 
 
 def test_a_misspelt_field_would_be_caught():

@@ -36,6 +36,11 @@ def insecure_by_variable(value):
     return config("upstream.url", "http://api.test") | variable("ALLOW_INSECURE", value)
 
 
+def ledger(url, password="ledger"):
+    secrets = {"keySecretName": "ledger", "passwordSecretName": password}
+    return config("ledger.url", url) | {"ledger": secrets}
+
+
 LISTS = ["policy.dir", "users.issuers"]
 TEXTS = ["policy.stop_file", "guard.required_header", "audit.output", "exchange.scope"]
 BLANKS = ["POLICY__ALLOW", "POLICY__DENY", "POLICY__LIMITS", "USERS__ISSUERS", "AUDIT__OUTPUT"]
@@ -90,6 +95,16 @@ REFUSED = [
     (config("exchange", {"scope": "a", "form": {"scope": "b"}}), "exchange.scope is set too"),
     (config("exchange.form.grant_type", "a"), "form can't hold grant_type"),
     (config("guard.required_header", "a b"), "must be a header's name"),
+    (config("ledger.url", "rediss://a.test"), "Write ledger.keySecretName: "),
+    (variable("LEDGER__URL", "rediss://a.test"), "Write ledger.keySecretName: "),
+    (variable("LEDGER__URL", ""), "LEDGER__URL in extraEnv is empty"),
+    ({"ledger": {"keySecretName": "ledger"}}, "Write config.ledger.url: "),
+    (config("ledger.name", "team"), "Write config.ledger.url: "),
+    (ledger("rediss://:secret@a.test"), "write ledger.passwordSecretName: "),
+    (ledger("rediss://user:se/cret@a.test"), "write ledger.passwordSecretName: "),
+    (ledger("rediss://user@a.test", password=""), "names a user, who needs a password"),
+    (ledger("redis://a.test:6379"), "Use rediss://"),
+    (ledger("redis://localhost@a.test"), "Use rediss://"),
     (config("audit.output", "/var/log/audit"), NO_VOLUME),
     (audit("/auditing/log"), NO_VOLUME),
     (audit("/audit/log", readOnly=True), NO_VOLUME),
@@ -105,6 +120,11 @@ ACCEPTED = [
     {"config": {"upstream": {"url": "http://api.test"}, "allow_insecure": True}},
     insecure_by_variable("true"),
     config("listen", "[::1]:8693"),
+    ledger("rediss://user@a.test:6379/2"),
+    ledger("rediss://a.test", password=""),
+    ledger("redis://user@localhost:6379"),
+    ledger("redis://a.test") | variable("ALLOW_INSECURE", "true"),
+    config("ledger", {"url": "rediss://a.test", "key_file": "/on/a/volume"}),
     config("policy", {"deny": [], "limits": []}),
     config("users.mode", "optional") | variable("USERS__ISSUERS", "https://idp.test"),
     variable("SOURCE__HEADERS__X_KEY", "a"),

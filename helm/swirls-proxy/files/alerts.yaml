@@ -123,6 +123,20 @@ groups:
           description: The audit output of {{ $labels.namespace }}/{{ $labels.pod }} did not keep up.
           runbook_url: docs/kubernetes-operations.md#swirlsproxyauditlineslost
 
+      # The second half is for a store that answers but refuses writes, or fails between scrapes.
+      - alert: SwirlsProxyLedgerFailing
+        expr: |
+          swirls_proxy_ledger_failing == 1
+          or sum without (result) (rate(swirls_proxy_ledger_operations_total{result="error"}[2m]))
+            / sum without (result) (rate(swirls_proxy_ledger_operations_total[2m])) > 0.05
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: The shared ledger can't be used, so calls with a handle or under a limit are refused.
+          description: Run `swirls-proxy doctor` in the sidecar of {{ $labels.namespace }}/{{ $labels.pod }} for the cause.
+          runbook_url: docs/kubernetes-operations.md#swirlsproxyledgerfailing
+
       # Five minutes is as long as `status` remembers who it was.
       - alert: SwirlsProxyCallerHeldToShare
         expr: rate(swirls_proxy_share_refusals_total[5m]) > 0
@@ -174,7 +188,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: A sidecar restarted, so its grants ended and its limits started again.
+          summary: A sidecar restarted. Without a shared ledger, its grants ended and its limits started again.
           description: "`kubectl describe pod` for {{ $labels.namespace }}/{{ $labels.pod }} says why, such as OOMKilled."
           runbook_url: docs/kubernetes-operations.md#swirlsproxyrestarted
 

@@ -30,10 +30,16 @@ Any of extraVolumes may hold it. They are known by their prefix.
     ).map(c, c.name)
 {{- end }}
 
-{{/* The same for any pod, by what its sidecar and the chart name. Takes (list CONTEXT CONTAINERS). */}}
+{{/* As JSON, the Secrets that the values name as the sidecar's alone. Takes the values. */}}
+{{- define "swirls-proxy.guardedSecrets" -}}
+{{- $named := list .credential.secretName (.ledger).keySecretName (.ledger).passwordSecretName }}
+{{- concat ((.guards).secrets | default list) $named | compact | uniq | toJson }}
+{{- end }}
+
+{{/* The variables of "exposure" for any pod, by what its sidecar and the chart name. Takes (list CONTEXT CONTAINERS). */}}
 {{- define "swirls-proxy.exposureOfAnyPod" -}}
 {{- $values := (first .).Values }}
-{{- $secrets := append (($values.guards).secrets | default list) $values.credential.secretName }}
+{{- $secrets := include "swirls-proxy.guardedSecrets" $values | fromJsonArray }}
 {{- range $values.extraEnv }}
   {{- if hasPrefix "SWIRLS_PROXY_" .name }}{{ $secrets = append $secrets ((.valueFrom).secretKeyRef).name }}{{ end }}
 {{- end }}
@@ -41,8 +47,8 @@ Any of extraVolumes may hold it. They are known by their prefix.
   {{- $secrets = append $secrets (.secret).secretName }}
   {{- range (.projected).sources }}{{ $secrets = append $secrets (.secret).name }}{{ end }}
 {{- end }}
-{{- $own := "object.spec.?volumes.orValue([]).filter(v, v.name == 'swirls-proxy-%s').map(v, v.%s.orValue(''))" }}
-{{- $secrets = printf "%s + %s" (printf $own "secret" "?secret.secretName") (compact $secrets | uniq | toJson) }}
+{{- $own := "object.spec.?volumes.orValue([]).filter(v, v.name.matches('^swirls-proxy-(%s)$')).map(v, v.%s.orValue(''))" }}
+{{- $secrets = printf "%s + %s" (printf $own "secret|ledger-key|ledger-password" "?secret.secretName") (compact $secrets | uniq | toJson) }}
 {{- $audiences := printf "%s + [%s]" (printf $own "token" "?projected.sources[?0].?serviceAccountToken.audience") (toJson $values.credential.serviceAccountToken.audience) }}
 {{- include "swirls-proxy.exposure" (list (last .) $secrets $audiences) }}
 {{- end }}
@@ -65,9 +71,9 @@ Any of extraVolumes may hold it. They are known by their prefix.
 {{- with include "swirls-proxy.plainHosts" (first .) | fromJsonArray }}
 - expression: |-
     object.spec.?hostAliases.orValue([]).all(alias, alias.?hostnames.orValue([]).all(name, !(name.lowerAscii() in {{ toJson . }})))
-  message: The swirls-proxy sidecar calls {{ join " and " . }} over plain HTTP, so this pod's hostAliases could send its credential elsewhere. Remove that alias.
+  message: The swirls-proxy sidecar calls {{ join " and " . }} with no TLS, so this pod's hostAliases could send its credential elsewhere. Remove that alias.
 - expression: {{ toJson $ownResolver }}
-  message: The swirls-proxy sidecar calls {{ join " and " . }} over plain HTTP, so this pod's dnsConfig could send its credential elsewhere. Remove its nameservers and searches.
+  message: The swirls-proxy sidecar calls {{ join " and " . }} with no TLS, so this pod's dnsConfig could send its credential elsewhere. Remove its nameservers and searches.
 {{- end }}
 {{- /* The bundle is a ConfigMap of the team's, so TLS proves nothing against the team. */}}
 {{- if and (last .) (first .).Values.caBundle.configMapName }}
@@ -81,7 +87,7 @@ Any of extraVolumes may hold it. They are known by their prefix.
 {{- $urls := list }}
 {{- if include "swirls-proxy.isOn" (list .Values "allow_insecure") }}
   {{- $urls = dig "users" "issuers" list .Values.config }}
-  {{- range $setting := list "upstream.url" "exchange.issuer" "exchange.token_url" "source.url" }}
+  {{- range $setting := list "upstream.url" "exchange.issuer" "exchange.token_url" "source.url" "ledger.url" }}
     {{- $urls = append $urls (include "swirls-proxy.setting" (list $.Values $setting)) }}
     {{- range $.Values.extraEnv }}
       {{- if eq .name (print "SWIRLS_PROXY_" (replace "." "__" $setting | upper)) }}{{ $urls = append $urls .value }}{{ end }}
@@ -90,7 +96,7 @@ Any of extraVolumes may hold it. They are known by their prefix.
 {{- end }}
 {{- $hosts := list }}
 {{- range compact $urls }}
-  {{- $host := regexFind `^http://[-\w.]+` (lower .) | trimPrefix "http://" | trimSuffix "." }}
+  {{- $host := regexFind `^(http|redis)://([^/@]*@)?[-\w.]+` (lower .) | regexFind `[-\w.]*$` | trimSuffix "." }}
   {{- if not (regexMatch `^(localhost|[0-9.]*)$` $host) }}{{ $hosts = append $hosts $host }}{{ end }}
 {{- end }}
 {{- uniq $hosts | toJson }}

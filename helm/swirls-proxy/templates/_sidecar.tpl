@@ -3,7 +3,7 @@ The library chart's sidecar as JSON {container, volumes}, with holes where pods 
 A hole is the string "<pod.NAME>", which becomes the CEL variable NAME (see _variables.tpl).
 */}}
 {{- define "swirls-proxy.sidecarWithHoles" -}}
-{{- $values := pick .Values "image" "resources" "config" "credential" "caBundle" "extraEnv" "extraVolumes" "extraVolumeMounts" "readinessProbe" "startupHook" "livePolicy" | deepCopy }}
+{{- $values := pick .Values "image" "resources" "config" "credential" "ledger" "caBundle" "extraEnv" "extraVolumes" "extraVolumeMounts" "readinessProbe" "startupHook" "livePolicy" | deepCopy }}
 {{- $allowed := .Values.injector.allowedOverrides }}
 {{- $holes := dict }}
 

@@ -2,7 +2,7 @@
 {{- $name := include "swirls-proxy.name" . }}
 {{- $release := include "swirls-proxy.release" . }}
 {{- /* An annotation moves the sidecar to another credential, but the chart's is still one. */}}
-{{- $secrets := append ((.Values.guards).secrets | default list) .Values.credential.secretName | compact | toJson | printf "[string(variables.secret)] + %s" }}
+{{- $secrets := include "swirls-proxy.guardedSecrets" .Values | printf "[string(variables.secret)] + %s" }}
 {{- $audiences := printf "[string(variables.tokenAudience), %s]" (toJson .Values.credential.serviceAccountToken.audience) -}}
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy

@@ -24,6 +24,8 @@ resources:
 #   source: {kind: clerk, audience: "swirls:aud:..."}
 #   users: {mode: optional, issuers: ["https://clerk.example.com"]}
 #   policy: {deny: ["secrets.*"]}
+#   ledger: {url: "rediss://valkey.example.com:6379"}
+# Without ledger.url, each pod counts policy.limits for itself, and knows only its own handles.
 # audit.output is stdout unless it is set here.
 # These become environment variables that anyone who can read the pod can see: no secrets here.
 # A change reaches only new pods.
@@ -45,6 +47,14 @@ credential:
     audience: ""
     # The kubelet replaces the token at 80 % of this.
     expirationSeconds: 3600
+
+# For config.ledger.url. Secrets in the pod's own namespace, mounted in the sidecar alone. One Secret
+# may serve as both. The chart brings no store: docs/ledger.md says what it must be like.
+ledger:
+  # Required. Its `key` seals what is stored. Mounted at /var/run/secrets/swirls-proxy-ledger-key.
+  keySecretName: ""
+  # Its `password` is the store's. Mounted at /var/run/secrets/swirls-proxy-ledger-password.
+  passwordSecretName: ""
 
 caBundle:
   # A ConfigMap in the pod's namespace, with PEM certificates to trust beside the public roots.

@@ -4,7 +4,7 @@ or leave it open.
 Each template takes the values.
 */}}
 {{- define "swirls-proxy.checkValues" -}}
-{{- range list "Image" "Blanks" "Variables" "Users" "Resources" "Memory" "Listen" "Urls" "Durations" "Policy" "Header" "Form" "Audit" }}
+{{- range list "Image" "Blanks" "Variables" "Users" "Resources" "Memory" "Listen" "Urls" "Durations" "Policy" "Header" "Form" "Audit" "Ledger" }}
   {{- include (print "swirls-proxy.check" .) $ }}
 {{- end }}
 {{- end }}
@@ -32,7 +32,7 @@ Each template takes the values.
 {{- $examples := dict
       "policy.dir" `["/rules"]` "policy.stop_file" "" "users.issuers" `["https://clerk.example.com"]`
       "guard.required_header" "X-From-App" "audit.output" "stdout" "source.client_id" "ID" "source.audience" "AUDIENCE"
-      "exchange.audience" "AUDIENCE" "exchange.scope" "SCOPE" "exchange.resource" "URL" }}
+      "exchange.audience" "AUDIENCE" "exchange.scope" "SCOPE" "exchange.resource" "URL" "ledger.url" "rediss://HOST:6379" }}
 {{- range $layer := list "policy" "policy.narrow" }}
   {{- $_ := set $examples (print $layer ".allow") `["workflows.get*"]` }}
   {{- $_ := set $examples (print $layer ".deny") `["secrets.*"]` }}

@@ -23,6 +23,7 @@ every namespace and would change under running pods.
 {{- end }}
 
 {{- $derived := dict "source" $source "admin" (dict "listen" (include "swirls-proxy.adminAddress" .)) }}
+{{- $_ := set $derived "ledger" (include "swirls-proxy.ledgerFiles" .Values | fromJson) }}
 {{- /* Not in values.yaml, which an upgrade with --reuse-values leaves out. */}}
 {{- if not (include "swirls-proxy.given" (list .Values "audit.output")) }}
   {{- $_ := set $derived "audit" (dict "output" "stdout") }}

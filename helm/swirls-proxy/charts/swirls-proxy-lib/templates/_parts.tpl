@@ -45,5 +45,8 @@ postStart:
     {{- $mounts = append $mounts (dict "name" (print "swirls-proxy-" $name) "mountPath" $path "readOnly" true) }}
   {{- end }}
 {{- end }}
+{{- range include "swirls-proxy.ledgerParts" .Values | fromJson }}
+  {{- $mounts = append $mounts (dict "name" .volume "mountPath" .path "readOnly" true) }}
+{{- end }}
 {{- concat $mounts (include "swirls-proxy.liveMounts" . | fromYamlArray) .Values.extraVolumeMounts | toYaml }}
 {{- end }}

@@ -68,6 +68,9 @@ The library's interface. Each template takes a context with the sidecar's .Value
 {{- with .Values.caBundle.configMapName }}
   {{- $volumes = append $volumes (dict "name" "swirls-proxy-ca" "configMap" (dict "name" .)) }}
 {{- end }}
+{{- range include "swirls-proxy.ledgerParts" .Values | fromJson }}
+  {{- $volumes = append $volumes (dict "name" .volume "secret" (dict "secretName" .secret)) }}
+{{- end }}
 {{- range $live := include "swirls-proxy.liveVolumes" . | fromYamlArray }}
   {{- range $.Values.extraVolumes }}
     {{- if eq .name $live.name }}{{ fail (printf "extraVolumes can't have %s, which live policy uses. Rename it." .name) }}{{ end }}
@@ -96,5 +99,10 @@ The library's interface. Each template takes a context with the sidecar's .Value
 
 WARNING: an endpoint that gives the sidecar its JWT is open to the whole pod, so an app can get its
 own and bypass the policy and the audit log. See docs/security.md.
+{{- end }}
+{{- if include "swirls-proxy.countsAlone" .Values }}
+
+WARNING: each pod counts limits for itself, so three replicas admit three times as much, and a new
+pod starts from zero. To count across pods, set config.ledger.url: see docs/kubernetes.md.
 {{- end }}
 {{- end }}

@@ -18,7 +18,7 @@
   {{- $env = append $env (dict "name" "SWIRLS_PROXY_USERS__ISSUERS" "value" `["*"]`) }}
 {{- end }}
 {{- range $sidecar.env }}
-  {{- $needsMore := regexMatch "^SWIRLS_PROXY_(SOURCE__.*|USERS__MODE|POLICY__DIR|.*_FILE|AUDIT__OUTPUT)$" .name }}
+  {{- $needsMore := regexMatch "^SWIRLS_PROXY_(SOURCE__.*|LEDGER__.*|USERS__MODE|POLICY__DIR|.*_FILE|AUDIT__OUTPUT)$" .name }}
   {{- if and (hasPrefix "SWIRLS_PROXY_" .name) .value (not $needsMore) (not (hasPrefix "<pod." .value)) }}
     {{- $env = append $env . }}
   {{- end }}
