@@ -124,7 +124,12 @@ impl<'a> Admission<'a> {
         let memos = grant.map_or(Ok(None), |grant| Memos::new(grant, memos, head.uri.path()))?;
         let is_run = memos.as_ref().is_some_and(|memos| memos.is_run());
         let (ledger, grant) = (&self.proxy.callers.ledger, grant.map(Arc::as_ref));
-        match ledger.charge(grant, &debits, is_run).await? {
+        let outcome = match ledger.charge(grant, &debits, is_run).await {
+            // A limit that is only observed never refuses a call.
+            Err(_) if grant.is_none() && !debits.iter().any(|one| one.is_enforced) => return Ok(()),
+            outcome => outcome?,
+        };
+        match outcome {
             Outcome::Charged(charge, observed) => {
                 // A call that is sent again keeps those of its first try.
                 record.memos = record.memos.take().or(memos);

@@ -17,8 +17,8 @@ use super::{errors, mcp};
 use crate::audit::{Capped, Event, Time};
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Use;
-use crate::identity::Route;
 use crate::identity::exchange::{AccessToken, Standing};
+use crate::identity::{Brought, Route};
 use crate::rules::{self, body::Envelope};
 use crate::telemetry::HeldBack;
 use crate::wire::http1::{Inbound, asks_for_websocket};
@@ -252,7 +252,8 @@ impl Call<'_> {
 
     /// The one place that answers a call's errors.
     async fn fail(&mut self, failure: Failure) {
-        self.complete_record().await;
+        let is_ledger_away = matches!(&failure, Failure::Problem(problem) if problem.code == Code::LedgerUnavailable);
+        self.complete_record(is_ledger_away).await;
         let Failure::Problem(problem) = failure else {
             return self.request.app.close_after_this_call();
         };
@@ -287,13 +288,19 @@ impl Call<'_> {
     }
 
     /// Finds out who made a call that failed early, and with what arguments.
-    async fn complete_record(&mut self) {
+    async fn complete_record(&mut self, is_ledger_away: bool) {
         let Record { line, facts, .. } = &self.record;
         let names_nobody = line.is_some() && facts.token.is_none() && facts.named.is_none();
         if names_nobody && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {
+            let headers = &self.request.head().headers;
             let named = match &facts.grant {
                 Some(grant) => Some(Named::by_grant(grant)),
-                None => self.proxy.callers.name(&self.request.head().headers).await,
+                None if is_ledger_away
+                    && matches!(Brought::read(headers, true), Ok(Brought::Handle(_))) =>
+                {
+                    None
+                }
+                None => self.proxy.callers.name(headers).await,
             };
             self.record.name(named);
         }

@@ -6,11 +6,13 @@
 mod books;
 mod holder;
 mod lease;
+mod queues;
 mod seat;
 mod turns;
 
 pub use books::Use;
 pub use holder::Holder;
 pub use lease::{Lease, configure};
+pub use queues::Queues;
 pub use seat::{Seat, rouse, rouse_gradually};
 pub use turns::{deal_turns, let_newcomers_in};

@@ -16,8 +16,8 @@ use crate::identity::Voucher;
 use crate::ledger::grant::{Ended, Grant, OpenGrant, Term};
 
 /// One grant of a chain: its key, the digest of its sealed texts, those texts if they differ, its
-/// unsettled runs, how many values it was ever told, and the new ones.
-pub type Row = (Key, String, Vec<String>, u32, u64, Vec<Told>);
+/// unsettled runs, the numbers between which its new values lie, and those.
+pub type Row = (Key, String, Vec<String>, u32, (u64, u64), Vec<Told>);
 /// Its name's place among the grant's, its number, and its sealed text.
 type Told = (usize, u64, String);
 
@@ -26,6 +26,7 @@ pub struct Copies(HashMap<Key, Copy>);
 
 struct Copy {
     grant: Arc<Grant>,
+    compiled_from: Key,
     tree: Seal,
     /// Only a root has one.
     voucher: Option<Arc<Voucher>>,
@@ -60,14 +61,14 @@ impl Copies {
         term: Term,
     ) -> Result<OpenGrant, Problem> {
         let mut grant = None;
-        for (key, digest, texts, unsettled, told, values) in chain {
+        for (key, digest, texts, unsettled, numbers, values) in chain {
             if let Ok(texts) = texts.try_into() {
                 self.unseal(keys, key, grant, texts)?.digest = digest;
             }
             let copy = self.0.get_mut(&key).ok_or(Ended::Unknown)?;
             copy.grant.remembered.set_runs(unsettled);
             grant = Some(copy.grant.clone());
-            if !copy.learn(told, &values) {
+            if !copy.learn(numbers, &values) {
                 // Its next call asks for them all again, and may then find room.
                 copy.seen = 0;
                 self.drop_idle();
@@ -101,9 +102,10 @@ impl Copies {
                 (tree, Some(Arc::new(voucher)))
             }
         };
-        let grant = tree.open_grant(key, parent, &about, Some(&rules));
-        let grant = grant.ok_or(Ended::Unknown)?;
+        let compiled_from = Key::of([about.as_bytes(), rules.as_bytes()]);
         if !self.0.contains_key(&key) {
+            let grant = tree.open_grant(key, parent, &about, Some(&rules));
+            let grant = grant.ok_or(Ended::Unknown)?;
             let bytes = grant.bytes(voucher.as_deref()) + 2 * size_of::<(Key, Copy)>();
             let lease = || Lease::take(Use::Grants, grant.holder(), bytes);
             let lease = lease().or_else(|| {
@@ -113,6 +115,7 @@ impl Copies {
             let copy = Copy {
                 _lease: lease.ok_or_else(|| Problem::no_room(Use::Grants))?,
                 grant,
+                compiled_from,
                 tree,
                 voucher: None,
                 digest: String::new(),
@@ -121,7 +124,10 @@ impl Copies {
             };
             self.0.insert(key, copy);
         }
-        let copy = self.0.get_mut(&key).ok_or(Ended::Unknown)?;
+        let copy = self.0.get_mut(&key);
+        let copy = copy
+            .filter(|copy| copy.compiled_from == compiled_from)
+            .ok_or(Ended::Unknown)?;
         copy.voucher = voucher;
         Ok(copy)
     }
@@ -158,7 +164,10 @@ impl Copies {
 
 impl Copy {
     /// Whether the share had room for the values.
-    fn learn(&mut self, told: u64, values: &[Told]) -> bool {
+    fn learn(&mut self, (after, newest): (u64, u64), values: &[Told]) -> bool {
+        if after == 0 {
+            self.seen = 0;
+        }
         let (grant, mut has_room) = (&self.grant, true);
         for of_name in values.chunk_by(|one, other| one.0 == other.0) {
             let (name, _) = grant
@@ -172,7 +181,9 @@ impl Copy {
             let new = Vec::from_iter(new.filter_map(|(.., text)| self.tree.open(&place, text)));
             has_room &= grant.remembered.add(name, &new, grant.holder());
         }
-        self.seen = self.seen.max(told);
+        if after <= self.seen {
+            self.seen = self.seen.max(newest);
+        }
         has_room
     }
 }

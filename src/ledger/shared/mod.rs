@@ -8,6 +8,7 @@ mod store;
 #[cfg(test)]
 pub mod testing;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use parking_lot::Mutex;
 use redis::FromRedisValue;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use copies::Copies;
 use records::{Keys, label_digest, value_place};
@@ -26,8 +28,10 @@ use store::Store;
 use super::counts::{Charge, Debit, Outcome, Wait};
 use super::grant::{self, Ended, Grant, OpenGrant, Term};
 use super::operations::{Ledger, Revoked, Settlement, StoreStatus};
+use super::remembered::MAX_VALUES;
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
+use crate::base::shares::Queues;
 use crate::config::{ConfigError, Settings};
 use crate::identity::Voucher;
 use crate::rules::List;
@@ -38,6 +42,9 @@ use crate::wire::net::Net;
 const WATCH_EVERY: Duration = Duration::from_millis(500);
 /// An answer can hold a whole tree, so only a few are on their way at once.
 const OPENED_AT_ONCE: usize = 16;
+const FEW_VALUES: usize = 50;
+/// A little longer than the store's own patience.
+const LONGEST_WAIT: Duration = Duration::from_millis(1700);
 /// What a count takes in the store, with all of its slices.
 const COUNT_BYTES: usize = 768;
 
@@ -47,6 +54,8 @@ pub struct Shared {
     max_per_user: usize,
     copies: Mutex<Copies>,
     opening: Semaphore,
+    /// For the steps that an agent can make long, since the store has one thread.
+    costly: Queues<1, 2>,
 }
 
 /// For each grant that an operation has ended: its tree's secret, and its chain's keys and `about`s.
@@ -74,6 +83,7 @@ impl Shared {
             max_per_user: settings.grants.max_per_user,
             copies: Mutex::default(),
             opening: Semaphore::new(OPENED_AT_ONCE),
+            costly: Queues::default(),
         }
     }
 
@@ -133,6 +143,24 @@ impl Shared {
         ending.into_iter().filter_map(open).collect()
     }
 
+    /// The newest of `values`, each once, for that name of the `owner` in the grant's chain.
+    fn gain(&self, grant: &Grant, owner: Key, name: &str, values: &[String]) -> Option<Value> {
+        let names = &grant.chain().find(|own| own.key == owner)?.rules.names;
+        let (tree, place) = (
+            self.copies.lock().tree_of(owner).ok()?,
+            value_place(owner, name),
+        );
+        let mut seen = HashSet::new();
+        let newest = values.iter().rev().filter(|value| seen.insert(*value));
+        let newest = Vec::from_iter(newest.take(MAX_VALUES));
+        Some(json!({
+            "grant": owner,
+            "slot": names.all().position(|(own, _)| own == name)?,
+            "values": Value::from_iter(newest.iter().rev().map(|value| tree.close(&place, value))),
+            "is_execution": name == "execution",
+        }))
+    }
+
     async fn keep(
         &self,
         operation: &str,
@@ -140,8 +168,6 @@ impl Shared {
         voucher: &Voucher,
         life: Duration,
     ) -> Result<(), Problem> {
-        // For the tree's secret, which its copy has.
-        let _open = self.open(root).await?;
         let fields = (self.keys).voucher_fields(root, &self.copies.lock().tree_of(root)?, voucher);
         let given = json!({"grant": root, "fields": fields, "life": life.as_micros()});
         self.run(operation, given, false).await
@@ -179,22 +205,25 @@ impl Ledger for Shared {
             "fields": {"parent": parent, "about": about, "rules": rules},
             "life": life.as_micros(),
         });
-        let left = self.run("issue_child", given, true).await;
+        let issue = self.run("issue_child", given, true);
+        let left = in_turn(self.costly.turn(grant.holder()), issue).await;
         left.map(Duration::from_micros)
     }
 
     async fn open(&self, grant: Key) -> Result<OpenGrant, Problem> {
-        let _turn = self.opening.acquire().await;
-        let (_kept, held) = self.copies.lock().of_chain(grant);
-        let given = json!({"grant": grant, "held": held});
-        let (left, why, chain): (_, String, _) = self.run("open", given, false).await?;
-        self.copies
-            .lock()
-            .update(&self.keys, chain, term(left, &why))
+        let open = async {
+            let (_kept, held) = self.copies.lock().of_chain(grant);
+            let given = json!({"grant": grant, "held": held});
+            let (left, why, chain): (_, String, _) = self.run("open", given, false).await?;
+            (self.copies.lock()).update(&self.keys, chain, term(left, &why))
+        };
+        in_turn(self.opening.acquire(), open).await
     }
 
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem> {
-        self.keep("extend", grant, &voucher, life).await
+        self.keep("extend", grant, &voucher, life).await?;
+        self.copies.lock().set_term(grant, Term::lasting(life));
+        Ok(())
     }
 
     async fn renew(&self, grant: Key, voucher: Voucher) {
@@ -240,26 +269,23 @@ impl Ledger for Shared {
     }
 
     async fn settle(&self, grant: &Grant, Settlement { values, ends_run }: Settlement) -> bool {
-        let gain = |(key, name, values): &(Key, String, Vec<String>)| {
-            let own = grant.chain().find(|own| own.key == *key)?;
-            let slot = own.rules.names.all().position(|(own, _)| own == name)?;
-            let (tree, place) = (
-                self.copies.lock().tree_of(*key).ok()?,
-                value_place(*key, name),
-            );
-            let values = Vec::from_iter(values.iter().map(|value| tree.close(&place, value)));
-            let is_execution = name == "execution";
-            Some(
-                json!({"grant": key, "slot": slot, "values": values, "is_execution": is_execution}),
-            )
-        };
-        let gains = Vec::from_iter(values.iter().filter_map(gain));
-        if gains.is_empty() && !ends_run {
+        if values.is_empty() && !ends_run {
             return true;
         }
-        let given = json!({"grant": grant.key, "gains": gains, "ends_run": ends_run});
+        let settle = async {
+            let gains = values
+                .iter()
+                .map(|(key, name, values)| self.gain(grant, *key, name, values));
+            let gains = Vec::from_iter(gains.flatten());
+            let given = json!({"grant": grant.key, "gains": gains, "ends_run": ends_run});
+            self.run("settle", given, false).await
+        };
+        let has_room = match values.iter().map(|(.., values)| values.len()).sum() {
+            ..FEW_VALUES => settle.await,
+            _ => in_turn(self.costly.turn(grant.holder()), settle).await,
+        };
         // If the store is away, the values are lost and the run stays unsettled.
-        self.run("settle", given, false).await.unwrap_or(true)
+        has_room.unwrap_or(true)
     }
 
     async fn spent(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem> {
@@ -278,6 +304,21 @@ impl Ledger for Shared {
     fn sweep(&self) {
         self.copies.lock().drop_idle();
     }
+}
+
+/// The wait for its `turn` is part of the time that a step may take.
+async fn in_turn<T>(
+    turn: impl Future,
+    step: impl Future<Output = Result<T, Problem>>,
+) -> Result<T, Problem> {
+    let taken = timeout(LONGEST_WAIT, async {
+        let _turn = turn.await;
+        step.await
+    });
+    taken.await.unwrap_or_else(|_| {
+        let cause = "The ledger's store is too slow for so many requests at once";
+        Err(Code::LedgerUnavailable.because(cause, "Check that it is up, or send fewer"))
+    })
 }
 
 fn written(debits: &[Debit]) -> Value {

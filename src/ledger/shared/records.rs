@@ -23,7 +23,7 @@ const MIN_KEY_CHARS: usize = 32;
 const MAX_KEY_FILE_BYTES: usize = 16 * 1024;
 
 /// The first seals, and any opens.
-pub struct Keys(Seal, Vec<Seal>);
+pub struct Keys(Vec<Seal>);
 
 /// All that the trail says of a grant.
 #[derive(Serialize, Deserialize)]
@@ -58,20 +58,21 @@ impl Keys {
                 return Err(unusable(why));
             }
         }
-        let first = seals.first().cloned();
-        let first = first.ok_or_else(|| unusable("it is empty".into()))?;
-        Ok(Some(Self(first, seals)))
+        match seals.is_empty() {
+            true => Err(unusable("it is empty".into())),
+            false => Ok(Some(Self(seals))),
+        }
     }
 
     pub fn open_tree(&self, root: Key, secret: &str) -> Option<Seal> {
         let open = |key: &Seal| key.open::<Digest>(&format!("secret {root}"), secret);
-        Some(Seal(self.1.iter().find_map(open)?.into()))
+        Some(Seal(self.0.iter().find_map(open)?.into()))
     }
 
     /// What only a root has, and an extension replaces.
     pub fn voucher_fields(&self, root: Key, tree: &Seal, voucher: &Voucher) -> Value {
         json!({
-            "secret": self.0.close(&format!("secret {root}"), &*tree.0),
+            "secret": self.0[0].close(&format!("secret {root}"), &*tree.0),
             "voucher": tree.close("voucher", &voucher.stored()),
             "jwt": Key::of([&tree.0[..], voucher.jwt_digest()]),
         })

@@ -33,14 +33,14 @@ end
 -- in time: it is another process, and either that or the last has no append-only log.
 local ERA = name .. ':era'
 local era, last_run, was_logged = unpack(redis.call('HMGET', ERA, 'id', 'run', 'is_logged'))
-if last_run ~= run then
-  if was_logged ~= '1' or is_logged ~= '1' then era = whole(now) .. run:sub(1, 8) end
+if last_run ~= run or was_logged ~= is_logged then
+  local is_whole = last_run == run or was_logged == '1' and is_logged == '1'
+  if not is_whole then era = whole(now) .. run:sub(1, 8) end
   redis.call('HSET', ERA, 'id', era, 'run', run, 'is_logged', is_logged)
   keep(ERA, now)
 end
 
--- A grant with its ancestors, whose ends and revocations are its own too. `revoked` is `late` if the
--- grant had expired by then, which only cuts the calls that are still open.
+-- A grant with its ancestors, whose ends and revocations are its own too.
 local function find(key, depth)
   local hash = at('grant', key)
   local ends, revoked, watched, parent, own_era, user = unpack(
@@ -67,8 +67,9 @@ local function find(key, depth)
   return grant
 end
 
-local function why_ended(grant)
-  return not grant and 'unknown' or grant.revoked == 'in time' and 'revoked' or 'expired'
+-- One that had expired when it was revoked has no such mark. That only cuts its open calls.
+local function why_ended(key, grant)
+  return redis.call('EXISTS', at('revoked', key)) == 1 and 'revoked' or grant and 'expired' or 'unknown'
 end
 
 local function is_in_use(grant)
@@ -93,8 +94,10 @@ local function keep_grant(grant, ends)
   end
 end
 
-local function room_in(root)
-  return TREE_BYTES - (redis.call('HGET', root.hash, 'tree_bytes') or 0)
+-- The last quarter is kept for the root's own values.
+local function room_for(grant, is_own)
+  local share = is_own and grant == grant.root and 1 or 0.75
+  return share * TREE_BYTES - (redis.call('HGET', grant.root.hash, 'tree_bytes') or 0)
 end
 
 local function spend(grant, bytes)
@@ -106,8 +109,9 @@ local function write(hash, fields)
   for field, value in pairs(fields) do redis.call('HSET', hash, field, value) end
 end
 
--- Adds to `list` what the trail needs of `top` and of its descendants, as far as they are in use.
-local function list_tree(list, top)
+-- Ends `top` and its descendants, and adds to `list` what the trail needs of those in use. What they
+-- hold goes soon, and only the mark of a revocation stays for as long as they would have lived.
+local function finish(list, top, is_revocation)
   local secret = redis.call('HGET', top.root.hash, 'secret') or ''
   for _, grant in ipairs({ top.root, unpack(descendants(top.root)) }) do
     if is_in_use(grant) and (grant.chain[#top.chain] or {}).key == top.key then
@@ -116,9 +120,44 @@ local function list_tree(list, top)
         chain[place] = { own.key, redis.call('HGET', own.hash, 'about') or '' }
       end
       list[#list + 1] = { secret, chain }
+      for _, key in ipairs({ grant.hash, at('values', grant.key) }) do
+        redis.call('PEXPIRE', key, whole(TOLD_FOR / 1000))
+      end
+      if is_revocation then
+        redis.call('SET', at('revoked', grant.key), 1)
+        keep(at('revoked', grant.key), math.max(grant.ends, now))
+      end
     end
   end
-  return list
+  write(top.hash, is_revocation and { revoked = 1 } or { ends = whole(now) })
+end
+
+-- Of a descendant that is no longer in use, only its place in the tree is kept.
+local function bury(grant)
+  local life = redis.call('PTTL', grant.hash)
+  redis.call('DEL', grant.hash, at('values', grant.key))
+  local parent = grant.chain[#grant.chain - 1].key
+  write(grant.hash, { parent = parent, ends = 0, revoked = grant.revoked or nil })
+  redis.call('PEXPIRE', grant.hash, whole(math.max(life, 1)))
+end
+
+-- Gives back the keys of the descendants that are kept, and how many of them are live.
+local function prune(root)
+  local family, is_needed, kept, live = descendants(root), {}, {}, 0
+  for _, grant in ipairs(family) do
+    for _, own in ipairs(is_in_use(grant) and grant.chain or {}) do is_needed[own.key] = true end
+    live = live + (grant.is_live and 1 or 0)
+  end
+  local bytes = redis.call('HGET', root.hash, 'bytes') or 0
+  for _, grant in ipairs(family) do
+    if is_needed[grant.key] then
+      kept[#kept + 1], bytes = grant.key, bytes + (redis.call('HGET', grant.hash, 'bytes') or 0)
+    else
+      bury(grant)
+    end
+  end
+  write(root.hash, { tree_bytes = whole(bytes), descendants = cmsgpack.pack(kept) })
+  return kept, live
 end
 
 -- Each gives back its answer, or nil and why it refuses.
@@ -132,7 +171,8 @@ function operations.issue()
     local live, oldest = 0, nil
     for _, key in ipairs(redis.call('ZRANGE', index, 0, -1)) do
       local root = find(key)
-      if not root or not is_in_use(root) then
+      -- One that has only just expired may have a call open that no proxy has told of yet.
+      if not root or root.revoked or not root.is_watched and root.ends + WATCHED_FOR < now then
         redis.call('ZREM', index, key)
       elseif root.is_live then
         live = live + 1
@@ -141,8 +181,7 @@ function operations.issue()
     end
     if live >= given.limit then
       if not oldest then return nil, 'labelled' end
-      list_tree(displaced, oldest)
-      write(oldest.hash, { ends = whole(now) })
+      finish(displaced, oldest, false)
     end
   end
   write(at('grant', given.grant), given.fields)
@@ -152,40 +191,14 @@ function operations.issue()
   return displaced
 end
 
--- Of a descendant that has ended, only why is kept.
-local function bury(grant)
-  local life, bytes = redis.call('PTTL', grant.hash), redis.call('HGET', grant.hash, 'bytes')
-  spend(grant, -(bytes or 0))
-  redis.call('DEL', grant.hash, at('values', grant.key))
-  write(grant.hash, { parent = grant.root.key, ends = 0, revoked = grant.revoked or nil })
-  redis.call('PEXPIRE', grant.hash, whole(math.max(life, 1)))
-end
-
 function operations.issue_child()
   local parent = find(given.fields.parent)
-  if not (parent and parent.is_live) then return nil, why_ended(parent) end
-  local root, keys, live = parent.root, {}, 0
-  local family = descendants(root)
-  for _, grant in ipairs(family) do
-    if is_in_use(grant) then
-      for _, own in ipairs(grant.chain) do keys[own.key] = true end
-    end
-    live = live + (grant.is_live and 1 or 0)
-  end
-  local kept, bytes = {}, 0
-  for _, grant in ipairs(family) do
-    if keys[grant.key] then
-      kept[#kept + 1], bytes = grant.key, bytes + (redis.call('HGET', grant.hash, 'bytes') or 0)
-    else
-      bury(grant)
-    end
-  end
-  -- Counted afresh, since a descendant's key may have expired by itself.
-  write(root.hash, { tree_bytes = whole(bytes + (redis.call('HGET', root.hash, 'bytes') or 0)) })
-  write(root.hash, { descendants = cmsgpack.pack(kept) })
+  if not (parent and parent.is_live) then return nil, why_ended(given.fields.parent, parent) end
+  local root = parent.root
+  local kept, live = prune(root)
   if tonumber(redis.call('HGET', root.hash, 'born') or 0) >= MAX_BORN then return nil, 'born' end
   if live >= MAX_LIVE then return nil, 'live' end
-  if given.bytes > room_in(root) then return nil, 'bytes' end
+  if given.bytes > room_for(parent, false) then return nil, 'bytes' end
   kept[#kept + 1] = given.grant
   write(root.hash, { descendants = cmsgpack.pack(kept) })
   redis.call('HINCRBY', root.hash, 'born', 1)
@@ -218,20 +231,22 @@ end
 -- It leaves out the sealed texts and the values that the proxy says that it has.
 function operations.open()
   local grant, chain = find(given.grant), {}
-  if not grant then return nil, 'unknown' end
+  if not grant then return nil, why_ended(given.grant) end
   for place, own in ipairs(grant.chain) do
     local fields = redis.call(
       'HMGET', own.hash, 'about', 'rules', 'secret', 'voucher', 'unsettled', 'told')
-    if not fields[1] then return nil, grant.is_live and 'unknown' or why_ended(grant) end
+    if not fields[1] then return nil, why_ended(grant.key, not grant.is_live) end
     local texts = { fields[1], fields[2] or '', fields[3] or '', fields[4] or '' }
     local digest, told = redis.sha1hex(table.concat(texts, ' ')), tonumber(fields[6] or 0)
     local held_digest, seen = unpack(given.held[own.key] or { '', 0 })
+    -- A failover may have lost some.
+    if told < seen then seen = 0 end
     chain[place] = {
-      own.key, digest, digest ~= held_digest and texts or {}, tonumber(fields[5] or 0), told,
+      own.key, digest, digest ~= held_digest and texts or {}, tonumber(fields[5] or 0), { seen, told },
       told > seen and values_since(own, seen) or {},
     }
   end
-  return { time_left(grant), why_ended(grant), chain }
+  return { time_left(grant), why_ended(grant.key, grant), chain }
 end
 
 -- For grants with open calls, which a revocation must find even after they have expired.
@@ -239,9 +254,10 @@ function operations.watch()
   local terms = {}
   for place, key in ipairs(given.grants) do
     local grant = find(key)
-    terms[place] = { 0, grant and 'revoked' or 'unknown' }
+    terms[place] = { 0, grant and 'revoked' or why_ended(key) }
     if grant and not grant.revoked then
       terms[place] = { time_left(grant), 'expired' }
+      redis.call('ZADD', at('user', grant.root.user), 'NX', 0, grant.root.key)
       for _, own in ipairs(grant.chain) do
         write(own.hash, { watched = whole(now + WATCHED_FOR) })
         if not grant.is_live then keep_grant(own, now) end
@@ -253,7 +269,7 @@ end
 
 function operations.extend()
   local root = find(given.grant)
-  if not (root and root.is_live) then return nil, why_ended(root) end
+  if not (root and root.is_live) then return nil, why_ended(given.grant, root) end
   write(root.hash, given.fields)
   write(root.hash, { ends = whole(now + given.life) })
   keep_grant(root, now + given.life)
@@ -272,10 +288,7 @@ function operations.revoke()
   if given.user then keys = redis.call('ZRANGE', at('user', given.user), 0, -1) end
   for _, grant in ipairs(find_all(keys)) do
     local is_meant = not given.label or redis.call('HGET', grant.hash, 'label') == given.label
-    if is_meant and not grant.revoked then
-      list_tree(revoked, grant)
-      write(grant.hash, { revoked = is_in_use(grant) and 'in time' or 'late' })
-    end
+    if is_meant and not grant.revoked then finish(revoked, grant, true) end
   end
   return revoked
 end
@@ -326,7 +339,7 @@ end
 
 function operations.charge()
   local grant = given.grant and find(given.grant)
-  if given.grant and not (grant and grant.is_live) then return nil, why_ended(grant) end
+  if given.grant and not (grant and grant.is_live) then return nil, why_ended(given.grant, grant) end
   local waits, read, is_refused = {}, {}, false
   for place, debit in ipairs(given.debits) do
     local slices, spent = slices_of(debit)
@@ -364,23 +377,32 @@ function operations.spent()
   return sums
 end
 
+local is_pruned = false
+
 -- Where the tree has no room, the name's oldest values make way. Gives back whether none had to,
 -- and whether the newest is kept.
 local function remember(grant, slot, values)
   local key, from, bytes = at('values', grant.key), slot * SLOT, 0
   local told = redis.call('HINCRBY', grant.hash, 'told', #values) - #values
+  local scores, entries = redis.call('ZMSCORE', key, unpack(values)), {}
   for place, value in ipairs(values) do
-    bytes = bytes + redis.call('ZADD', key, whole(from + told + place), value) * (#value + VALUE_BYTES)
+    entries[2 * place - 1], entries[2 * place] = whole(from + told + place), value
+    if not scores[place] then bytes = bytes + #value + VALUE_BYTES end
   end
-  local count = redis.call('ZCOUNT', key, whole(from), whole(from + SLOT - 1))
-  local room, had_room = room_in(grant.root), true
-  while count > MAX_VALUES or count > 0 and bytes > room do
-    local oldest = redis.call('ZRANGEBYSCORE', key, whole(from), '+inf', 'LIMIT', 0, 1)[1]
-    redis.call('ZREM', key, oldest)
-    bytes, had_room, count = bytes - #oldest - VALUE_BYTES, count > MAX_VALUES, count - 1
+  redis.call('ZADD', key, unpack(entries))
+  if bytes > room_for(grant, true) and not is_pruned then is_pruned = prune(grant.root) end
+  local room, to = math.max(room_for(grant, true), 0), whole(from + SLOT - 1)
+  local count = redis.call('ZCOUNT', key, whole(from), to)
+  local oldest, had_room = {}, true
+  local asked = bytes > room and count or math.max(count - MAX_VALUES, 0)
+  for _, value in ipairs(redis.call('ZRANGEBYSCORE', key, whole(from), to, 'LIMIT', 0, asked)) do
+    if count <= MAX_VALUES and bytes <= room then break end
+    oldest[#oldest + 1], had_room = value, count > MAX_VALUES
+    bytes, count = bytes - #value - VALUE_BYTES, count - 1
   end
+  if #oldest > 0 then redis.call('ZREM', key, unpack(oldest)) end
   spend(grant, bytes)
-  keep(key, math.max(grant.ends, now))
+  keep(key, grant.ends)
   return had_room, count > 0
 end
 

@@ -22,6 +22,8 @@ use crate::wire::net::{Net, Wish};
 const PATIENCE: Duration = Duration::from_millis(1500);
 /// After a connection fails, calls are refused at once for this long.
 const PAUSE: Duration = Duration::from_millis(200);
+/// So that the proxy follows a change of the store's address or settings.
+const MAX_AGE: Duration = Duration::from_secs(300);
 /// A full store still does much, which must not hide that it is full.
 const REFUSAL_SHOWN_FOR: Duration = Duration::from_secs(10);
 
@@ -45,6 +47,7 @@ struct Connection {
     /// It names the store's process.
     run_id: String,
     is_logged: bool,
+    opened: Instant,
 }
 
 #[derive(Default)]
@@ -93,7 +96,10 @@ impl Store {
         {
             return Err(problem.clone());
         }
-        let connection = match kept.take().filter(|kept| !kept.driver.is_finished()) {
+        let connection = match kept
+            .take()
+            .filter(|kept| !kept.driver.is_finished() && kept.opened.elapsed() < MAX_AGE)
+        {
             Some(connection) => connection,
             None => Box::pin(self.connect()).await?.into(),
         };
@@ -145,6 +151,7 @@ impl Store {
             driver,
             run_id: field("run_id"),
             is_logged,
+            opened: Instant::now(),
         })
     }
 

@@ -13,7 +13,7 @@ use crate::base::text;
 const TOO_SLOW: &str = "it did not answer in time";
 
 // The fixes. SETTING stands for where the server's address comes from.
-const CHECK_UP: &str = "Check that it is up, and that SETTING and any HTTPS_PROXY are right";
+const CHECK_UP: &str = "Check that it is up, and that SETTING is right";
 const CHECK_EGRESS: &str = "Check HTTPS_PROXY, its credentials and NO_PROXY";
 const CHECK_CERTIFICATE: &str = "Check its TLS certificate, tls.ca_file and SETTING";
 const TRUST: &str = "If it has a private CA, or a proxy inspects TLS, set tls.ca_file to that CA. \

@@ -1,7 +1,6 @@
 //! The upstream's connections: idle ones for HTTP/1.1, and shared ones for HTTP/2.
 
 mod dialler;
-mod queues;
 #[cfg(test)]
 mod tests;
 mod upkeep;
@@ -19,11 +18,10 @@ use tokio::time::{Instant, timeout};
 
 use dialler::Dialler;
 pub use dialler::dialler;
-use queues::Queues;
 
 use super::http2::{self, Seat};
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::{Holder, Use};
+use crate::base::shares::{Holder, Queues, Use};
 use crate::config::{Protocol, UpstreamSettings};
 use crate::wire::http1::{Intake, Wire};
 use crate::wire::net::Wish;
@@ -64,7 +62,8 @@ pub enum Way {
 
 pub struct Pool {
     dialler: Dialler,
-    queues: Queues,
+    /// For dials.
+    queues: Queues<8, 32>,
     /// Each dial that calls may join has a clone.
     joint_dials: Arc<()>,
     settings: UpstreamSettings,

@@ -1,4 +1,4 @@
-//! A holder has only a few dials under way, or the others' would wait behind them at the server.
+//! A holder has only a few requests under way at a server, or the others' would wait behind them.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -6,15 +6,14 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::base::shares::Holder;
-
-const FOR_A_SUBJECT: usize = 32;
-const FOR_A_GRANT: usize = 8;
+use super::holder::Holder;
 
 #[derive(Default)]
-pub struct Queues(Mutex<HashMap<Holder, Weak<Semaphore>>>);
+pub struct Queues<const FOR_A_GRANT: usize, const FOR_A_SUBJECT: usize>(
+    Mutex<HashMap<Holder, Weak<Semaphore>>>,
+);
 
-impl Queues {
+impl<const FOR_A_GRANT: usize, const FOR_A_SUBJECT: usize> Queues<FOR_A_GRANT, FOR_A_SUBJECT> {
     /// The turn lasts until it is dropped.
     pub async fn turn(&self, holder: Holder) -> [Option<OwnedSemaphorePermit>; 2] {
         let own = match holder.grant {
