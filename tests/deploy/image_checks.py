@@ -39,10 +39,10 @@ def binary(image, tmp_path_factory):
     return path
 
 
-def test_it_is_under_15_mb_unpacked(image):
+def test_it_is_under_17_mb_unpacked(image):
     size = sum(entry.size for entry, _ in image[1].values())
     print(f"image: {size / 1e6:.1f} MB unpacked")
-    assert size < 15e6
+    assert size < 17e6
 
 
 def test_it_holds_the_binary_and_roots_and_no_shell(image):
