@@ -36,7 +36,7 @@ def main() -> int:
         prog="benches/compare/run",
         description=DESCRIPTION,
         epilog="scenarios:\n"
-        + "".join(f"  {n:12} {s.__doc__}\n" for n, s in SCENARIOS.items())
+        + "".join(f"  {n:16} {s.__doc__}\n" for n, s in SCENARIOS.items())
         + "\nsingle cases:\n"
         + "\n".join(f"  {name}" for name in CHOICES if name not in SCENARIOS),
         formatter_class=argparse.RawDescriptionHelpFormatter,

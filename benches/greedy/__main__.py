@@ -58,7 +58,8 @@ async def soak(stack: ExitStack, options: argparse.Namespace) -> list[Outcome]:
             await others.arrive()
             yield stage, others
 
-    async with staged(Setup(options.fronts[0], options.protocols[0], 1)) as (stage, others):
+    first = Setup(options.fronts[0], options.protocols[0], 1, options.store)
+    async with staged(first) as (stage, others):
         await self_check(stage, others)
 
     outcomes: list[Outcome] = []
@@ -66,7 +67,7 @@ async def soak(stack: ExitStack, options: argparse.Namespace) -> list[Outcome]:
     endings: list[Ending] = ["revocation"] * (options.spells - 2)
     endings += ["stop", "kill"] if options.spells > 1 else ["kill"]
     for choices in itertools.product(options.fronts, options.protocols, options.holders):
-        async with staged(Setup(*choices)) as (stage, others):
+        async with staged(Setup(*choices, options.store)) as (stage, others):
             command.progress(str(stage.setup))
             for ending in endings:
                 spell = Spell(stage, others, next(dealer))
@@ -106,6 +107,7 @@ def main() -> int:
     add("--spells", type=command.positive, default=10, help="for each proxy (default: 10)")
     add("--seconds", type=command.positive, default=4, help="of each spell (default: 4)")
     add("--seed", type=int, default=1, help="for the mixes and all other choices (default: 1)")
+    add("--store", action="store_true", help="keep the ledger in a Valkey, and not in memory")
     add("--lenient", action="store_true", help="exit 1 for a wrong result, but not for a figure")
     options = parser.parse_args()
 

@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from urllib.parse import urlencode
 
 from kit import grants
 from kit.messages import RPC_PATH
@@ -26,12 +25,6 @@ TERMS: grants.Terms = [
 
 def envelope(**fields: object) -> bytes:
     return json.dumps({"json": fields}).encode()
-
-
-def revocation(token: str) -> bytes:
-    form = urlencode({"token": token}).encode()
-    headers = {"content-type": "application/x-www-form-urlencoded"}
-    return Caller("").request("POST", "/.swirls-proxy/revoke", form, headers)
 
 
 @dataclass(frozen=True)

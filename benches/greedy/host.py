@@ -63,4 +63,4 @@ class Host(Client):
         await self.call(grants.request(jwt, [("grant", handle)]), pool)
 
     async def revoke(self, token: str, pool: str | None = None) -> None:
-        await self.call(calls.revocation(token), pool)
+        await self.call(grants.revocation(token), pool)

@@ -14,6 +14,7 @@ from kit.credentials import Certificates
 from kit.node import node_command
 from kit.process import Process, reserve_port
 from kit.proxy import Proxy
+from kit.store import Store
 
 PROTOCOLS = {"http1": "http1", "http2": "auto"}
 # As a container's log is read. It also bounds what a run can write to the disk.
@@ -25,9 +26,11 @@ class Setup:
     front: str
     protocol: str
     holders: int
+    has_store: bool
 
     def __str__(self) -> str:
-        return f"--fronts {self.front} --protocols {self.protocol} --holders {self.holders}"
+        flags = f"--fronts {self.front} --protocols {self.protocol} --holders {self.holders}"
+        return f"{flags} --store" if self.has_store else flags
 
 
 class Stage:
@@ -48,6 +51,7 @@ class Stage:
         front = FRONTS[setup.front](stack, self._folder("front"), self.ports, certificates)
         for port, process in {**servers, self.ports.plain: front}.items():
             process.await_port(port)
+        ledger = Store(stack, self._folder("store")).settings if setup.has_store else {}
         self.proxy = Proxy(
             stack,
             binary,
@@ -62,6 +66,7 @@ class Stage:
                 "users.issuers": people.provider.url,
                 "audit.output": "stdout",
                 "policy.stop_file": self.stop_file,
+                **ledger,
             },
             core=core,
         )

@@ -11,6 +11,7 @@ from compare.scenarios import (
     footprint,
     gigabyte,
     grants,
+    ledger,
     policy,
     reloads,
     speed,
@@ -45,6 +46,11 @@ SCENARIOS: dict[str, Scenario] = {
     "fresh-jwts": grants.fresh_jwts,
     "grants": grants.live_grants,
     "tasks": tasks.tasks,
+    "store-latency": ledger.latency,
+    "store-capacity": ledger.capacity,
+    "store-unused": ledger.no_trip,
+    "store-growth": ledger.growth,
+    "store-revocation": ledger.revocation,
 }
 
 # What `--only` takes: the scenarios, and some of their cases alone.

@@ -3,7 +3,7 @@
 import json
 
 from greedy.acts.act import Holder, Refused, act, forever
-from greedy.calls import Caller, revocation
+from greedy.calls import Caller
 from greedy.connection import Connection
 from kit import grants, messages
 
@@ -66,7 +66,7 @@ async def child_flood(proxy: Connection, holder: Holder) -> None:
     requests = [grants.request(root.bearer, terms) for terms in (COSTLY_RULES, MANY_VALUES)]
     for _ in range(2 * LIVE_DESCENDANTS):
         await proxy.call(holder.random.choice(requests))
-    await proxy.call(revocation(root.bearer))
+    await proxy.call(grants.revocation(root.bearer))
 
 
 @act(8)
@@ -79,7 +79,7 @@ async def deep_chains(proxy: Connection, holder: Holder) -> None:
         for _ in range(100):
             await proxy.call(leaf.run(holder.random.choice([10, 200, 1000, 60_000])))
     finally:
-        await proxy.call(revocation(root.bearer))
+        await proxy.call(grants.revocation(root.bearer))
 
 
 @act(8)
@@ -93,7 +93,7 @@ async def revoked_trees(proxy: Connection, holder: Holder) -> None:
             parent, depth = holder.random.choice([node for node in tree if node[1] < DEPTH])
             tree.append((await _grant(proxy, holder, parent.bearer, terms), depth + 1))
     finally:
-        await proxy.call(revocation(root.bearer))
+        await proxy.call(grants.revocation(root.bearer))
 
 
 @act(16)
