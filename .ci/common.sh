@@ -32,7 +32,7 @@ use_binaries() {
 }
 
 # Installs packages into a folder of their own, once, and puts it on PATH.
-use() { # conda|pypi FOLDER PACKAGE...
+use() { # conda|pypi|debian FOLDER PACKAGE...
   local folder=$tools/$2
   if [[ ! -f $folder.installed || $(<"$folder.installed") != "$*" ]]; then
     echo "installing ${*:3} into $folder" >&2
@@ -42,14 +42,25 @@ use() { # conda|pypi FOLDER PACKAGE...
       command -v micromamba >/dev/null ||
         die "micromamba is missing, and installs this step's tools. Put it on PATH: https://mamba.readthedocs.io"
       micromamba create --quiet --yes --prefix "$folder" --channel conda-forge "${@:3}"
+    elif [[ $1 == debian ]]; then
+      unpack_debian "$folder" "${@:3}"
     else
       python3 -m venv "$folder"
       "$folder/bin/pip" install --quiet --disable-pip-version-check "${@:3}"
     fi
     echo "$*" >"$folder.installed"
   fi
-  PATH=$folder/bin:$PATH
+  PATH=$folder/bin:$folder/usr/bin:$PATH
 }
+
+# Unpacking needs no root and starts no service.
+unpack_debian() ( # FOLDER PACKAGE...
+  mkdir "$1"
+  cd "$1" || exit
+  apt-cache show "${@:2}" >/dev/null 2>&1 || apt-get -qq -o DPkg::Lock::Timeout=600 update
+  apt-get -qq -o APT::Sandbox::User="$(id -un)" download "${@:2}"
+  for package in *.deb; do dpkg --extract "$package" . && rm "$package"; done
+)
 
 use_checkers() { use conda checkers actionlint=1.7 cargo-deny=0.19 lychee=0.23 shellcheck=0.11; }
 
@@ -58,10 +69,10 @@ use_python_checkers() {
     'pyyaml==6.*' 'ruff==0.17.*' 'zizmor==1.32.*'
 }
 
-# Unpacks a Debian package, which needs no root and starts no service, and puts it on PATH.
-use_debian() { # PACKAGE
-  bash -euc 'source tests/deploy/tools.sh; provide from_debian "$1" "$1"' bash "$1"
-  PATH=$tools/$1/usr/bin:$PATH
+# Sets $valkey to the server's program.
+use_valkey() {
+  use conda valkey valkey-server=9
+  valkey=$tools/valkey/bin/valkey-server
 }
 
 # Sets $scratch to a folder outside the checkout, which goes when the step ends.

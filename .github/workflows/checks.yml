@@ -28,6 +28,7 @@ jobs:
           - {steps: lint links deny clippy fuzz, runner: ubuntu-24.04, tools: true}
           - {steps: advisories, runner: ubuntu-24.04, tools: true}
           - {steps: test slow, runner: ubuntu-24.04, tools: false}
+          - {steps: ledger, runner: ubuntu-24.04, tools: true}
           - {steps: macos, runner: macos-15, tools: false}
     runs-on: ${{ matrix.runner }}
     timeout-minutes: 30

@@ -13,7 +13,12 @@ async fn start() -> (World, Proxy) {
 
 #[tokio::test]
 async fn large_children_use_up_only_their_own_trees_share() {
-    let (_world, proxy) = start().await;
+    let (_world, launch) = echoing();
+    let proxy = launch
+        .in_memory()
+        .set("max_connections", 1024)
+        .ready()
+        .await;
     let root = Agent::new(&proxy, &[]).await;
     let rule = format!("* * k={}b", "a|".repeat(5000));
     let mut replies = Vec::new();
