@@ -71,7 +71,7 @@ impl Shared {
         let ledger = &settings.ledger;
         let both = ledger.url.clone().zip(Keys::load(settings)?);
         Ok(both.map(|(url, keys)| {
-            let store = Store::new(url.value, ledger.clone(), net.clone(), metrics.clone());
+            let store = Store::new(url.value, settings, net.clone(), metrics.clone());
             Self::new(Box::new(store), keys, settings)
         }))
     }

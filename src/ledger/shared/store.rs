@@ -11,9 +11,10 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::step::{SCRIPT, Step, Steps};
+use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
 use crate::base::{files, text};
-use crate::config::{LedgerSettings, StoreUrl};
+use crate::config::{LedgerSettings, Settings, StoreUrl};
 use crate::ledger::operations::StoreStatus;
 use crate::telemetry::Metrics;
 use crate::wire::net::{Net, Wish};
@@ -35,6 +36,8 @@ static SCRIPTS: LazyLock<[Script; 2]> = LazyLock::new(|| {
 pub struct Store {
     url: StoreUrl,
     settings: LedgerSettings,
+    /// Of every key. With the upstream in it, staging never spends or signs out for production.
+    prefix: String,
     net: Net,
     metrics: Arc<Metrics>,
     connection: tokio::sync::Mutex<Option<Arc<Connection>>>,
@@ -60,10 +63,12 @@ struct Health {
 }
 
 impl Store {
-    pub fn new(url: StoreUrl, settings: LedgerSettings, net: Net, metrics: Arc<Metrics>) -> Self {
+    pub fn new(url: StoreUrl, settings: &Settings, net: Net, metrics: Arc<Metrics>) -> Self {
+        let upstream = Key::of([settings.upstream.url.as_str().as_bytes()]).to_string();
         Self {
             url,
-            settings,
+            settings: settings.ledger.clone(),
+            prefix: format!("{}:{upstream:.8}", settings.ledger.name),
             net,
             metrics,
             connection: Default::default(),
@@ -77,7 +82,7 @@ impl Store {
         let late = || self.unusable("did not answer in time", "Check that it is up");
         let connection = timeout_at(deadline, self.connection()).await;
         let connection = connection.map_err(|_| late())??;
-        let problem = match timeout_at(deadline, connection.send(&self.settings.name, step)).await {
+        let problem = match timeout_at(deadline, connection.send(&self.prefix, step)).await {
             // A replica, as after a failover: the next connection may reach the primary.
             Ok(Err(error)) if matches!(error.code(), None | Some("READONLY" | "NOAUTH")) => {
                 self.problem(&error)
@@ -183,13 +188,13 @@ impl Store {
 }
 
 impl Connection {
-    async fn send(&self, name: &str, step: Option<&Step<'_>>) -> RedisResult<Value> {
+    async fn send(&self, prefix: &str, step: Option<&Step<'_>>) -> RedisResult<Value> {
         let mut commands = self.commands.clone();
         let Some(step) = step else {
             return redis::cmd("PING").query_async(&mut commands).await;
         };
         let arguments = (
-            name,
+            prefix,
             &self.run_id,
             self.is_logged,
             step.operation,
