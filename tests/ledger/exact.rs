@@ -105,21 +105,3 @@ async fn the_replicas_of_a_workload_share_its_count_and_another_workload_has_its
         );
     }
 }
-
-#[tokio::test]
-async fn a_tree_has_two_mib_of_the_store_which_revoking_gives_back() {
-    let site = Site::start().await;
-    let fleet = site.fleet().await;
-    let root = grant(&fleet[0], "alice", &[]).await;
-    let large = [("let", &*format!("v={}", "x".repeat(50_000)))];
-    let mut replies = Vec::new();
-    for proxy in fleet.iter().cycle().take(45) {
-        replies.push(ask(proxy, &root, &large).await);
-    }
-    let taken = replies.iter().filter(|reply| reply.status == 200).count();
-    assert!((25..=41).contains(&taken), "{taken}");
-    assert_mentions(&replies[44].text(), &["2 MiB"]);
-    child_of(&fleet[1], &grant(&fleet[0], "alice", &[]).await, &large).await;
-    revoke(&fleet[1], &[("token", &replies[0].handle())]).await;
-    child_of(&fleet[2], &root, &large).await;
-}

@@ -15,6 +15,7 @@ mod rotation;
 mod seals;
 mod settings;
 mod sharing;
+mod sizes;
 #[expect(dead_code, unused_imports, reason = "tests/proxy uses the rest")]
 #[path = "../proxy/support/mod.rs"]
 mod support;

@@ -11,14 +11,15 @@ async fn start() -> (World, Proxy) {
     (world, launch.set("max_connections", 1024).ready().await)
 }
 
+async fn start_in_memory() -> (World, Proxy) {
+    let (world, launch) = echoing();
+    let launch = launch.in_memory().set("max_connections", 1024);
+    (world, launch.ready().await)
+}
+
 #[tokio::test]
 async fn large_children_use_up_only_their_own_trees_share() {
-    let (_world, launch) = echoing();
-    let proxy = launch
-        .in_memory()
-        .set("max_connections", 1024)
-        .ready()
-        .await;
+    let (_world, proxy) = start_in_memory().await;
     let root = Agent::new(&proxy, &[]).await;
     let rule = format!("* * k={}b", "a|".repeat(5000));
     let mut replies = Vec::new();
@@ -86,7 +87,7 @@ async fn a_childs_values_never_crowd_out_an_ancestors() {
 
 #[tokio::test]
 async fn a_run_whose_id_finds_no_room_stays_unsettled() {
-    let (world, proxy) = start().await;
+    let (world, proxy) = start_in_memory().await;
     let root = Agent::new(&proxy, &[]).await;
     let rules = Vec::from_iter((0..32).map(|name| format!("v{name} [] POST /{name}")));
     let terms = Vec::from_iter(rules.iter().map(|rule| ("remember", &**rule)));
