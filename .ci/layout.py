@@ -10,6 +10,7 @@ Module = tuple[str, ...]
 
 SOURCE = Path(__file__).parent.parent / "src"
 TESTS = re.compile(r"\n#\[cfg\(test\)\]\n(?:pub )?mod (\w+)(?:;| \{\n.*?\n\})", re.DOTALL)
+ELSEWHERE = re.compile(r"#\[path = .*\]\n.*mod \w+;")
 COMMENT = re.compile(r"^ *//.*", re.MULTILINE)
 USE = re.compile(r"^ *(pub(?:\(\w+\))? )?use (\w+::[^;]+);", re.MULTILINE)
 
@@ -43,7 +44,8 @@ class Crate:
         self.read((), source / "lib.rs")
 
     def read(self, module: Module, file: Path) -> None:
-        self.texts[module] = text = COMMENT.sub("", TESTS.sub("", file.read_text()))
+        text = TESTS.sub("", ELSEWHERE.sub("", file.read_text()))
+        self.texts[module] = text = COMMENT.sub("", text)
         for name in re.findall(r"mod (\w+);", text):
             plain = file.with_name(f"{name}.rs")
             self.read((*module, name), plain if plain.exists() else file.parent / name / "mod.rs")

@@ -4,9 +4,6 @@
 
 // Each group imports only from the groups below it.
 mod cli;
-#[cfg(any(test, feature = "fuzz"))]
-#[doc(hidden)]
-pub mod fuzz;
 #[cfg(feature = "sandbox")]
 mod sandbox;
 
@@ -32,3 +29,9 @@ mod config;
 mod base;
 
 pub use cli::run;
+
+// What fuzzing checks lies beside its seeds, but needs the crate's private items.
+#[cfg(any(test, feature = "fuzz"))]
+#[doc(hidden)]
+#[path = "../tests/fuzz/properties/mod.rs"]
+pub mod fuzz;
