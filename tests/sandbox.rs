@@ -597,8 +597,8 @@ async fn a_bad_start_names_its_cause() {
         (any, "--token-lifetime", "1500ms", 2, "whole seconds"),
         (any, "--token-lifetime", "0", 2, "1s or more"),
         (any, "--jwt-lifetime", "1s", 2, "2s or more"),
-        (any, "--chat-interval", "999999years", 2, "365 days"),
-        (any, "--public-url", "sandbox:80", 2, "an origin"),
+        (any, "--chat-interval", "999999years", 2, "up to a year"),
+        (any, "--public-url", "sandbox:80", 2, "not a URL"),
         (any, "--jwt-file", nowhere, 1, nowhere),
         (&taken, "--audience", "a", 1, &taken),
     ] {

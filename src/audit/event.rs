@@ -1,7 +1,6 @@
 //! What the lines of the trail hold. A field of the first release is null if it is unknown, and a
 //! later one is left out.
 
-use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::num::ParseIntError;
 use std::str::FromStr;
@@ -9,12 +8,13 @@ use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
+use derive_more::Display;
 use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
-use serde_with::skip_serializing_none;
-use serde_with::{DeserializeFromStr, SerializeDisplay};
+use serde_with::{DeserializeFromStr, SerializeDisplay, skip_serializing_none};
 
 use crate::base::{clock, secret, text};
+use crate::config::PolicyMode;
 
 /// The `arguments` of a call to `/mcp`.
 pub static MCP_FIELDS: LazyLock<Vec<String>> =
@@ -128,7 +128,7 @@ impl Event<'_> {
         // Writing these types to memory can't fail.
         _ = serde_json::to_writer(&mut line, self);
         if line.iter().copied().max() > Some(b'~') {
-            line = escape_controls(&String::from_utf8_lossy(&line)).into();
+            line = text::escape_controls(&String::from_utf8_lossy(&line)).into();
         }
         line.push(b'\n');
         line
@@ -166,7 +166,7 @@ impl Capped {
 pub struct LayerInForce<'a> {
     pub layer: &'a str,
     pub digest: &'a str,
-    pub mode: &'a str,
+    pub mode: PolicyMode,
 }
 
 /// An object, in the order in which the settings name its fields.
@@ -194,7 +194,10 @@ impl Serialize for Time {
 }
 
 /// Unique across a fleet: a random number for the process, then a count.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, SerializeDisplay, DeserializeFromStr)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, Display, SerializeDisplay, DeserializeFromStr,
+)]
+#[display("{_0:016x}-{_1}")]
 pub struct Id(u64, u64);
 
 impl Id {
@@ -206,12 +209,6 @@ impl Id {
     }
 }
 
-impl fmt::Display for Id {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}-{}", self.0, self.1)
-    }
-}
-
 impl FromStr for Id {
     type Err = ParseIntError;
 
@@ -219,13 +216,4 @@ impl FromStr for Id {
         let (process, count) = text.split_once('-').unwrap_or_default();
         Ok(Self(u64::from_str_radix(process, 16)?, count.parse()?))
     }
-}
-
-/// Those that JSON allows, but a terminal obeys or a log shipper takes for a line end.
-fn escape_controls(json: &str) -> String {
-    let escape = |c: char| match c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
-        true => format!("\\u{:04x}", u32::from(c)),
-        false => c.to_string(),
-    };
-    json.chars().map(escape).collect()
 }

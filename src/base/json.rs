@@ -7,7 +7,7 @@ use serde_json::value::RawValue;
 
 /// The text of one valid JSON value. Each look at a part of it is a pass over that text.
 #[derive(Clone, Copy)]
-pub struct Json<'a>(&'a RawValue);
+pub struct Json<'a>(pub &'a RawValue);
 
 impl<'a> Json<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
@@ -76,12 +76,6 @@ impl<'a> Json<'a> {
             rest = &rest[values.byte_offset()..];
             Some(Self(part))
         })
-    }
-}
-
-impl<'a> From<&'a RawValue> for Json<'a> {
-    fn from(raw: &'a RawValue) -> Self {
-        Self(raw)
     }
 }
 

@@ -1,16 +1,27 @@
 //! Hashes that stand for what must not be kept, or is too long to keep.
 
-use std::fmt;
 use std::num::ParseIntError;
 use std::str::FromStr;
 
 use aws_lc_rs::digest::{Context, SHA256};
+use derive_more::Display;
 use serde_with::{DeserializeFromStr, SerializeDisplay};
 
 /// A subject of one issuer, the workload, or a grant's handle.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, SerializeDisplay, DeserializeFromStr,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Display,
+    SerializeDisplay,
+    DeserializeFromStr,
 )]
+#[display("{:032x}", u128::from_be_bytes(*_0))]
 pub struct Key(pub [u8; 16]);
 
 impl Key {
@@ -19,12 +30,6 @@ impl Key {
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let digest = hash(parts);
         Self(std::array::from_fn(|index| digest[index]))
-    }
-}
-
-impl fmt::Display for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", u128::from_be_bytes(self.0))
     }
 }
 

@@ -63,7 +63,8 @@ impl Code {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, derive_more::Display)]
+#[display("{cause}. {fix}.")]
 pub struct Problem {
     pub code: Code,
     pub status: StatusCode,
@@ -120,12 +121,6 @@ impl Problem {
             retry_after,
             ..self
         }
-    }
-}
-
-impl fmt::Display for Problem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}. {}.", self.cause, self.fix)
     }
 }
 

@@ -1,7 +1,6 @@
 //! Credentials, in types that can't be printed or serialised.
 
 use std::borrow::Cow;
-use std::fmt;
 
 use http::HeaderValue;
 use memchr::memmem;
@@ -20,7 +19,8 @@ const REDACTED: &str = "[redacted]";
 const TELLING_RUN: usize = 16;
 
 /// A JWT, a password or a key.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, derive_more::Debug, PartialEq, Eq)]
+#[debug("{REDACTED}")]
 pub struct Secret(Zeroizing<String>);
 
 impl Secret {
@@ -40,13 +40,9 @@ impl Secret {
     }
 }
 
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(REDACTED)
-    }
-}
-
 /// An access token, ready to attach.
+#[derive(derive_more::Debug)]
+#[debug("{REDACTED}")]
 pub struct Bearer(HeaderValue);
 
 impl Bearer {
@@ -74,12 +70,6 @@ impl Bearer {
         let token = self.token();
         let is_in = |text: &[u8]| memmem::find(text, token).is_some();
         text.len() >= token.len() && (is_in(text) || is_in(&Cow::from(percent_decode(text))))
-    }
-}
-
-impl fmt::Debug for Bearer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(REDACTED)
     }
 }
 

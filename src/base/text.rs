@@ -57,6 +57,16 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// JSON without the characters that it allows, but that a terminal obeys or a log shipper takes for
+/// a line end.
+pub fn escape_controls(json: &str) -> String {
+    let escape = |c: char| match c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') {
+        true => format!("\\u{:04x}", u32::from(c)),
+        false => c.to_string(),
+    };
+    json.chars().map(escape).collect()
+}
+
 /// An identifier in at most 274 bytes, such that two that differ still do. A long one keeps its
 /// start and gains its hash, which makes it longer than any that is kept whole.
 pub fn bounded(identifier: &str) -> Cow<'_, str> {

@@ -18,7 +18,7 @@ use crate::ledger::{Charge, Debit, OpenGrant, Outcome, Term, Wait};
 use crate::policy::Policy;
 use crate::rules::{self, Call, Layer, Limit, Rules, Verdict};
 use crate::wire::http1::{RequestHeader, asks_for_websocket};
-use crate::wire::upstream::{Failure, Request, Unread};
+use crate::wire::upstream::{Failure, Request};
 
 const MAX_JUDGED_BODY: usize = 1024 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
@@ -67,10 +67,11 @@ impl<'a> Admission<'a> {
             let mut unread = None;
             let verdict = loop {
                 let (name, case) = (subject.as_deref(), &mut self.case);
-                match case.judge(layers.clone(), name, request, unread, record)? {
-                    Some(verdict) => break verdict,
-                    None => unread = read_body(request).await?,
+                if let Some(verdict) = case.judge(layers.clone(), name, request, unread, record)? {
+                    break verdict;
                 }
+                // If it can't be read, a layer that only observes lets it pass all the same.
+                unread = (request.read_whole(Use::Bodies, MAX_JUDGED_BODY, BODY_TIMEOUT)).await?;
                 // A large body is costly to judge, and its grant may have ended meanwhile.
                 self.term()
                     .map_or(Ok(()), Term::check)
@@ -168,17 +169,6 @@ impl<'a> Admission<'a> {
         let policy = self.proxy.policy.current();
         let has_rules = |layer: Layer<'_>| layer.rules().is_some_and(|rules| !rules.is_empty());
         (self.caller.layers(&policy)).any(|layer| layer.is_enforced() && has_rules(layer))
-    }
-}
-
-/// Gives back why it can't be read. Nothing of it is lost, so a layer that only observes lets it
-/// pass all the same.
-async fn read_body(request: &mut Request<'_>) -> Result<Option<Box<Problem>>, Failure> {
-    let read = request.read_whole(Use::Bodies, MAX_JUDGED_BODY, BODY_TIMEOUT);
-    match read.await {
-        Ok(()) => Ok(None),
-        Err(Unread::Cut(error)) => Err(error.into()),
-        Err(Unread::Refused(problem)) => Ok(Some(problem)),
     }
 }
 

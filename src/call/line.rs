@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 
 use super::caller::Named;
 use super::reading::MAX_VALUE_CHARS;
@@ -15,6 +15,7 @@ use crate::config::AuditSettings;
 use crate::identity::exchange::AccessToken;
 use crate::ledger::Grant;
 use crate::rules::Blame;
+use crate::telemetry;
 use crate::wire::http1::{Inbound, asks_for_websocket};
 
 /// What a `request` line has beyond its `start`, with its results left aside.
@@ -64,7 +65,7 @@ impl<'a> Line<'a> {
             method: head.map(|head| Capped::name(head.method.as_str())),
             path: head.map(|head| Capped::text(head.uri.path())),
             is_websocket: head.is_some_and(|head| asks_for_websocket(head)),
-            trace_id: trace_id.or_else(|| trace_id_in(head?.headers.get("traceparent")?)),
+            trace_id: trace_id.or_else(|| telemetry::trace_id(&head?.headers)),
             receipt: head.and_then(|head| Receipt::new(settings, head, has_body)),
             room: None,
         }
@@ -143,19 +144,4 @@ impl<'a> Line<'a> {
             arguments: receipt.map(|receipt| receipt.arguments(token.map(|token| &token.bearer))),
         }
     }
-}
-
-/// From `00-TRACE-SPAN-FLAGS`.
-fn trace_id_in(traceparent: &HeaderValue) -> Option<String> {
-    let parts: Vec<&str> = traceparent.to_str().ok()?.trim().splitn(5, '-').collect();
-    let is_hex = |part: &str| {
-        part.bytes()
-            .all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'))
-    };
-    let is_valid = parts.len() >= 4
-        && parts
-            .iter()
-            .zip([2, 32, 16, 2])
-            .all(|(part, length)| part.len() == length && is_hex(part));
-    (is_valid && parts[1].contains(|digit| digit != '0')).then(|| parts[1].to_owned())
 }

@@ -15,7 +15,7 @@ use crate::base::problem::Problem;
 use crate::base::shares::{Holder, Use};
 use crate::base::text::printable;
 use crate::rules::Blame;
-use crate::telemetry::{CallSpan, Metrics};
+use crate::telemetry::{Metrics, Span};
 use crate::wire::http1::Inbound;
 use crate::wire::upstream::Seen;
 
@@ -38,7 +38,7 @@ pub struct Record<'a> {
     pub memos: Option<Box<Memos>>,
     /// These three are there only if something records them.
     pub line: Option<Box<Line<'a>>>,
-    pub span: Option<Box<CallSpan>>,
+    pub span: Option<Box<Span>>,
     logged: Option<Box<(Method, Uri)>>,
 }
 
@@ -69,7 +69,7 @@ impl<'a> Record<'a> {
     }
 
     pub fn span(&self) -> Option<&SpanContext> {
-        self.span.as_deref().map(CallSpan::context)
+        self.span.as_deref().map(Span::context)
     }
 
     /// Only with the audit trail on, since it is there to find the call's line by.
@@ -175,7 +175,7 @@ impl Drop for Record<'_> {
         self.proxy.recorders.metrics.requests_in_flight.dec();
         let status = self.status.unwrap_or(UNANSWERED);
         if let Some(span) = &mut self.span {
-            span.record(status, self.facts.error.map(|(code, _)| code));
+            span.end_call(status, self.facts.error.map(|(code, _)| code));
         }
         tracing::debug!(
             method = (self.logged.as_ref()).map(|call| printable(call.0.as_str())),

@@ -1,7 +1,8 @@
 //! `swirls-proxy audit`: who did what, as a table for a person.
 
 use super::output::{Exit, SUCCESS, counted, warn, word};
-use super::trail::{Event, Line, Table, Trail, fields};
+use super::trail::table::{Table, fields};
+use super::trail::{Event, Line, Trail};
 use crate::base::problem::Code;
 
 #[derive(clap::Args)]

@@ -1,17 +1,18 @@
 //! The address of a listener.
 
-use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use crate::base::text::quote;
 
-#[derive(Clone, Debug, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, derive_more::Display, serde::Deserialize)]
 #[serde(try_from = "String")]
 pub enum Listen {
     /// Both loopbacks, on one port.
+    #[display("localhost:{_0}")]
     Localhost(u16),
     Ip(SocketAddr),
+    #[display("unix:{}", _0.display())]
     Unix(PathBuf),
 }
 
@@ -40,15 +41,5 @@ impl TryFrom<String> for Listen {
 impl Listen {
     pub fn is_remote(&self) -> bool {
         matches!(self, Self::Ip(address) if !address.ip().to_canonical().is_loopback())
-    }
-}
-
-impl fmt::Display for Listen {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Localhost(port) => write!(f, "localhost:{port}"),
-            Self::Ip(address) => address.fmt(f),
-            Self::Unix(path) => write!(f, "unix:{}", path.display()),
-        }
     }
 }

@@ -9,6 +9,7 @@ use super::layers::Layers;
 use super::place::ConfigError;
 use super::settings::{Settings, UsersMode};
 use crate::base::secret::mask;
+use crate::base::text::escape_controls;
 
 const HIDDEN: &str = "(hidden)";
 
@@ -32,7 +33,7 @@ pub fn list(inputs: &Inputs) -> Result<Vec<(String, String)>, ConfigError> {
             (Some(_), _) if key.is_list() => (items.cloned().collect(), origins.join(", and ")),
             (Some(last), _) => (last.value.clone(), origins.concat()),
             (None, Some(kind)) if key.name == "source.kind" => (
-                kind.name().into(),
+                kind.to_string().into(),
                 "implied by the source's other settings".to_owned(),
             ),
             (None, _) => continue,
@@ -67,9 +68,5 @@ fn shown(key: &Key, value: &Value) -> String {
 
 /// On one line, with no credential, and with nothing that a terminal would act on.
 fn literal(text: &str) -> String {
-    let json = Value::from(mask(text)).to_string();
-    String::from_iter(json.chars().map(|c| match c.is_control() {
-        true => format!("\\u{:04x}", u32::from(c)),
-        false => c.into(),
-    }))
+    escape_controls(&Value::from(mask(text)).to_string())
 }

@@ -34,7 +34,7 @@ pub use listing::list;
 pub use place::{ConfigError, Place};
 pub use policy::{LayerSettings, PolicyMode, PolicySettings, RuleList};
 pub use settings::*;
-pub use source::{NO_SOURCE, SourceKind, SourceSettings, Verb};
+pub use source::{NO_SOURCE, SourceKind, SourceSettings};
 pub use trace_export::TraceExport;
 
 pub struct Config {

@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 use std::fmt;
-use std::ops::Deref;
 
+use derive_more::{Deref, Display};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Serialize};
 
@@ -13,8 +13,7 @@ use crate::base::problem::Fatal;
 pub const PLACED: &str = "x-placed";
 
 /// A whole message: the key, where it was set, and the fix.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
+#[derive(Debug, Display)]
 pub struct ConfigError(pub String);
 
 impl From<ConfigError> for Fatal {
@@ -23,15 +22,9 @@ impl From<ConfigError> for Fatal {
     }
 }
 
-/// A line and a column.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Display, Serialize, Deserialize)]
+#[display("at line {_0}, column {_1}")]
 pub struct Position(pub usize, pub usize);
-
-impl fmt::Display for Position {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "at line {}, column {}", self.0, self.1)
-    }
-}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Place {
@@ -93,18 +86,11 @@ impl fmt::Display for Place {
 }
 
 /// A value that can still turn out wrong, as a path does when it is opened.
-#[derive(Clone, Deserialize)]
+#[derive(Clone, Deref, Deserialize)]
 pub struct Placed<T> {
+    #[deref]
     pub value: T,
     pub place: Place,
-}
-
-impl<T> Deref for Placed<T> {
-    type Target = T;
-
-    fn deref(&self) -> &T {
-        &self.value
-    }
 }
 
 impl<T: JsonSchema> JsonSchema for Placed<T> {

@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use derive_more::Display;
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::catalog::Catalog;
 use super::file;
@@ -40,7 +41,8 @@ pub struct LayerSettings {
     pub mode: PolicyMode,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, PartialEq, Eq, Display, Serialize, Deserialize, JsonSchema)]
+#[display(rename_all = "lowercase")]
 #[serde(rename_all = "lowercase")]
 pub enum PolicyMode {
     Enforce,

@@ -109,7 +109,7 @@ pub struct ExchangeSettings {
     #[schemars(with = "Placed<String>", extend("format" = "uri", "default" = DEFAULT_ISSUER))]
     pub issuer: Placed<Url>,
     /// The token endpoint; skips discovery
-    #[serde(default, deserialize_with = "optional_url")]
+    #[serde(default, deserialize_with = "url")]
     #[schemars(with = "Placed<String>", extend("format" = "uri"))]
     pub token_url: Option<Placed<Url>>,
     /// The JWT's declared type
@@ -347,12 +347,8 @@ fn address_or_off<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Listen>,
     })
 }
 
-fn url<'de, D: Deserializer<'de>>(input: D) -> Result<Placed<Url>, D::Error> {
-    placed(input, forms::url)
-}
-
-fn optional_url<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Placed<Url>>, D::Error> {
-    url(input).map(Some)
+fn url<'de, D: Deserializer<'de>, T: From<Placed<Url>>>(input: D) -> Result<T, D::Error> {
+    placed(input, forms::url).map(T::from)
 }
 
 fn api_origin<'de, D: Deserializer<'de>>(input: D) -> Result<Placed<Url>, D::Error> {

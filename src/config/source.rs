@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use http::HeaderMap;
+use http::{HeaderMap, Method};
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde_with::{As, DisplayFromStr};
 
 use super::forms::{self, Fields};
 use super::layers::Layers;
@@ -29,8 +30,9 @@ pub struct SourceSettings {
     /// file: the file that holds the JWT
     pub path: Option<PathBuf>,
     /// http: the request's method
-    #[schemars(extend("default" = "GET"))]
-    pub method: Verb,
+    #[serde(with = "As::<DisplayFromStr>")]
+    #[schemars(with = "String", extend("enum" = ["GET", "POST", "PUT"], "default" = "GET"))]
+    pub method: Method,
     /// http: the request's headers, as a map
     #[serde(default, deserialize_with = "forms::headers")]
     #[schemars(with = "Fields")]
@@ -54,15 +56,8 @@ pub struct SourceSettings {
     pub api_key_file: Option<PathBuf>,
 }
 
-#[derive(Clone, Copy, Deserialize, JsonSchema)]
-#[serde(rename_all = "UPPERCASE")]
-pub enum Verb {
-    Get,
-    Post,
-    Put,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, derive_more::Display, Deserialize, JsonSchema)]
+#[display(rename_all = "lowercase")]
 #[serde(rename_all = "lowercase")]
 pub enum SourceKind {
     File,
@@ -75,10 +70,6 @@ pub enum SourceKind {
 }
 
 impl SourceKind {
-    pub(super) fn name(self) -> String {
-        format!("{self:?}").to_lowercase()
-    }
-
     pub(super) fn reads(self, key: &str) -> bool {
         let own: &[_] = match self {
             Self::File => &["path"],
@@ -116,7 +107,7 @@ impl SourceSettings {
                 && let Some(Placed { place, .. }) = layers.find(&key.name)
                 && !(kind.reads(name) || place.is_default())
             {
-                let problem = format!("the {} source does not use it", kind.name());
+                let problem = format!("the {kind} source does not use it");
                 let is_overridden = is_in_file(place) && !kind_is_in_file;
                 let is_platform = matches!(kind, Gcp | Azure | Github);
                 if is_platform && IDENTITY_KEYS.contains(&name) && !is_overridden {

@@ -16,9 +16,8 @@ pub struct Loaded {
     /// `policy`, `policy.narrow`, or a file's path.
     pub name: String,
     pub rules: Rules,
-    pub is_enforced: bool,
-    /// For a file that has never been good. It denies everything.
-    is_broken: bool,
+    /// `None` for a file that has never been good, which denies everything.
+    pub mode: Option<PolicyMode>,
     /// Differs when the rules or the mode do, however they were saved.
     pub digest: String,
     pub warnings: Vec<String>,
@@ -70,13 +69,11 @@ impl Loaded {
         }
         let rules = Rules::new(rules, known)
             .map_err(|why| ConfigError(format!("{name}: {why}. Use fewer.")))?;
-        let is_enforced = settings.mode == PolicyMode::Enforce;
         Ok(Self {
             name: name.to_owned(),
-            digest: digest(&rules, is_enforced),
+            digest: digest(&rules, settings.mode),
             rules,
-            is_enforced,
-            is_broken: false,
+            mode: Some(settings.mode),
             warnings,
             bytes: room - left,
         })
@@ -85,18 +82,16 @@ impl Loaded {
     pub(super) fn broken(name: &str) -> Self {
         Self {
             name: name.to_owned(),
-            is_enforced: true,
-            is_broken: true,
             digest: "broken".to_owned(),
             ..Self::default()
         }
     }
 
     pub fn layer(&self) -> Layer<'_> {
-        let role = match (self.is_broken, self.is_enforced) {
-            (true, _) => Role::IsBroken,
-            (false, true) => Role::Enforces(&self.rules),
-            (false, false) => Role::Observes(&self.rules),
+        let role = match self.mode {
+            None => Role::IsBroken,
+            Some(PolicyMode::Enforce) => Role::Enforces(&self.rules),
+            Some(PolicyMode::Observe) => Role::Observes(&self.rules),
         };
         let name = &self.name;
         Layer { name, role }
@@ -111,9 +106,9 @@ fn items(lists: &[RuleList]) -> impl Iterator<Item = (&Place, usize, &String)> {
     })
 }
 
-fn digest(rules: &Rules, is_enforced: bool) -> String {
+fn digest(rules: &Rules, mode: PolicyMode) -> String {
     let mut hash = Context::new(&SHA256);
-    hash.update(&[is_enforced.into()]);
+    hash.update(&[(mode == PolicyMode::Enforce).into()]);
     for rule in rules.all() {
         hash.update(&[0xff, rule.list as u8]);
         hash.update(rule.text().as_bytes());

@@ -8,6 +8,7 @@ use arc_swap::ArcSwap;
 use super::layer::Loaded;
 use crate::audit::LayerInForce;
 use crate::base::shares;
+use crate::config::PolicyMode;
 use crate::rules::{Layer, Role};
 
 /// All that is in force at one time.
@@ -40,11 +41,7 @@ impl Policy {
         let layers = self.loaded.iter().map(|layer| LayerInForce {
             layer: &layer.name,
             digest: &layer.digest,
-            mode: if layer.is_enforced {
-                "enforce"
-            } else {
-                "observe"
-            },
+            mode: layer.mode.unwrap_or(PolicyMode::Enforce),
         });
         layers.collect()
     }

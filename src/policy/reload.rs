@@ -13,7 +13,6 @@ use super::live::{LivePolicy, Policy};
 use super::sources::Sources;
 use super::stop;
 use crate::audit::{Event, LayerInForce, Time};
-use crate::base::clock;
 use crate::base::files::{self, Watch};
 use crate::config::Inputs;
 use crate::telemetry::Recorders;
@@ -75,7 +74,7 @@ impl Reloader {
         self.report(&old, &new);
         if let Some(audit) = &self.recorders.audit {
             audit.record(&Event::Policy {
-                time: Time(clock::wall()),
+                time: Time::now(),
                 layers: new.in_force(),
                 stopped: new.stopped.as_deref(),
                 broken: &new.broken,
@@ -103,7 +102,7 @@ impl Reloader {
             tracing::info!(
                 layer,
                 digest,
-                mode = added.mode,
+                mode = %added.mode,
                 "a policy layer is in force"
             );
         }

@@ -1,6 +1,6 @@
 //! A local stand-in for Swirls and an identity provider, on one plain-HTTP origin.
 //!
-//! It shares no code with the proxy, so a mistake in one can't hide in the other.
+//! Only its flags are read by the proxy's code, so a mistake in one can't hide in the other.
 
 mod api;
 mod chat;

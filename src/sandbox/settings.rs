@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-/// Far above any test's needs, and far below where time arithmetic overflows.
-const LONGEST: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+use crate::config::forms::{self, duration};
 
 #[derive(Clone, clap::Parser)]
 pub struct Settings {
@@ -36,22 +35,8 @@ pub struct Settings {
 }
 
 fn origin(text: &str) -> Result<String, String> {
-    match url::Url::parse(text) {
-        Ok(url) if matches!(url.scheme(), "http" | "https") && url.path() == "/" => {
-            Ok(url.origin().ascii_serialization())
-        }
-        _ => Err("expected an origin, such as http://sandbox.test.svc:8694".into()),
-    }
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    let duration = (text.parse().map(Duration::from_secs))
-        .or_else(|_| humantime::parse_duration(text))
-        .map_err(|_| "expected a duration such as 30s or 5m, or a number of seconds")?;
-    if duration > LONGEST {
-        return Err("the longest allowed is 365 days".into());
-    }
-    Ok(duration)
+    let url = forms::origin(forms::url(text)?, "")?;
+    Ok(url.origin().ascii_serialization())
 }
 
 /// `expires_in` and `exp` count whole seconds.

@@ -68,7 +68,6 @@ impl Server {
 
         let (mut background, hangup) = (JoinSet::new(), Arc::new(Notify::new()));
         let callers = background::start_callers(&mut setup, &mut background);
-        background.spawn(net.clone().follow_ca_file());
         let proxy = Proxy::new(
             setup.settings,
             address.clone(),

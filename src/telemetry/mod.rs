@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 pub use crowding::{Crowding, HeldBack};
 pub use metrics::Metrics;
-pub use traces::{CallSpan, Tracer};
+pub use traces::{Span, Tracer, trace_id};
 
 use crate::audit::Audit;
 

@@ -18,7 +18,7 @@ use opentelemetry_http::{HttpClient, HttpError};
 use opentelemetry_otlp::{SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
-use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider, Span};
+use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 use tokio::runtime::Handle;
 use url::Url;
 
@@ -83,7 +83,7 @@ impl Tracer {
     }
 
     /// Joins the app's trace, if the call has a `traceparent`.
-    pub fn start_call(&self, request: &http::request::Parts) -> CallSpan {
+    pub fn start_call(&self, request: &http::request::Parts) -> Span {
         let method = request.method.as_str();
         let path = recorded(request.uri.path(), MAX_PATH_BYTES);
         let mut attributes = self.upstream.to_vec();
@@ -97,17 +97,13 @@ impl Tracer {
         };
         attributes.push(KeyValue::new("http.request.method", label.to_owned()));
         let span = client_span(name, attributes);
-        CallSpan(span.start_with_context(&self.tracer, &parent_of(&request.headers)))
+        Span(span.start_with_context(&self.tracer, &parent_of(&request.headers)))
     }
 
-    pub fn start_exchange(
-        &self,
-        identity: &'static str,
-        parent: Option<SpanContext>,
-    ) -> ExchangeSpan {
+    pub fn start_exchange(&self, identity: &'static str, parent: Option<SpanContext>) -> Span {
         let context = parent.map(|parent| Context::new().with_remote_span_context(parent));
         let span = client_span("exchange", vec![KeyValue::new("swirls.identity", identity)]);
-        ExchangeSpan(span.start_with_context(&self.tracer, &context.unwrap_or_default()))
+        Span(span.start_with_context(&self.tracer, &context.unwrap_or_default()))
     }
 
     /// Sends the spans that are still queued. The export itself needs the runtime to go on.
@@ -146,30 +142,16 @@ fn parent_of(headers: &HeaderMap) -> Context {
     TraceContextPropagator::new().extract(&fields.collect::<HashMap<_, _>>())
 }
 
-fn fail(span: &mut Span, kind: &str) {
-    span.set_attribute(KeyValue::new("error.type", kind.to_owned()));
-    span.set_status(Status::error(kind.to_owned()));
-}
-
-pub struct ExchangeSpan(Span);
-
-impl ExchangeSpan {
-    pub fn sent_to(&mut self, endpoint: &Url) {
-        self.0.set_attributes(server_attributes(endpoint));
-    }
-
-    pub fn end(mut self, result: &'static str, error: Option<Code>) {
-        self.0.set_attribute(KeyValue::new("swirls.result", result));
-        if let Some(code) = error {
-            fail(&mut self.0, code.name());
-        }
-    }
+/// The app's own trace, for when the proxy makes no span.
+pub fn trace_id(headers: &HeaderMap) -> Option<String> {
+    let parent = headers.get("traceparent").map(|_| parent_of(headers))?;
+    (parent.has_active_span()).then(|| parent.span().span_context().trace_id().to_string())
 }
 
 /// Ends when dropped.
-pub struct CallSpan(Span);
+pub struct Span(opentelemetry_sdk::trace::Span);
 
-impl CallSpan {
+impl Span {
     pub fn context(&self) -> &SpanContext {
         self.0.span_context()
     }
@@ -183,16 +165,29 @@ impl CallSpan {
             .ok()
     }
 
-    pub fn record(&mut self, status: StatusCode, error: Option<Code>) {
-        self.0.set_attribute(KeyValue::new(
-            "http.response.status_code",
-            i64::from(status.as_u16()),
-        ));
-        if error.is_some() || status.as_u16() >= 400 {
-            fail(
-                &mut self.0,
-                error.map_or(status.as_str(), |code| code.name()),
-            );
+    pub fn sent_to(&mut self, endpoint: &Url) {
+        self.0.set_attributes(server_attributes(endpoint));
+    }
+
+    pub fn end_call(&mut self, status: StatusCode, error: Option<Code>) {
+        let number = i64::from(status.as_u16());
+        let error = (error.map(Code::name)).or((number >= 400).then(|| status.as_str()));
+        self.end(KeyValue::new("http.response.status_code", number), error);
+    }
+
+    pub fn end_exchange(&mut self, result: &'static str, error: Option<Code>) {
+        self.end(
+            KeyValue::new("swirls.result", result),
+            error.map(Code::name),
+        );
+    }
+
+    fn end(&mut self, outcome: KeyValue, error: Option<&str>) {
+        self.0.set_attribute(outcome);
+        if let Some(kind) = error {
+            self.0
+                .set_attribute(KeyValue::new("error.type", kind.to_owned()));
+            self.0.set_status(Status::error(kind.to_owned()));
         }
     }
 }

@@ -8,23 +8,23 @@ use crate::base::problem::{Code, Problem};
 pub const MAX_JWT_BYTES: usize = 32 * 1024;
 
 /// Why a JWT is not worth an exchange. Each reads as the end of "The JWT …".
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, derive_more::Display)]
 pub enum Flaw {
-    #[error("is empty")]
+    #[display("is empty")]
     Empty,
-    #[error("is larger than the limit of {} KiB", MAX_JWT_BYTES / 1024)]
+    #[display("is larger than the limit of {} KiB", MAX_JWT_BYTES / 1024)]
     TooLarge,
-    #[error("is an API key, not a JWT")]
+    #[display("is an API key, not a JWT")]
     ApiKey,
-    #[error("is not a JWT")]
+    #[display("is not a JWT")]
     NotAJwt,
-    #[error("has an ambiguous issuer")]
+    #[display("has an ambiguous issuer")]
     AmbiguousIssuer,
-    #[error("is unsigned")]
+    #[display("is unsigned")]
     Unsigned,
-    #[error("expired at {}", clock::rfc3339(*.0))]
+    #[display("expired at {}", clock::rfc3339(*_0))]
     Expired(SystemTime),
-    #[error("has the wrong audience: its `aud` is {found}, not {wanted}")]
+    #[display("has the wrong audience: its `aud` is {found}, not {wanted}")]
     Audience { found: String, wanted: String },
 }
 

@@ -57,7 +57,7 @@ impl Jwt {
         let (header, claims) = (object(header)?, object(claims)?);
         let signature = BASE64URL.decode(signature).or(Err(Flaw::NotAJwt))?;
         let jwt = Self {
-            issuer: sole_issuer(Json::from(&*claims))?,
+            issuer: sole_issuer(Json(&claims))?,
             secret,
             header,
             claims,
@@ -96,7 +96,7 @@ impl Jwt {
     }
 
     pub fn header(&self) -> Json<'_> {
-        Json::from(&*self.header)
+        Json(&self.header)
     }
 
     pub fn algorithm(&self) -> Cow<'_, str> {
@@ -172,14 +172,14 @@ impl Jwt {
     }
 
     fn body(&self) -> Json<'_> {
-        Json::from(&*self.claims)
+        Json(&self.claims)
     }
 }
 
 fn object(part: &str) -> Result<Box<RawValue>, Flaw> {
     let bytes = BASE64URL.decode(part).or(Err(Flaw::NotAJwt))?;
     let json = serde_json::from_slice::<Box<RawValue>>(&bytes).ok();
-    (json.filter(|json| Json::from(&**json).is_object())).ok_or(Flaw::NotAJwt)
+    (json.filter(|json| Json(json).is_object())).ok_or(Flaw::NotAJwt)
 }
 
 /// Refuses claims in which a server might find another issuer or subject than we do.

@@ -203,7 +203,8 @@ async fn read_form<T>(
     if !declared.is_some_and(|declared| declared.starts_with(FORM.as_bytes())) {
         return Err(refused("The request is not a form", format!("Send it as {FORM}")).into());
     }
-    (request.read_whole(Use::Bodies, MAX_FORM_BYTES, FORM_TIMEOUT)).await?;
+    let unread = (request.read_whole(Use::Bodies, MAX_FORM_BYTES, FORM_TIMEOUT)).await?;
+    unread.map_or(Ok(()), Err)?;
     let form = request.whole_body().unwrap_or_default();
     let query = request.head().uri.query().unwrap_or_default();
     let fields = [form, query.as_bytes()].map(|part| memchr::memchr_iter(b'&', part).count());

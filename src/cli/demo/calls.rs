@@ -6,6 +6,7 @@ use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::unix::pipe::Receiver;
 
 use crate::cli::output::{print, word};
+use crate::cli::trail::{Event, Line, table};
 use crate::identity::exchange::GRANT_TYPE;
 use crate::sandbox::{Error, Sandbox};
 
@@ -107,29 +108,20 @@ fn show(
     Ok(())
 }
 
-/// Prints the trail's next call to the API, and returns its row.
+/// Prints the trail's next call to the API, and returns its outcome.
 pub async fn show_receipt(trail: &mut BufReader<Receiver>) -> Result<String, Error> {
     loop {
         let line = trail.lines().next_line().await?.unwrap_or_default();
-        let line: Value = serde_json::from_str(&line)?;
-        let is_own = (line["path"].as_str()).is_none_or(|path| path.starts_with("/.swirls-proxy/"));
-        if line["event"] == "request" && !is_own {
-            let outcome = (line["results"]["executionId"].as_str()).or(line["error"].as_str());
-            let procedure = line["path"]
-                .as_str()
-                .and_then(|path| path.rsplit('/').next());
-            let mut label = word(line["label"].as_str());
-            if let Some(own) = line["child_label"].as_str() {
-                label = format!("{label} > {}", word(Some(own)));
-            }
-            let row = format!(
-                "   {:<9} {:<13} {label:<19} {}",
-                word(line["subject"].as_str()),
-                word(line["arguments"]["workflowId"].as_str().or(procedure)),
-                word(outcome.or(Some(&line["status"].to_string()))),
-            );
-            print(&row);
-            return Ok(row);
+        let line = Line::parse(line.as_bytes()).ok_or("the trail has a damaged line")?;
+        if let (Event::Request, Some((_, path))) = (line.event, line.call()) {
+            let (subject, label) = (word(line.subject.as_deref()), table::label(&line));
+            let workflow = (line.arguments.as_ref()).and_then(|all| all.get("workflowId")?.text());
+            let run = (line.results.as_ref()).and_then(|all| all.get("executionId")?.text());
+            let call = word(workflow.or(path.rsplit('/').next()));
+            let status = line.status.unwrap_or_default().to_string();
+            let outcome = word(run.or(line.error.as_deref()).or(Some(&status)));
+            print(format!("   {subject:<9} {call:<13} {label:<19} {outcome}"));
+            return Ok(outcome);
         }
     }
 }

@@ -83,6 +83,6 @@ pub async fn walk(calls: &Calls, receipts: &mut BufReader<Receiver>) -> Result<(
 
     print("\n6. The proxy's audit trail has a receipt for each call.\n");
     print("   USER      CALL          LABEL               OUTCOME");
-    while !show_receipt(receipts).await?.ends_with("GRANT_ENDED") {}
+    while show_receipt(receipts).await? != "GRANT_ENDED" {}
     Ok(())
 }

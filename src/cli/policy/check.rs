@@ -11,7 +11,7 @@ use crate::base::key::Key;
 use crate::base::shares::Holder;
 use crate::call::mcp;
 use crate::cli::output::{Exit, Fatal, counted, print, warn, word};
-use crate::cli::trail::{Event, Line, Table, Trail};
+use crate::cli::trail::{Event, Line, Trail, table::Table};
 use crate::config::{self, AuditSettings, Inputs};
 use crate::ledger::{Counts, Debit, Outcome, Wait};
 use crate::policy::{self, Loaded};

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
+use serde_with::{As, DisplayFromStr};
 
 use crate::rules::body::Found;
 
@@ -27,7 +28,7 @@ pub enum Event {
 #[derive(Deserialize)]
 pub struct Line {
     pub event: Event,
-    #[serde(deserialize_with = "time")]
+    #[serde(with = "As::<DisplayFromStr>")]
     pub time: DateTime<Utc>,
     pub request_id: Option<String>,
     pub subject: Option<String>,
@@ -90,11 +91,6 @@ pub fn is_damaged(json: &[u8]) -> bool {
         Ok(object) => Event::deserialize(&object["event"]).is_ok(),
         Err(_) => json.starts_with(br#"{"event":""#),
     }
-}
-
-fn time<'de, D: Deserializer<'de>>(json: D) -> Result<DateTime<Utc>, D::Error> {
-    let text = String::deserialize(json)?;
-    text.parse().map_err(serde::de::Error::custom)
 }
 
 /// A number stays as it was written, since a float would round a long id.

@@ -2,7 +2,7 @@
 
 mod line;
 mod open_calls;
-mod table;
+pub mod table;
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
@@ -12,7 +12,6 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 pub use line::{Event, Line};
 use open_calls::OpenCalls;
-pub use table::{Table, fields};
 
 use super::output::{Fatal, counted, warn};
 use crate::base::text;

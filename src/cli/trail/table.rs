@@ -40,7 +40,7 @@ impl Table {
 }
 
 /// A sub-agent's own label, or else its grant's id, follows the root's label.
-fn label(line: &Line) -> String {
+pub fn label(line: &Line) -> String {
     let root = word(line.label.as_deref());
     let own = line.child_label.as_deref().or(line.grant_id.as_deref());
     match line.parent_grant_id {

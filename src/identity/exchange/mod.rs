@@ -20,7 +20,7 @@ pub use refusal::{SWIRLS_AUDIENCE_FIX, has_swirls_audience, is_swirls};
 
 use super::source::read_secret;
 use crate::audit::{Event, Id, Time};
-use crate::base::clock::{self, Moment};
+use crate::base::clock::Moment;
 use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::{self, Secret};
@@ -105,13 +105,13 @@ impl Exchanger {
         let (labels, seconds) = ([identity, result], started.elapsed().as_secs_f64());
         metrics.exchanges.with_label_values(&labels).inc();
         metrics.exchange_duration.observe(seconds);
-        if let Some(span) = span {
-            span.end(result, error);
+        if let Some(span) = &mut span {
+            span.end_exchange(result, error);
         }
         if let Some(audit) = &self.recorders.audit {
             let claim = |name| Some(text::bounded(&secret::mask(&jwt.claim(name)?)).into_owned());
             audit.record(&Event::Exchange {
-                time: Time(clock::wall()),
+                time: Time::now(),
                 exchange_id,
                 identity,
                 subject: claim(&self.subject_claim).as_deref(),

@@ -67,7 +67,7 @@ impl Source for Clerk {
         let may_have_billed = match &outcome {
             // 504 and Cloudflare's 524 say that a gateway, in our place, gave up on the reply.
             Ok(reply) => matches!(reply.status.as_u16(), 200..300 | 504 | 524),
-            Err(error) => error.was_sent(),
+            Err(error) => error.was_sent,
         };
         let jwt = self.endpoint.read_jwt(&outcome);
         match &jwt {

@@ -1,6 +1,5 @@
 //! Any endpoint that answers with a JWT.
 
-use http::Method;
 use serde_json::{Map, Value};
 use url::{Host, Url, form_urlencoded};
 
@@ -8,7 +7,7 @@ use super::endpoint::Endpoint;
 use super::kind::Opened;
 use super::setup::Setup;
 use crate::base::secret::{self, Secret};
-use crate::config::{SourceSettings, Verb};
+use crate::config::SourceSettings;
 
 /// A header's name, a query or a body with one of these is taken to hold a secret.
 const SECRET_WORDS: [&str; 6] = [
@@ -33,11 +32,7 @@ pub fn open(setup: &Setup<'_>) -> Opened {
     let fix = "Check source.url, source.method and source.headers";
     Ok(Box::new(Endpoint {
         secrets: values_sent(&url, keys.body.as_deref().unwrap_or_default()),
-        method: match keys.method {
-            Verb::Get => Method::GET,
-            Verb::Post => Method::POST,
-            Verb::Put => Method::PUT,
-        },
+        method: keys.method.clone(),
         headers: keys.headers.clone(),
         body: keys.body.as_ref().map(Secret::new),
         ..Endpoint::new("the JWT source", url, keys.json_field.as_deref(), fix).metadata()

@@ -1,6 +1,5 @@
 //! What pingora asks of every stream, and the proxy has no use for.
 
-use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -11,12 +10,6 @@ use pingora::protocols::{
 };
 
 use super::wire::Wire;
-
-impl fmt::Debug for Wire {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Wire")
-    }
-}
 
 #[async_trait]
 impl Shutdown for Wire {

@@ -25,7 +25,8 @@ use crate::base::shares::Holder;
 use crate::wire::net::Socket;
 
 /// The lock is never contended: only one task holds the clones.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
+#[debug("Wire")]
 pub struct Wire(Arc<Mutex<Inner>>);
 
 struct Inner {

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use hyper_rustls::{HttpsConnector, MaybeHttpsStream};
-use hyper_util::client::legacy::connect::{HttpConnector, proxy::Tunnel};
+use hyper_util::client::legacy::connect::{HttpConnector, dns::Name, proxy::Tunnel};
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
-use tower_service::Service;
+use tower::{Service, service_fn};
 use url::Url;
 
 use super::socket::{LITTLE_UNSENT, SMALL_BUFFER, Transport};
@@ -67,7 +67,9 @@ impl Net {
     }
 
     async fn connect(&self, origin: &Url, wish: Wish, limit: Duration) -> Result<Socket, Error> {
-        let mut tcp = HttpConnector::new_with_resolver(self.resolver.clone());
+        let resolver = self.resolver.clone();
+        let resolve = service_fn(move |name: Name| resolver.resolving(name.as_str()));
+        let mut tcp = HttpConnector::new_with_resolver(resolve);
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         let small = SMALL_BUFFER / platform::BUFFER_FACTOR;

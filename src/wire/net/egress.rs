@@ -1,9 +1,6 @@
 //! `HTTPS_PROXY` and `NO_PROXY`. Plain HTTP is never proxied: the proxy would see the credential.
 
-use std::sync::Arc;
-
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
-use reqwest::ClientBuilder;
 use url::Url;
 
 use super::no_proxy::{covers, entries};
@@ -27,13 +24,7 @@ impl Egress {
         Ok(Self { proxy, no_proxy })
     }
 
-    pub fn apply(self: &Arc<Self>, client: ClientBuilder) -> ClientBuilder {
-        let egress = self.clone();
-        let choose = move |url: &Url| egress.proxy_for(url).map(str::to_owned);
-        client.proxy(reqwest::Proxy::custom(choose))
-    }
-
-    fn proxy_for(&self, url: &Url) -> Option<&str> {
+    pub fn proxy_for(&self, url: &Url) -> Option<&str> {
         let proxy = self.proxy.as_ref()?.expose();
         let is_exempt = entries(&self.no_proxy).any(|entry| covers(entry, url));
         (url.scheme() == "https" && !is_exempt).then_some(proxy)

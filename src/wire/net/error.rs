@@ -22,14 +22,15 @@ const REISSUE: &str = "Issue it again as X.509 v3, with the server's name in sub
                        as by `openssl req -x509 -addext subjectAltName=DNS:NAME`";
 
 /// A failure on the way to the egress proxy, or its refusal. hyper-util exports no name for it.
-type TunnelError = <Tunnel<HttpConnector> as tower_service::Service<http::Uri>>::Error;
+type TunnelError = <Tunnel<HttpConnector> as tower::Service<http::Uri>>::Error;
 
-#[derive(Debug, thiserror::Error)]
-#[error("{cause}")]
+#[derive(Debug, derive_more::Display)]
+#[display("{cause}")]
 pub struct NetError {
     cause: String,
     fix: &'static str,
-    was_sent: bool,
+    /// Whether the server may have acted on the request.
+    pub was_sent: bool,
 }
 
 impl NetError {
@@ -75,11 +76,6 @@ impl NetError {
             fix,
             was_sent,
         }
-    }
-
-    /// Whether the server may have acted on the request.
-    pub fn was_sent(&self) -> bool {
-        self.was_sent
     }
 
     /// `server` names who was called, and `setting` is where its address comes from.

@@ -33,7 +33,7 @@ const CLIENT_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Clone)]
 pub struct Net {
-    roots: Arc<Roots>,
+    pub(super) roots: Arc<Roots>,
     tls: Arc<ClientConfig>,
     resolver: Resolver,
     egress: Arc<Egress>,
@@ -64,25 +64,17 @@ impl Net {
                 .pool_idle_timeout(CLIENT_IDLE_TIMEOUT)
                 .user_agent(concat!("swirls-proxy/", env!("CARGO_PKG_VERSION")))
         };
+        let routes = egress.clone();
+        let proxy = reqwest::Proxy::custom(move |url| routes.proxy_for(url).map(str::to_owned));
         let unusable = |error| ConfigError(format!("Cannot set up an HTTP client: {error}."));
         Ok(Self {
-            client: egress.apply(builder()).build().map_err(unusable)?,
+            client: builder().proxy(proxy).build().map_err(unusable)?,
             direct_client: builder().build().map_err(unusable)?,
             tls: Arc::new(tls),
             resolver,
             egress,
             roots,
         })
-    }
-
-    /// Takes up each new version of `tls.ca_file`. It never returns.
-    pub async fn follow_ca_file(self) {
-        self.roots.follow().await;
-    }
-
-    /// Returns when a CA has been taken out of it. Only one task may wait for that.
-    pub async fn trust_withdrawn(&self) {
-        self.roots.withdrawn.notified().await;
     }
 }
 

@@ -3,12 +3,10 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
-use hyper_util::client::legacy::connect::dns;
 use parking_lot::Mutex;
 use reqwest::dns::{Addrs, Resolving};
 use tokio::time::timeout;
@@ -29,7 +27,7 @@ struct Name {
 }
 
 impl Resolver {
-    fn resolving(&self, host: &str) -> Resolving {
+    pub fn resolving(&self, host: &str) -> Resolving {
         let (resolver, host) = (self.clone(), host.to_owned());
         Box::pin(async move {
             let addresses = resolver
@@ -90,20 +88,6 @@ async fn look_up(host: String) -> Answer {
 
 impl reqwest::dns::Resolve for Resolver {
     fn resolve(&self, name: reqwest::dns::Name) -> Resolving {
-        self.resolving(name.as_str())
-    }
-}
-
-impl tower_service::Service<dns::Name> for Resolver {
-    type Response = Addrs;
-    type Error = Box<dyn std::error::Error + Send + Sync>;
-    type Future = Resolving;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, name: dns::Name) -> Resolving {
         self.resolving(name.as_str())
     }
 }

@@ -10,7 +10,9 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
+use rustls::crypto::{
+    WebPkiSupportedAlgorithms, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
+};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
@@ -32,11 +34,11 @@ const READ_LIMIT: Duration = Duration::from_secs(10);
 #[derive(Debug)]
 pub struct Roots {
     trust: ArcSwap<Trust>,
-    system_count: usize,
     /// `None` for a pipe too, which can be read only once.
     followed: Option<PathBuf>,
+    /// Told when a CA has been taken out. Only one task may wait for that.
     pub withdrawn: Notify,
-    provider: Arc<CryptoProvider>,
+    algorithms: WebPkiSupportedAlgorithms,
 }
 
 #[derive(Debug)]
@@ -52,11 +54,10 @@ impl Roots {
         anchors.add_parsable_certificates(system_roots(inputs)?);
         let (path, added) = (settings.ca_file.as_ref(), Vec::new());
         let roots = Self {
-            system_count: anchors.len(),
             trust: ArcSwap::from_pointee(Trust { anchors, added }),
             followed: (path.map(|path| path.value.clone())).filter(|path| path.is_file()),
             withdrawn: Notify::new(),
-            provider: Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
+            algorithms: aws_lc_rs::default_provider().signature_verification_algorithms,
         };
         if let Some(path) = path {
             let pem = File::open(&path.value).and_then(|file| text::read(file, MAX_CA_FILE));
@@ -72,7 +73,7 @@ impl Roots {
         added.first().ok_or("it holds no certificate")?;
         let old = self.trust.load_full();
         let mut anchors = old.anchors.clone();
-        anchors.roots.truncate(self.system_count);
+        anchors.roots.truncate(old.anchors.len() - old.added.len());
         for certificate in &added {
             anchors.add(certificate.clone())?;
         }
@@ -85,7 +86,7 @@ impl Roots {
     }
 
     pub fn client_config(self: &Arc<Self>) -> Result<ClientConfig, ConfigError> {
-        let mut config = ClientConfig::builder_with_provider(self.provider.clone())
+        let mut config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
             .with_safe_default_protocol_versions()
             .map_err(|error| ConfigError(format!("Cannot set up TLS: {error}.")))?
             .dangerous()
@@ -132,8 +133,7 @@ impl ServerCertVerifier for Roots {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         let (trust, parsed) = (self.trust.load(), ParsedCertificate::try_from(own)?);
-        let algorithms = self.provider.signature_verification_algorithms.all;
-        let anchors = &trust.anchors;
+        let (anchors, algorithms) = (&trust.anchors, self.algorithms.all);
         let chained =
             verify_server_cert_signed_by_trust_anchor(&parsed, anchors, chain, now, algorithms);
         // `openssl req -x509` marks its certificates as CAs. One that is itself in tls.ca_file
@@ -152,8 +152,7 @@ impl ServerCertVerifier for Roots {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let algorithms = &self.provider.signature_verification_algorithms;
-        verify_tls12_signature(message, certificate, signed, algorithms)
+        verify_tls12_signature(message, certificate, signed, &self.algorithms)
     }
 
     fn verify_tls13_signature(
@@ -162,14 +161,11 @@ impl ServerCertVerifier for Roots {
         certificate: &CertificateDer<'_>,
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        let algorithms = &self.provider.signature_verification_algorithms;
-        verify_tls13_signature(message, certificate, signed, algorithms)
+        verify_tls13_signature(message, certificate, signed, &self.algorithms)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider
-            .signature_verification_algorithms
-            .supported_schemes()
+        self.algorithms.supported_schemes()
     }
 }
 

@@ -6,7 +6,7 @@ use http::Method;
 use http::header::{AUTHORIZATION, CONTENT_LENGTH, COOKIE};
 
 use super::pool::{Http2, Need};
-use super::request::{Request, Unread};
+use super::request::Request;
 use crate::base::headers::SUBJECT_TOKEN;
 use crate::base::secret::Bearer;
 use crate::base::shares::Use;
@@ -39,10 +39,10 @@ pub async fn need(
     let fits = match request.app.body_length() {
         Some(length) => length <= MAX_BODY as u64,
         None if http2 != Http2::Expected => false,
-        None => match Box::pin(request.read_whole(Use::Copies, MAX_BODY, WAIT_FOR_CHUNKS)).await {
-            Err(Unread::Cut(error)) => return Err(error),
-            read => read.is_ok(),
-        },
+        None => {
+            let read = request.read_whole(Use::Copies, MAX_BODY, WAIT_FOR_CHUNKS);
+            Box::pin(read).await?.is_none()
+        }
     };
     Ok(match fits {
         true if request.head().method == Method::GET => Need::Fast,

@@ -1,6 +1,7 @@
 //! How a call can end early, and what the app is told of it.
 
-use super::request::Unread;
+use derive_more::From;
+
 use crate::base::problem::{Code, Problem};
 use crate::wire::http1::BodyError;
 
@@ -19,15 +20,20 @@ pub enum Lost {
 }
 
 /// Why a try ended early. Only after a loss can there be another.
+#[derive(From)]
 pub enum Cut {
+    #[from]
     Lost(Lost),
+    #[from(Failure, Problem, BodyError)]
     Failed(Failure),
 }
 
 /// Why a call ended short of a whole reply.
+#[derive(From)]
 pub enum Failure {
     /// The app hung up, so nobody is left to tell.
     AppLeft,
+    #[from(Problem, Box<Problem>)]
     Problem(Box<Problem>),
 }
 
@@ -46,24 +52,6 @@ impl Lost {
     }
 }
 
-impl From<Lost> for Cut {
-    fn from(lost: Lost) -> Self {
-        Self::Lost(lost)
-    }
-}
-
-impl<F: Into<Failure>> From<F> for Cut {
-    fn from(failure: F) -> Self {
-        Self::Failed(failure.into())
-    }
-}
-
-impl From<Problem> for Failure {
-    fn from(problem: Problem) -> Self {
-        Self::Problem(Box::new(problem))
-    }
-}
-
 impl From<BodyError> for Failure {
     fn from(error: BodyError) -> Self {
         match error {
@@ -72,15 +60,6 @@ impl From<BodyError> for Failure {
                 "The request's chunked body is malformed",
                 "Mend the client's framing",
             )),
-        }
-    }
-}
-
-impl From<Unread> for Failure {
-    fn from(unread: Unread) -> Self {
-        match unread {
-            Unread::Cut(error) => error.into(),
-            Unread::Refused(problem) => Self::Problem(problem),
         }
     }
 }

@@ -26,7 +26,7 @@ use link::Link;
 pub use overseer::{Overseer, Seen};
 use pool::{Need, Pool, Way};
 pub use relay::Relay as Reply;
-pub use request::{Request, Unread};
+pub use request::Request;
 use resend::Resends;
 pub use trial::{TRIAL_PATH, trial};
 
@@ -159,11 +159,11 @@ impl Upstream {
     pub async fn maintain(&self) {
         let follow_trust = async {
             loop {
-                self.net.trust_withdrawn().await;
+                self.net.roots.withdrawn.notified().await;
                 self.pool.start_afresh();
             }
         };
-        tokio::join!(self.pool.maintain(), follow_trust);
+        tokio::join!(self.pool.maintain(), self.net.roots.follow(), follow_trust);
     }
 }
 

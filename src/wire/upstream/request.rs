@@ -32,12 +32,9 @@ pub struct Request<'a> {
     pub tries: u32,
 }
 
-/// Why a body could not be read ahead.
-pub enum Unread {
-    Cut(BodyError),
-    /// What was read of it is still there, so it can be sent all the same.
-    Refused(Box<Problem>),
-}
+/// Why a body was not read ahead, if it was not. What was read of it is still there, so it can be
+/// sent all the same.
+type Unread = Option<Box<Problem>>;
 
 struct Kept {
     /// `None` once any of the body has been let go.
@@ -101,9 +98,9 @@ impl<'a> Request<'a> {
         purpose: Use,
         limit: usize,
         within: Duration,
-    ) -> Result<(), Unread> {
+    ) -> Result<Unread, BodyError> {
         if self.body.length > Some(limit) || self.body.bytes.is_none() {
-            return Err(too_large(limit));
+            return Ok(too_large(limit));
         }
         self.body.is_needed |= purpose == Use::Bodies;
         let mut read = std::pin::pin!(self.read_ahead(limit));
@@ -112,10 +109,10 @@ impl<'a> Request<'a> {
             return done;
         }
         let timed = Box::pin(tokio::time::timeout(within, read));
-        timed.await.unwrap_or_else(|_| Err(too_slow(within)))
+        timed.await.unwrap_or_else(|_| Ok(too_slow(within)))
     }
 
-    async fn read_ahead(&mut self, limit: usize) -> Result<(), Unread> {
+    async fn read_ahead(&mut self, limit: usize) -> Result<Unread, BodyError> {
         if self.awaits_continue() {
             _ = self.app.write_interim(StatusCode::CONTINUE, |_, _| {});
             OptionFuture::from(self.app.flush()).await;
@@ -123,13 +120,13 @@ impl<'a> Request<'a> {
         loop {
             let kept = self.body.bytes.as_ref().map_or(0, Vec::len);
             if kept > limit {
-                return Err(too_large(limit));
+                return Ok(too_large(limit));
             } else if self.app.is_body_whole() {
-                return Ok(());
+                return Ok(None);
             }
-            let piece = self.app.read_body(PIECE_BYTES).await.map_err(Unread::Cut)?;
+            let piece = self.app.read_body(PIECE_BYTES).await?;
             if !self.body.push(&piece, true, &self.app.seat) && kept + piece.len() <= limit {
-                return Err(Unread::Refused(Problem::no_room(Use::Bodies).into()));
+                return Ok(Some(Problem::no_room(Use::Bodies).into()));
             }
         }
     }
@@ -216,13 +213,11 @@ fn lease_copy(copy: &mut Option<Lease>, seat: &Seat, bytes: usize) -> bool {
 }
 
 fn too_large(limit: usize) -> Unread {
-    Unread::Refused(Box::new(Code::RequestRefused.because(
-        format!(
-            "The proxy must read this request's body, which is past the limit of {} KiB",
-            limit / 1024
-        ),
-        "Send a smaller one",
-    )))
+    let limit = limit / 1024;
+    let cause =
+        format!("The proxy must read this request's body, which is past the limit of {limit} KiB");
+    let problem = Code::RequestRefused.because(cause, "Send a smaller one");
+    Some(problem.into())
 }
 
 fn too_slow(limit: Duration) -> Unread {
@@ -231,5 +226,5 @@ fn too_slow(limit: Duration) -> Unread {
         clock::readable(limit)
     );
     let problem = Code::RequestRefused.because(cause, "Send it in one go");
-    Unread::Refused(problem.with_status(StatusCode::REQUEST_TIMEOUT).into())
+    Some(problem.with_status(StatusCode::REQUEST_TIMEOUT).into())
 }
