@@ -16,7 +16,9 @@ mod seals;
 mod settings;
 mod sharing;
 mod sizes;
+mod stored;
 #[expect(dead_code, unused_imports, reason = "tests/proxy uses the rest")]
 #[path = "../proxy/support/mod.rs"]
 mod support;
+mod trees;
 mod trips;
