@@ -8,7 +8,7 @@ use prometheus::IntCounter;
 
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::Holder;
+use crate::base::shares::{Holder, Seat, Use};
 use crate::identity::exchange::AccessToken;
 use crate::identity::{Brought, OLD_API_KEY, Route, User, Users, Workload};
 use crate::ledger::{self, Ended, Grant, Ledger, OpenGrant};
@@ -44,10 +44,15 @@ impl Callers {
         &self,
         headers: &HeaderMap,
         span: Option<&SpanContext>,
+        seat: Option<&Seat>,
     ) -> Result<Caller<'_>, Problem> {
         match (Brought::read(headers, self.users.is_some())?, &self.users) {
             (Brought::Handle(handle), Some(users)) => {
-                let open = self.live_grant(handle).await?;
+                let open = self
+                    .live_grant(handle, |grant| {
+                        seat.map_or(Ok(()), |seat| seat.admit(grant.holder()))
+                    })
+                    .await?;
                 let user = users.resume(&open.voucher, span).await;
                 return Ok(Caller::User(users, user, Some(open)));
             }
@@ -72,8 +77,16 @@ impl Callers {
         })
     }
 
-    pub async fn live_grant(&self, handle: &str) -> Result<OpenGrant, Problem> {
-        let open = self.ledger.open(ledger::key_of(handle)).await?;
+    /// One that was met before gets its seat first, so that it need not wait among unknown callers.
+    pub async fn live_grant(
+        &self,
+        handle: &str,
+        admit: impl FnOnce(&Grant) -> Result<(), Use>,
+    ) -> Result<OpenGrant, Problem> {
+        let key = ledger::key_of(handle);
+        let admitted = self.ledger.copy_of(key).map(|grant| admit(&grant));
+        admitted.transpose().map_err(Problem::no_room)?;
+        let open = self.ledger.open(key).await?;
         open.term().check()?;
         Ok(open)
     }
@@ -82,8 +95,11 @@ impl Callers {
     pub async fn name(&self, headers: &HeaderMap) -> Option<Named> {
         match Brought::read(headers, self.users.is_some()).ok()? {
             Brought::Handle(handle) => {
-                let open = self.ledger.open(ledger::key_of(handle)).await.ok()?;
-                Some(Named::by_grant(&open.grant))
+                let key = ledger::key_of(handle);
+                Some(Named::by_grant(&match self.ledger.copy_of(key) {
+                    Some(grant) => grant,
+                    None => self.ledger.open(key).await.ok()?.grant,
+                }))
             }
             Brought::Jwt(jwt) => {
                 let users = self.users.as_ref()?;

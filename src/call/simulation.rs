@@ -150,9 +150,15 @@ impl Run {
     async fn call(&mut self, credential: &str) -> (Option<Who>, bool) {
         let started = Instant::now();
         let headers = HeaderMap::from_iter([(AUTHORIZATION, credential.parse().unwrap())]);
-        let token = async { self.callers.identify(&headers, None).await?.token().await }
-            .await
-            .ok();
+        let token = async {
+            self.callers
+                .identify(&headers, None, None)
+                .await?
+                .token()
+                .await
+        }
+        .await
+        .ok();
         let who = token.map(|token| {
             assert!(token.is_usable(), "a token was used after its end");
             let world = self.world.lock();
@@ -392,12 +398,17 @@ async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
     revoke(&callers, revoked).await;
     clock::set_back(Duration::from_secs(150));
     for handle in [expired, revoked_late, revoked] {
-        assert!(callers.live_grant(handle.expose()).await.is_err());
+        assert!(
+            callers
+                .live_grant(handle.expose(), |_| Ok(()))
+                .await
+                .is_err()
+        );
         let (key, voucher) = (key_of(handle.expose()), voucher(&callers, &jwt).await);
         let extended = callers
             .ledger
             .extend(key, voucher.unwrap(), Duration::from_secs(60));
         assert!(extended.await.is_err());
     }
-    assert!(callers.live_grant(kept.expose()).await.is_ok());
+    assert!(callers.live_grant(kept.expose(), |_| Ok(())).await.is_ok());
 }

@@ -55,6 +55,11 @@ pub trait Ledger: Send + Sync {
     /// A grant that has ended is found for a while too, so that the trail can name its calls.
     async fn open(&self, grant: Key) -> Result<OpenGrant, Problem>;
 
+    /// For a ledger that makes its callers wait: what it knows of a grant already, which may be stale.
+    fn copy_of(&self, _grant: Key) -> Option<Arc<Grant>> {
+        None
+    }
+
     /// `life` replaces what is left, for its descendants too. It fails if the grant has ended.
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem>;
 

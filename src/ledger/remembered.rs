@@ -11,7 +11,7 @@ use crate::rules::Memory;
 /// For each name.
 pub const MAX_VALUES: usize = 1000;
 /// A value's place in a set.
-const VALUE_BYTES: usize = 128;
+pub const VALUE_BYTES: usize = 128;
 /// A set with no values.
 const SET_BYTES: usize = 512;
 

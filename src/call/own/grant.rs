@@ -76,7 +76,8 @@ async fn for_user(
     let mut extended = None;
     // Before it can cost an exchange.
     if let Some(handle) = &asked.extends {
-        let grant = proxy.callers.live_grant(handle.expose()).await?.grant;
+        let open = proxy.callers.live_grant(handle.expose(), |_| Ok(()));
+        let grant = open.await?.grant;
         record.facts.grant = Some(grant.clone());
         extended = Some((handle.clone(), grant));
     }
@@ -114,9 +115,11 @@ async fn for_agent(
     record: &mut Record<'_>,
 ) -> Result<Issued, Problem> {
     let handle = asked.subject_token.expose();
-    let parent = proxy.callers.live_grant(handle).await?.grant;
+    let seat = &request.app.seat;
+    let admit = |parent: &Grant| seat.admit(parent.holder());
+    let parent = proxy.callers.live_grant(handle, admit).await?.grant;
     record.name(Some(Named::by_grant(&parent)));
-    (request.app.seat.admit(parent.holder())).map_err(Problem::no_room)?;
+    admit(&parent).map_err(Problem::no_room)?;
     let scope = compile(asked, request).await?;
     refuse_if_stopped(proxy)?;
     grants::issue_child(&*proxy.callers.ledger, scope, parent, asked.life).await
@@ -156,9 +159,13 @@ pub async fn revoke(
     let ledger = &proxy.callers.ledger;
     let revoked = match read_form(request, Revocation::parse).await? {
         Revocation::OfHandle(handle) => {
-            let revoked = ledger.revoke(Revoked::One(key_of(handle.expose()))).await?;
+            let (key, seat) = (key_of(handle.expose()), &request.app.seat);
+            _ = ledger
+                .copy_of(key)
+                .map(|grant| seat.admit(manager_of(&grant)));
+            let revoked = ledger.revoke(Revoked::One(key)).await?;
             if let Some(grant) = revoked.first() {
-                _ = request.app.seat.admit(manager_of(grant));
+                _ = seat.admit(manager_of(grant));
                 record.name(Some(Named::by_grant(grant)));
             }
             revoked

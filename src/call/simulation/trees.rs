@@ -169,7 +169,7 @@ async fn run_schedule(seed: u64, ledger: NewLedger) -> [usize; 2] {
             run.models[place].chain.clone(),
         );
         let is_live = (chain.iter()).all(|place| run.models[*place].ends > Instant::now());
-        let open = run.callers.live_grant(handle.expose()).await;
+        let open = run.callers.live_grant(handle.expose(), |_| Ok(())).await;
         assert_eq!(open.is_ok(), is_live);
         match (open.map(|open| open.grant), run.random.u8(..100)) {
             (Err(_), _) => run.callers.ledger.sweep(),

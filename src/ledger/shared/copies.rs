@@ -2,10 +2,12 @@
 //! same, and sends only what differs.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 use super::records::{Keys, value_place};
 use super::seal::Seal;
@@ -14,6 +16,7 @@ use crate::base::problem::Problem;
 use crate::base::shares::{self, Lease, Use};
 use crate::identity::Voucher;
 use crate::ledger::grant::{Ended, Grant, OpenGrant, Term};
+use crate::ledger::remembered::VALUE_BYTES;
 
 /// One grant of a chain: its key, the digest of its sealed texts, those texts if they differ, its
 /// unsettled runs, the numbers between which its new values lie, and those.
@@ -33,6 +36,8 @@ struct Copy {
     digest: String,
     /// The number of its newest value.
     seen: u64,
+    confirmed: Option<(u64, Term)>,
+    used: Instant,
     /// There while a call is open.
     watched: Weak<Mutex<Term>>,
     _lease: Lease,
@@ -41,7 +46,7 @@ struct Copy {
 impl Copies {
     /// What there is of that grant's chain, which stays for as long as the grant is held.
     pub fn of_chain(&self, key: Key) -> (Option<Arc<Grant>>, Value) {
-        let grant = self.0.get(&key).map(|copy| copy.grant.clone());
+        let grant = self.grant(key);
         let chain = grant.iter().flat_map(|grant| grant.chain());
         let copies = chain.filter_map(|grant| self.0.get(&grant.key));
         let held = copies.map(|copy| (copy.grant.key.to_string(), json!([copy.digest, copy.seen])));
@@ -49,42 +54,55 @@ impl Copies {
         (grant, held)
     }
 
+    pub fn grant(&self, key: Key) -> Option<Arc<Grant>> {
+        Some(self.0.get(&key)?.grant.clone())
+    }
+
     pub fn tree_of(&self, grant: Key) -> Result<Seal, Ended> {
         Ok(self.0.get(&grant).ok_or(Ended::Unknown)?.tree.clone())
     }
 
     /// `chain` has the root first. What does not open is unknown.
-    pub fn update(
-        &mut self,
-        keys: &Keys,
-        chain: Vec<Row>,
-        term: Term,
-    ) -> Result<OpenGrant, Problem> {
-        let mut grant = None;
+    pub fn update(&mut self, keys: &Keys, chain: Vec<Row>) -> Result<Arc<Grant>, Problem> {
+        let mut parent = None;
         for (key, digest, texts, unsettled, numbers, values) in chain {
             if let Ok(texts) = texts.try_into() {
-                self.unseal(keys, key, grant, texts)?.digest = digest;
+                self.unseal(keys, key, parent, texts)?.digest = digest;
             }
-            let copy = self.0.get_mut(&key).ok_or(Ended::Unknown)?;
-            copy.grant.remembered.set_runs(unsettled);
-            grant = Some(copy.grant.clone());
-            if !copy.learn(numbers, &values) {
-                // Its next call asks for them all again, and may then find room.
-                copy.seen = 0;
-                self.drop_idle();
+            let grant = self.grant(key).ok_or(Ended::Unknown)?;
+            grant.remembered.set_runs(unsettled);
+            // No value may be forgotten for the sake of a copy that nobody uses.
+            let bytes = values
+                .iter()
+                .map(|(.., text)| text.len() + 2 * VALUE_BYTES)
+                .sum();
+            if Lease::take(Use::Values, grant.holder(), bytes).is_none() {
+                self.drop_idle(Duration::ZERO);
             }
+            self.0
+                .entry(key)
+                .and_modify(|copy| copy.learn(numbers, &values));
+            parent = Some(grant);
         }
-        let grant = grant.ok_or(Ended::Unknown)?;
-        let root = self.0.get(&grant.root().key);
-        let voucher = root.and_then(|root| root.voucher.clone());
-        self.set_term(grant.key, term);
-        let copy = self.0.get_mut(&grant.key).ok_or(Ended::Unknown)?;
-        Ok(OpenGrant::new(
-            grant,
-            voucher.ok_or(Ended::Unknown)?,
-            &mut copy.watched,
-            term,
-        ))
+        Ok(parent.ok_or(Ended::Unknown)?)
+    }
+
+    /// What the store said of a grant in its answer to that request.
+    pub fn confirm(&mut self, key: Key, request: u64, term: Term) {
+        self.set_term(key, term);
+        (self.0.entry(key)).and_modify(|copy| copy.confirmed = Some((request, term)));
+    }
+
+    /// Unless the store has not been asked for it since that request was made.
+    pub fn open(&mut self, key: Key, request: u64) -> Option<OpenGrant> {
+        let grant = self.grant(key)?;
+        let voucher = self.0.get(&grant.root().key)?.voucher.clone()?;
+        let copy = self.0.get_mut(&key)?;
+        let (_, term) = copy
+            .confirmed
+            .filter(|(answered, _)| *answered >= request)?;
+        copy.used = Instant::now();
+        Some(OpenGrant::new(grant, voucher, &mut copy.watched, term))
     }
 
     fn unseal(
@@ -109,7 +127,7 @@ impl Copies {
             let bytes = grant.bytes(voucher.as_deref()) + 2 * size_of::<(Key, Copy)>();
             let lease = || Lease::take(Use::Grants, grant.holder(), bytes);
             let lease = lease().or_else(|| {
-                self.drop_idle();
+                self.drop_idle(Duration::ZERO);
                 lease()
             });
             let copy = Copy {
@@ -120,6 +138,8 @@ impl Copies {
                 voucher: None,
                 digest: String::new(),
                 seen: 0,
+                confirmed: None,
+                used: Instant::now(),
                 watched: Weak::new(),
             };
             self.0.insert(key, copy);
@@ -154,21 +174,22 @@ impl Copies {
         }
     }
 
-    pub fn drop_idle(&mut self) {
+    pub fn drop_idle(&mut self, unused_for: Duration) {
         // A child holds its parent, so a tree takes a pass for each of its levels.
-        let is_idle = |_: &Key, copy: &mut Copy| Arc::strong_count(&copy.grant) == 1;
+        let is_idle = |_: &Key, copy: &mut Copy| {
+            Arc::strong_count(&copy.grant) == 1 && copy.used.elapsed() >= unused_for
+        };
         while self.0.extract_if(is_idle).count() > 0 {}
         self.0.shrink_to(2 * self.0.len());
     }
 }
 
 impl Copy {
-    /// Whether the share had room for the values.
-    fn learn(&mut self, (after, newest): (u64, u64), values: &[Told]) -> bool {
+    fn learn(&mut self, (after, newest): (u64, u64), values: &[Told]) {
         if after == 0 {
             self.seen = 0;
         }
-        let (grant, mut has_room) = (&self.grant, true);
+        let grant = &self.grant;
         for of_name in values.chunk_by(|one, other| one.0 == other.0) {
             let (name, _) = grant
                 .rules
@@ -179,11 +200,10 @@ impl Copy {
             let place = value_place(grant.key, name);
             let new = of_name.iter().filter(|(_, number, _)| *number > self.seen);
             let new = Vec::from_iter(new.filter_map(|(.., text)| self.tree.open(&place, text)));
-            has_room &= grant.remembered.add(name, &new, grant.holder());
+            grant.remembered.add(name, &new, grant.holder());
         }
         if after <= self.seen {
             self.seen = self.seen.max(newest);
         }
-        has_room
     }
 }

@@ -10,6 +10,7 @@ pub mod testing;
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -31,7 +32,7 @@ use super::operations::{Ledger, Revoked, Settlement, StoreStatus};
 use super::remembered::MAX_VALUES;
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::Queues;
+use crate::base::shares::{Holder, Queues};
 use crate::config::{ConfigError, Settings};
 use crate::identity::Voucher;
 use crate::rules::List;
@@ -42,6 +43,7 @@ use crate::wire::net::Net;
 const WATCH_EVERY: Duration = Duration::from_millis(500);
 /// An answer can hold a whole tree, so only a few are on their way at once.
 const OPENED_AT_ONCE: usize = 16;
+const COPY_KEPT_FOR: Duration = Duration::from_secs(120);
 const FEW_VALUES: usize = 50;
 /// A little longer than the store's own patience.
 const LONGEST_WAIT: Duration = Duration::from_millis(1700);
@@ -53,6 +55,9 @@ pub struct Shared {
     keys: Keys,
     max_per_user: usize,
     copies: Mutex<Copies>,
+    /// Numbers the requests for a grant.
+    requests: AtomicU64,
+    by_handle: Queues<1, 1>,
     opening: Semaphore,
     /// For the steps that an agent can make long, since the store has one thread.
     costly: Queues<1, 2>,
@@ -82,6 +87,8 @@ impl Shared {
             keys,
             max_per_user: settings.grants.max_per_user,
             copies: Mutex::default(),
+            requests: AtomicU64::default(),
+            by_handle: Queues::default(),
             opening: Semaphore::new(OPENED_AT_ONCE),
             costly: Queues::default(),
         }
@@ -129,6 +136,22 @@ impl Shared {
             "bytes" => grant::tree_too_large(),
             why => term(0, why).why_ended.into(),
         })
+    }
+
+    /// Brings a grant's copy up to date, unless that takes more than the `most` new values.
+    async fn fetch(&self, key: Key, most: usize) -> Result<(Arc<Grant>, bool), Problem> {
+        let _turn = self.opening.acquire().await;
+        let (_kept, held) = self.copies.lock().of_chain(key);
+        let request = self.requests.fetch_add(1, Ordering::Relaxed);
+        let given = json!({"grant": key, "held": held, "most": most});
+        let (left, why, chain, is_whole): (_, String, _, _) =
+            self.run("open", given, false).await?;
+        let mut copies = self.copies.lock();
+        let grant = copies.update(&self.keys, chain)?;
+        if is_whole {
+            copies.confirm(key, request, term(left, &why));
+        }
+        Ok((grant, is_whole))
     }
 
     /// It cuts their calls at this proxy at once.
@@ -211,13 +234,24 @@ impl Ledger for Shared {
     }
 
     async fn open(&self, grant: Key) -> Result<OpenGrant, Problem> {
+        let request = self.requests.fetch_add(1, Ordering::Relaxed);
         let open = async {
-            let (_kept, held) = self.copies.lock().of_chain(grant);
-            let given = json!({"grant": grant, "held": held});
-            let (left, why, chain): (_, String, _) = self.run("open", given, false).await?;
-            (self.copies.lock()).update(&self.keys, chain, term(left, &why))
+            // So the calls of one handle that wait together take one trip.
+            if let Some(open) = self.copies.lock().open(grant, request) {
+                return Ok(open);
+            }
+            let (mut kept, is_whole) = self.fetch(grant, FEW_VALUES).await?;
+            if !is_whole {
+                let _turn = self.costly.turn(kept.holder()).await;
+                (kept, _) = self.fetch(grant, usize::MAX).await?;
+            }
+            Ok((self.copies.lock().open(kept.key, request)).ok_or(Ended::Unknown)?)
         };
-        in_turn(self.opening.acquire(), open).await
+        in_turn(self.by_handle.turn(Holder::of(grant)), open).await
+    }
+
+    fn copy_of(&self, grant: Key) -> Option<Arc<Grant>> {
+        self.copies.lock().grant(grant)
     }
 
     async fn extend(&self, grant: Key, voucher: Voucher, life: Duration) -> Result<(), Problem> {
@@ -302,7 +336,7 @@ impl Ledger for Shared {
     }
 
     fn sweep(&self) {
-        self.copies.lock().drop_idle();
+        self.copies.lock().drop_idle(COPY_KEPT_FOR);
     }
 }
 

@@ -228,9 +228,10 @@ local function values_since(grant, seen)
   end
 end
 
--- It leaves out the sealed texts and the values that the proxy says that it has.
+-- It leaves out the sealed texts and the values that the proxy says that it has, and all of a grant's
+-- values if there are more new ones than it asks for.
 function operations.open()
-  local grant, chain = find(given.grant), {}
+  local grant, chain, is_whole = find(given.grant), {}, 1
   if not grant then return nil, why_ended(given.grant) end
   for place, own in ipairs(grant.chain) do
     local fields = redis.call(
@@ -241,12 +242,13 @@ function operations.open()
     local held_digest, seen = unpack(given.held[own.key] or { '', 0 })
     -- A failover may have lost some.
     if told < seen then seen = 0 end
+    if told - seen > given.most then told, is_whole = seen, 0 end
     chain[place] = {
       own.key, digest, digest ~= held_digest and texts or {}, tonumber(fields[5] or 0), { seen, told },
       told > seen and values_since(own, seen) or {},
     }
   end
-  return { time_left(grant), why_ended(grant.key, grant), chain }
+  return { time_left(grant), why_ended(grant.key, grant), chain, is_whole }
 end
 
 -- For grants with open calls, which a revocation must find even after they have expired.
