@@ -221,8 +221,9 @@ def _limited_calls(
     connections: int = 1,
     pace: float | None = None,
 ) -> Wrk:
-    [handle] = issue(proxy, [grants.request(jwt(USER), _TERMS)])
-    target, requests = Target(path, proxy.port, handle, proxy), [api.post(handle, path)]
+    # Calls at once with one handle would share a trip.
+    handles = issue(proxy, [grants.request(jwt(USER), _TERMS)] * 10 * connections)
+    target, requests = Target(path, proxy.port, "", proxy), [api.post(h, path) for h in handles]
     return Wrk(stack, lab, target, connections=connections, requests=requests, pace=pace)
 
 
