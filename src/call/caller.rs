@@ -8,7 +8,7 @@ use prometheus::IntCounter;
 
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::{Holder, Seat, Use};
+use crate::base::shares::{Holder, Seat};
 use crate::identity::exchange::AccessToken;
 use crate::identity::{Brought, OLD_API_KEY, Route, User, Users, Workload};
 use crate::ledger::{self, Ended, Grant, Ledger, OpenGrant};
@@ -44,15 +44,11 @@ impl Callers {
         &self,
         headers: &HeaderMap,
         span: Option<&SpanContext>,
-        seat: Option<&Seat>,
+        seat: &Seat,
     ) -> Result<Caller<'_>, Problem> {
         match (Brought::read(headers, self.users.is_some())?, &self.users) {
             (Brought::Handle(handle), Some(users)) => {
-                let open = self
-                    .live_grant(handle, |grant| {
-                        seat.map_or(Ok(()), |seat| seat.admit(grant.holder()))
-                    })
-                    .await?;
+                let open = self.live_grant(handle, seat, Grant::holder).await?;
                 let user = users.resume(&open.voucher, span).await;
                 return Ok(Caller::User(users, user, Some(open)));
             }
@@ -77,18 +73,23 @@ impl Callers {
         })
     }
 
-    /// One that was met before gets its seat first, so that it need not wait among unknown callers.
+    /// While it waits for the ledger, it counts against the `payer` of a grant that was met before.
     pub async fn live_grant(
         &self,
         handle: &str,
-        admit: impl FnOnce(&Grant) -> Result<(), Use>,
+        seat: &Seat,
+        payer: fn(&Grant) -> Holder,
     ) -> Result<OpenGrant, Problem> {
         let key = ledger::key_of(handle);
-        let admitted = self.ledger.copy_of(key).map(|grant| admit(&grant));
-        admitted.transpose().map_err(Problem::no_room)?;
-        let open = self.ledger.open(key).await?;
+        let open = seat
+            .keep_during(self.ledger.open(key), || self.payer(key, payer))
+            .await?;
         open.term().check()?;
         Ok(open)
+    }
+
+    pub fn payer(&self, grant: Key, payer: fn(&Grant) -> Holder) -> Holder {
+        (self.ledger.copy_of(grant)).map_or(Holder::LOOKED_UP, |grant| payer(&grant))
     }
 
     /// It causes no exchange, and counts nothing.

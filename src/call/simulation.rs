@@ -23,11 +23,12 @@ use crate::base::clock::{self, Moment};
 use crate::base::jwt::Jwt;
 use crate::base::problem::{Code, Problem};
 use crate::base::secret::{Bearer, Secret};
+use crate::base::shares::Seat;
 use crate::config::Settings;
 use crate::identity::exchange::AccessToken;
 use crate::identity::testing::Signer;
 use crate::identity::{UserExchange, Users, Voucher};
-use crate::ledger::{InMemory, Ledger, Revoked, key_of, on_own_store};
+use crate::ledger::{Grant, InMemory, Ledger, OpenGrant, Revoked, key_of, on_own_store};
 use crate::rules::{List, Rule, Rules};
 
 const SCHEDULES: u64 = 50;
@@ -127,6 +128,10 @@ async fn voucher(callers: &Callers, jwt: &str) -> Option<Voucher> {
     Some(user.voucher(users.token(&user).await.ok()?))
 }
 
+async fn live_grant(callers: &Callers, handle: &Secret) -> Result<OpenGrant, Problem> {
+    (callers.live_grant(handle.expose(), &Seat::spare(), Grant::holder)).await
+}
+
 async fn revoke(callers: &Callers, handle: &Secret) {
     let which = Revoked::One(key_of(handle.expose()));
     callers.ledger.revoke(which).await.unwrap();
@@ -152,7 +157,7 @@ impl Run {
         let headers = HeaderMap::from_iter([(AUTHORIZATION, credential.parse().unwrap())]);
         let token = async {
             self.callers
-                .identify(&headers, None, None)
+                .identify(&headers, None, &Seat::spare())
                 .await?
                 .token()
                 .await
@@ -398,17 +403,12 @@ async fn a_grant_that_ended_while_the_wall_clock_was_ahead_stays_ended() {
     revoke(&callers, revoked).await;
     clock::set_back(Duration::from_secs(150));
     for handle in [expired, revoked_late, revoked] {
-        assert!(
-            callers
-                .live_grant(handle.expose(), |_| Ok(()))
-                .await
-                .is_err()
-        );
+        assert!(live_grant(&callers, handle).await.is_err());
         let (key, voucher) = (key_of(handle.expose()), voucher(&callers, &jwt).await);
         let extended = callers
             .ledger
             .extend(key, voucher.unwrap(), Duration::from_secs(60));
         assert!(extended.await.is_err());
     }
-    assert!(callers.live_grant(kept.expose(), |_| Ok(())).await.is_ok());
+    assert!(live_grant(&callers, kept).await.is_ok());
 }

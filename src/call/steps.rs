@@ -79,11 +79,10 @@ impl Call<'_> {
             self.respond(response);
             return Ok(());
         }
-        let caller = proxy.callers.identify(
-            &head.headers,
-            self.record.span(),
-            Some(&self.request.app.seat),
-        );
+        let caller =
+            proxy
+                .callers
+                .identify(&head.headers, self.record.span(), &self.request.app.seat);
         let caller = caller.await.map_err(|problem| {
             deny_anyway(&proxy.policy.current(), head, problem, &mut self.record)
         })?;

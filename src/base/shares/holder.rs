@@ -18,6 +18,8 @@ impl Holder {
     pub(super) const LINGERING: Self = Self::UNKNOWN.with_grant(Key([0; 16]));
     /// Connections that are only answered once: the admin port's, and those that are turned away.
     pub(super) const VISITORS: Self = Self::of(Key([4; 16]));
+    /// Callers whose handles a ledger is looking up, and has not met before.
+    pub const LOOKED_UP: Self = Self::of(Key([5; 16]));
     const HOSTS: Self = Self::of(Key([3; 16]));
 
     pub const fn of(subject: Key) -> Self {

@@ -2,11 +2,12 @@
 
 use std::cmp::Reverse;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use slab::Slab;
 
@@ -160,6 +161,22 @@ impl Seat {
             place.call = Some(call);
         }
         Ok(())
+    }
+
+    /// If it must wait, it does not make way meanwhile, as far as that holder's share allows.
+    pub async fn keep_during<F: Future>(
+        &self,
+        wait: F,
+        holder: impl FnOnce() -> Holder,
+    ) -> F::Output {
+        let mut wait = pin!(wait);
+        if let Some(done) = wait.as_mut().now_or_never() {
+            return done;
+        }
+        _ = self.admit(holder());
+        let done = wait.await;
+        self.stand_down();
+        done
     }
 
     /// All that is left of the call is for its caller to read the answer.

@@ -76,7 +76,10 @@ async fn for_user(
     let mut extended = None;
     // Before it can cost an exchange.
     if let Some(handle) = &asked.extends {
-        let open = proxy.callers.live_grant(handle.expose(), |_| Ok(()));
+        // Not its agent's share, which may be full.
+        let open = proxy
+            .callers
+            .live_grant(handle.expose(), &request.app.seat, |_| Holder::LOOKED_UP);
         let grant = open.await?.grant;
         record.facts.grant = Some(grant.clone());
         extended = Some((handle.clone(), grant));
@@ -116,10 +119,13 @@ async fn for_agent(
 ) -> Result<Issued, Problem> {
     let handle = asked.subject_token.expose();
     let seat = &request.app.seat;
-    let admit = |parent: &Grant| seat.admit(parent.holder());
-    let parent = proxy.callers.live_grant(handle, admit).await?.grant;
+    let parent = proxy
+        .callers
+        .live_grant(handle, seat, Grant::holder)
+        .await?
+        .grant;
     record.name(Some(Named::by_grant(&parent)));
-    admit(&parent).map_err(Problem::no_room)?;
+    seat.admit(parent.holder()).map_err(Problem::no_room)?;
     let scope = compile(asked, request).await?;
     refuse_if_stopped(proxy)?;
     grants::issue_child(&*proxy.callers.ledger, scope, parent, asked.life).await
@@ -160,10 +166,10 @@ pub async fn revoke(
     let revoked = match read_form(request, Revocation::parse).await? {
         Revocation::OfHandle(handle) => {
             let (key, seat) = (key_of(handle.expose()), &request.app.seat);
-            _ = ledger
-                .copy_of(key)
-                .map(|grant| seat.admit(manager_of(&grant)));
-            let revoked = ledger.revoke(Revoked::One(key)).await?;
+            let payer = || proxy.callers.payer(key, manager_of);
+            let revoked = seat
+                .keep_during(ledger.revoke(Revoked::One(key)), payer)
+                .await?;
             if let Some(grant) = revoked.first() {
                 _ = seat.admit(manager_of(grant));
                 record.name(Some(Named::by_grant(grant)));

@@ -16,7 +16,10 @@ pub async fn answer(
     record: &mut Record<'_>,
 ) -> Result<Value, Failure> {
     let headers = &request.head().headers;
-    let caller = proxy.callers.identify(headers, record.span(), None).await?;
+    let caller = proxy
+        .callers
+        .identify(headers, record.span(), &request.app.seat)
+        .await?;
     if caller.is_proven() {
         // It holds nothing for long, so a caller who has its share may still ask.
         _ = request.app.seat.admit(caller.holder());

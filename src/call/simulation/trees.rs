@@ -8,7 +8,7 @@ use fastrand::Rng;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::{IN_MEMORY, NewLedger, ON_VALKEY, revoke, voucher, with_one_user};
+use super::{IN_MEMORY, NewLedger, ON_VALKEY, live_grant, revoke, voucher, with_one_user};
 use crate::base::secret::Secret;
 use crate::call::caller::Callers;
 use crate::call::grants::{self, Scope};
@@ -169,7 +169,7 @@ async fn run_schedule(seed: u64, ledger: NewLedger) -> [usize; 2] {
             run.models[place].chain.clone(),
         );
         let is_live = (chain.iter()).all(|place| run.models[*place].ends > Instant::now());
-        let open = run.callers.live_grant(handle.expose(), |_| Ok(())).await;
+        let open = live_grant(&run.callers, &handle).await;
         assert_eq!(open.is_ok(), is_live);
         match (open.map(|open| open.grant), run.random.u8(..100)) {
             (Err(_), _) => run.callers.ledger.sweep(),

@@ -21,8 +21,8 @@ use crate::ledger::remembered::VALUE_BYTES;
 /// One grant of a chain: its key, the digest of its sealed texts, those texts if they differ, its
 /// unsettled runs, the numbers between which its new values lie, and those.
 pub type Row = (Key, String, Vec<String>, u32, (u64, u64), Vec<Told>);
-/// Its name's place among the grant's, its number, and its sealed text.
-type Told = (usize, u64, String);
+/// Its name's place among the grant's, and its sealed text.
+pub type Told = (usize, String);
 
 #[derive(Default)]
 pub struct Copies(HashMap<Key, Copy>);
@@ -63,28 +63,46 @@ impl Copies {
     }
 
     /// `chain` has the root first. What does not open is unknown.
-    pub fn update(&mut self, keys: &Keys, chain: Vec<Row>) -> Result<Arc<Grant>, Problem> {
-        let mut parent = None;
-        for (key, digest, texts, unsettled, numbers, values) in chain {
-            if let Ok(texts) = texts.try_into() {
-                self.unseal(keys, key, parent, texts)?.digest = digest;
+    pub fn update(&mut self, keys: &Keys, chain: &mut [Row]) -> Result<Vec<Arc<Grant>>, Problem> {
+        let mut grants = Vec::<Arc<Grant>>::new();
+        for (key, digest, texts, unsettled, ..) in chain {
+            if let Ok(texts) = std::mem::take(texts).try_into() {
+                let copy = self.unseal(keys, *key, grants.last().cloned(), texts)?;
+                copy.digest.clone_from(digest);
             }
-            let grant = self.grant(key).ok_or(Ended::Unknown)?;
-            grant.remembered.set_runs(unsettled);
-            // No value may be forgotten for the sake of a copy that nobody uses.
-            let bytes = values
-                .iter()
-                .map(|(.., text)| text.len() + 2 * VALUE_BYTES)
-                .sum();
-            if Lease::take(Use::Values, grant.holder(), bytes).is_none() {
-                self.drop_idle(Duration::ZERO);
-            }
-            self.0
-                .entry(key)
-                .and_modify(|copy| copy.learn(numbers, &values));
-            parent = Some(grant);
+            let grant = self.grant(*key).ok_or(Ended::Unknown)?;
+            grant.remembered.set_runs(*unsettled);
+            grants.push(grant);
         }
-        Ok(parent.ok_or(Ended::Unknown)?)
+        Ok(grants)
+    }
+
+    /// With them it has seen all up to `seen`, if that is given.
+    pub fn learn(&mut self, grant: &Grant, values: &[Told], seen: Option<u64>) {
+        // No value may be forgotten for the sake of a copy that nobody uses.
+        let bytes = values.iter().map(|(_, text)| text.len() + 2 * VALUE_BYTES);
+        if Lease::take(Use::Values, grant.holder(), bytes.sum()).is_none() {
+            self.drop_idle(Duration::ZERO);
+        }
+        let Some(copy) = self.0.get_mut(&grant.key) else {
+            return;
+        };
+        for of_name in values.chunk_by(|one, other| one.0 == other.0) {
+            let (name, _) = grant
+                .rules
+                .names
+                .all()
+                .nth(of_name[0].0)
+                .unwrap_or_default();
+            let place = value_place(grant.key, name);
+            let new = of_name
+                .iter()
+                .filter_map(|(_, text)| copy.tree.open(&place, text));
+            grant
+                .remembered
+                .add(name, &Vec::from_iter(new), grant.holder());
+        }
+        copy.seen = seen.unwrap_or(copy.seen);
     }
 
     /// What the store said of a grant in its answer to that request.
@@ -181,29 +199,5 @@ impl Copies {
         };
         while self.0.extract_if(is_idle).count() > 0 {}
         self.0.shrink_to(2 * self.0.len());
-    }
-}
-
-impl Copy {
-    fn learn(&mut self, (after, newest): (u64, u64), values: &[Told]) {
-        if after == 0 {
-            self.seen = 0;
-        }
-        let grant = &self.grant;
-        for of_name in values.chunk_by(|one, other| one.0 == other.0) {
-            let (name, _) = grant
-                .rules
-                .names
-                .all()
-                .nth(of_name[0].0)
-                .unwrap_or_default();
-            let place = value_place(grant.key, name);
-            let new = of_name.iter().filter(|(_, number, _)| *number > self.seen);
-            let new = Vec::from_iter(new.filter_map(|(.., text)| self.tree.open(&place, text)));
-            grant.remembered.add(name, &new, grant.holder());
-        }
-        if after <= self.seen {
-            self.seen = self.seen.max(newest);
-        }
     }
 }

@@ -32,7 +32,7 @@ use super::operations::{Ledger, Revoked, Settlement, StoreStatus};
 use super::remembered::MAX_VALUES;
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
-use crate::base::shares::{Holder, Queues};
+use crate::base::shares::{Holder, Lease, Queues, Use};
 use crate::config::{ConfigError, Settings};
 use crate::identity::Voucher;
 use crate::rules::List;
@@ -138,20 +138,32 @@ impl Shared {
         })
     }
 
-    /// Brings a grant's copy up to date, unless that takes more than the `most` new values.
-    async fn fetch(&self, key: Key, most: usize) -> Result<(Arc<Grant>, bool), Problem> {
-        let _turn = self.opening.acquire().await;
+    /// Brings the copies of a grant's chain up to date.
+    async fn fetch(&self, key: Key) -> Result<OpenGrant, Problem> {
+        let turn = self.opening.acquire().await;
         let (_kept, held) = self.copies.lock().of_chain(key);
         let request = self.requests.fetch_add(1, Ordering::Relaxed);
-        let given = json!({"grant": key, "held": held, "most": most});
-        let (left, why, chain, is_whole): (_, String, _, _) =
-            self.run("open", given, false).await?;
-        let mut copies = self.copies.lock();
-        let grant = copies.update(&self.keys, chain)?;
-        if is_whole {
-            copies.confirm(key, request, term(left, &why));
+        let given = json!({"grant": key, "held": held, "most": FEW_VALUES});
+        let (left, why, mut chain): (_, String, Vec<_>) = self.run("open", given, false).await?;
+        let (term, grants) = (
+            term(left, &why),
+            self.copies.lock().update(&self.keys, &mut chain)?,
+        );
+        drop(turn);
+        for (grant, (.., (seen, newest), values)) in grants.iter().zip(chain) {
+            if newest > seen + FEW_VALUES as u64 {
+                let _turn = self.costly.turn(grant.holder()).await;
+                for slot in 0..grant.rules.names.all().count() {
+                    let given = json!({"grant": grant.key, "slot": slot, "seen": seen});
+                    let values: Vec<_> = self.run("values", given, false).await?;
+                    self.copies.lock().learn(grant, &values, None);
+                }
+            }
+            self.copies.lock().learn(grant, &values, Some(newest));
         }
-        Ok((grant, is_whole))
+        let mut copies = self.copies.lock();
+        copies.confirm(key, request, term);
+        Ok(copies.open(key, request).ok_or(Ended::Unknown)?)
     }
 
     /// It cuts their calls at this proxy at once.
@@ -237,15 +249,11 @@ impl Ledger for Shared {
         let request = self.requests.fetch_add(1, Ordering::Relaxed);
         let open = async {
             // So the calls of one handle that wait together take one trip.
-            if let Some(open) = self.copies.lock().open(grant, request) {
-                return Ok(open);
+            let shared = self.copies.lock().open(grant, request);
+            match shared {
+                Some(open) => Ok(open),
+                None => self.fetch(grant).await,
             }
-            let (mut kept, is_whole) = self.fetch(grant, FEW_VALUES).await?;
-            if !is_whole {
-                let _turn = self.costly.turn(kept.holder()).await;
-                (kept, _) = self.fetch(grant, usize::MAX).await?;
-            }
-            Ok((self.copies.lock().open(kept.key, request)).ok_or(Ended::Unknown)?)
         };
         in_turn(self.by_handle.turn(Holder::of(grant)), open).await
     }
@@ -302,24 +310,45 @@ impl Ledger for Shared {
         }
     }
 
-    async fn settle(&self, grant: &Grant, Settlement { values, ends_run }: Settlement) -> bool {
-        if values.is_empty() && !ends_run {
-            return true;
-        }
-        let settle = async {
-            let gains = values
-                .iter()
-                .map(|(key, name, values)| self.gain(grant, *key, name, values));
-            let gains = Vec::from_iter(gains.flatten());
+    async fn settle(
+        &self,
+        grant: &Grant,
+        Settlement {
+            mut values,
+            ends_run,
+        }: Settlement,
+    ) -> bool {
+        // Its caller's share must hold them while they wait.
+        let (mut room, names) = (Lease::empty(Use::Bodies, grant.holder()), values.len());
+        values.retain(|(.., values)| {
+            let bytes = values.iter().map(|value| size_of::<String>() + value.len());
+            values.len() == 1 || room.resize(room.amount() + bytes.sum::<usize>())
+        });
+        // Past the first few, each name takes a step of its own, so that no step is long.
+        let mut count = 0;
+        let (few, many): (Vec<_>, Vec<_>) = values.iter().partition(|(.., values)| {
+            count += values.len();
+            values.len() == 1 || count <= FEW_VALUES
+        });
+        let step = async |values: &[&(Key, String, Vec<String>)], ends_run| {
+            let gain =
+                |(key, name, values): &&(_, String, Vec<_>)| self.gain(grant, *key, name, values);
+            let gains = Vec::from_iter(values.iter().filter_map(gain));
             let given = json!({"grant": grant.key, "gains": gains, "ends_run": ends_run});
-            self.run("settle", given, false).await
+            // If the store is away, the values are lost and the run stays unsettled.
+            self.run("settle", given, false).await.unwrap_or(true)
         };
-        let has_room = match values.iter().map(|(.., values)| values.len()).sum() {
-            ..FEW_VALUES => settle.await,
-            _ => in_turn(self.costly.turn(grant.holder()), settle).await,
-        };
-        // If the store is away, the values are lost and the run stays unsettled.
-        has_room.unwrap_or(true)
+        let mut has_room = values.len() == names;
+        if ends_run || !few.is_empty() {
+            has_room &= step(&few, ends_run).await;
+        }
+        if !many.is_empty() {
+            let _turn = self.costly.turn(grant.holder()).await;
+            for name in many {
+                has_room &= step(&[name], false).await;
+            }
+        }
+        has_room
     }
 
     async fn spent(&self, debits: &[Debit]) -> Result<Vec<u64>, Problem> {

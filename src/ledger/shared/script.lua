@@ -14,7 +14,7 @@ local MAX_DEPTH, MAX_LIVE, MAX_BORN, MAX_VALUES = 5, 100, 1000, 1000
 -- What one task may have the store hold, and what a value takes besides its text.
 local TREE_BYTES, VALUE_BYTES = 2 * 2 ^ 20, 64
 -- A value's score is its name's slot times this, plus its number among all of its grant's.
-local SLOT = 2 ^ 40
+local SLOT, SLOTS = 2 ^ 40, 34
 
 local function at(kind, key) return name .. ':' .. kind .. ':' .. key end
 
@@ -210,28 +210,21 @@ function operations.issue_child()
   return time_left(child)
 end
 
--- Each as its name's slot, its number and its sealed text.
-local function values_since(grant, seen)
-  local key, values, slot = at('values', grant.key), {}, 0
-  while true do
-    local from = slot * SLOT
-    local next = redis.call('ZRANGEBYSCORE', key, whole(from), '+inf', 'WITHSCORES', 'LIMIT', 0, 1)
-    if #next == 0 then return values end
-    slot = math.floor(next[2] / SLOT)
-    from = slot * SLOT
-    local found = redis.call(
-      'ZRANGEBYSCORE', key, whole(from + seen + 1), whole(from + SLOT - 1), 'WITHSCORES')
-    for place = 1, #found, 2 do
-      values[#values + 1] = { slot, found[place + 1] - from, found[place] }
-    end
-    slot = slot + 1
-  end
+-- Adds to `values` each of a name's that is newer than `seen`: its slot and sealed text.
+local function values_since(values, grant, slot, seen)
+  local from = slot * SLOT
+  local found = redis.call(
+    'ZRANGEBYSCORE', at('values', grant), whole(from + seen + 1), whole(from + SLOT - 1))
+  for _, value in ipairs(found) do values[#values + 1] = { slot, value } end
+  return values
 end
 
+function operations.values() return values_since({}, given.grant, given.slot, given.seen) end
+
 -- It leaves out the sealed texts and the values that the proxy says that it has, and all of a grant's
--- values if there are more new ones than it asks for.
+-- values if there are more new ones than the `most` that it asks for.
 function operations.open()
-  local grant, chain, is_whole = find(given.grant), {}, 1
+  local grant, chain = find(given.grant), {}
   if not grant then return nil, why_ended(given.grant) end
   for place, own in ipairs(grant.chain) do
     local fields = redis.call(
@@ -242,13 +235,16 @@ function operations.open()
     local held_digest, seen = unpack(given.held[own.key] or { '', 0 })
     -- A failover may have lost some.
     if told < seen then seen = 0 end
-    if told - seen > given.most then told, is_whole = seen, 0 end
+    local values = {}
+    for slot = 0, told > seen and told - seen <= given.most and SLOTS - 1 or -1 do
+      values_since(values, own.key, slot, seen)
+    end
     chain[place] = {
       own.key, digest, digest ~= held_digest and texts or {}, tonumber(fields[5] or 0), { seen, told },
-      told > seen and values_since(own, seen) or {},
+      values,
     }
   end
-  return { time_left(grant), why_ended(grant.key, grant), chain, is_whole }
+  return { time_left(grant), why_ended(grant.key, grant), chain }
 end
 
 -- For grants with open calls, which a revocation must find even after they have expired.
