@@ -13,7 +13,6 @@ use crate::base::rate_limit::RateLimit;
 use crate::config::{Listen, Settings};
 use crate::policy::LivePolicy;
 use crate::telemetry::{Crowding, Recorders};
-use crate::wire::net::Net;
 use crate::wire::upstream::Upstream;
 
 /// Failed calls that are logged at once, and then each second. The metrics count them all.
@@ -40,14 +39,14 @@ impl Proxy {
         settings: Settings,
         address: Listen,
         callers: Callers,
-        net: Net,
+        upstream: Arc<Upstream>,
         recorders: Recorders,
     ) -> Self {
         let log_rate = || Mutex::new(RateLimit::new(LOGGED_BURST, Duration::from_secs(1)));
         Self {
             callers,
             policy: Arc::default(),
-            upstream: Arc::new(Upstream::new(net, &settings.upstream, &recorders.metrics)),
+            upstream,
             recorders,
             crowding: Crowding::default(),
             draining: false.into(),

@@ -15,14 +15,21 @@ use crate::identity::exchange::Exchanger;
 use crate::identity::source::JwtCache;
 use crate::identity::{ExchangeFetcher, KeySet, Users, Workload};
 use crate::ledger::{InMemory, Ledger};
+use crate::wire::upstream::Upstream;
 
 const TIDY_EVERY: Duration = Duration::from_secs(8);
 
 /// Starts to fetch the workload's token and the issuers' keys.
-pub fn start_callers(setup: &mut Setup, background: &mut JoinSet<()>) -> Callers {
+pub fn start_callers(
+    setup: &mut Setup,
+    upstream: &Upstream,
+    background: &mut JoinSet<()>,
+) -> Callers {
     let (settings, net, metrics) = (&setup.settings, &setup.net, &setup.recorders.metrics);
     let (timeout, allow_insecure) = (settings.exchange.timeout, settings.allow_insecure);
-    let exchanger = Arc::new(Exchanger::new(settings, net, setup.recorders.clone()));
+    let has_users = settings.users.mode != UsersMode::Off;
+    let warm = has_users.then(|| upstream.token_endpoint.clone());
+    let exchanger = Arc::new(Exchanger::new(settings, net, warm, setup.recorders.clone()));
     let workload = setup.source.take().map(|source| {
         let fetcher = ExchangeFetcher {
             jwts: JwtCache::new(source, net.clone(), &settings.source, metrics.clone()),
@@ -33,7 +40,7 @@ pub fn start_callers(setup: &mut Setup, background: &mut JoinSet<()>) -> Callers
         background.spawn(async move { renewed.keep_fresh(fetcher, fastrand::Rng::new()).await });
         workload
     });
-    let users = (settings.users.mode != UsersMode::Off).then(|| {
+    let users = has_users.then(|| {
         let users = Arc::new(Users::new(settings, exchanger.clone()));
         let (verified, net) = (users.clone(), net.clone());
         background.spawn(async move {

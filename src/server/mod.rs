@@ -28,6 +28,7 @@ use crate::call::Proxy;
 use crate::config::{Listen, UsersMode};
 use crate::policy::Reloader;
 use crate::telemetry::Tracer;
+use crate::wire::upstream::Upstream;
 
 /// A running proxy.
 pub struct Server {
@@ -67,15 +68,16 @@ impl Server {
         );
 
         let (mut background, hangup) = (JoinSet::new(), Arc::new(Notify::new()));
-        let callers = background::start_callers(&mut setup, &mut background);
+        let upstream = Arc::new(Upstream::new(net, &settings.upstream, &recorders.metrics));
+        let callers = background::start_callers(&mut setup, &upstream, &mut background);
         let proxy = Proxy::new(
             setup.settings,
             address.clone(),
             callers,
-            net,
+            upstream.clone(),
             setup.recorders,
         );
-        let (upstream, proxy) = (proxy.upstream.clone(), Arc::new(proxy));
+        let proxy = Arc::new(proxy);
         let reloader = Reloader::start(setup.policy, proxy.policy.clone(), proxy.recorders.clone());
         background.spawn(reloader.follow(setup.inputs, hangup.clone()));
         background.spawn(async move { upstream.maintain().await });

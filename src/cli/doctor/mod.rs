@@ -74,7 +74,7 @@ async fn examine(mut setup: Setup, is_user: bool, report: &mut Report) {
         report.set("signature", finding.await);
     }
 
-    let exchanger = Exchanger::new(&setup.settings, &setup.net, setup.recorders.clone());
+    let exchanger = Exchanger::new(&setup.settings, &setup.net, None, setup.recorders.clone());
     let endpoint = exchanger.endpoint(deadline(&setup)).await;
     let endpoint = report.take("discovery", endpoint, |url| {
         Finding::Ok(format!("The token endpoint is {}", display_url(url)))

@@ -6,6 +6,8 @@ mod probe;
 mod refusal;
 mod reply;
 
+use std::sync::Arc;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use opentelemetry::trace::SpanContext;
@@ -28,6 +30,7 @@ use crate::base::text;
 use crate::config::{ExchangeSettings, Settings};
 use crate::telemetry::Recorders;
 use crate::wire::net::{self, Net, display_url};
+use crate::wire::upstream::Warm;
 
 pub const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 
@@ -40,6 +43,8 @@ pub enum Identity {
 
 pub struct Exchanger {
     client: reqwest::Client,
+    /// Only with users on, since no call waits for the workload's exchange.
+    warm: Option<Arc<Warm>>,
     settings: ExchangeSettings,
     subject_claim: String,
     discovery: Discovery,
@@ -47,10 +52,16 @@ pub struct Exchanger {
 }
 
 impl Exchanger {
-    pub fn new(settings: &Settings, net: &Net, recorders: Recorders) -> Self {
+    pub fn new(
+        settings: &Settings,
+        net: &Net,
+        warm: Option<Arc<Warm>>,
+        recorders: Recorders,
+    ) -> Self {
         let issuer = Url::clone(&settings.exchange.issuer);
         Self {
             client: net.client.clone(),
+            warm,
             discovery: Discovery::new(net.client.clone(), issuer, settings.allow_insecure),
             settings: settings.exchange.clone(),
             subject_claim: settings.audit.subject_claim.clone(),
@@ -59,10 +70,12 @@ impl Exchanger {
     }
 
     pub async fn endpoint(&self, deadline: Instant) -> Result<Url, Problem> {
-        match &self.settings.token_url {
-            Some(endpoint) => Ok(endpoint.value.clone()),
-            None => self.discovery.token_endpoint(deadline).await,
-        }
+        let endpoint = match &self.settings.token_url {
+            Some(endpoint) => endpoint.value.clone(),
+            None => self.discovery.token_endpoint(deadline).await?,
+        };
+        self.warm.as_ref().inspect(|warm| warm.keep(&endpoint));
+        Ok(endpoint)
     }
 
     /// For a user, only a refusal of the JWT itself has the code `ExchangeRejected`. For the
@@ -158,7 +171,8 @@ impl Exchanger {
         }
 
         let request = request.header("accept", "application/json").form(&form);
-        let answer = net::fetch(request, deadline).await.map_err(|error| {
+        let answer = net::read_reply(self.send(request), deadline).await;
+        let answer = answer.map_err(|error| {
             self.discovery.doubt();
             let server = format!("the token endpoint {}", display_url(asked.endpoint));
             error.problem(code, &server, "exchange.issuer or exchange.token_url")
@@ -167,6 +181,17 @@ impl Exchanger {
             self.discovery.doubt();
         }
         reply::read(&answer, asked, &secrets)
+    }
+
+    /// An exchange does no harm if it is made twice.
+    async fn send(&self, request: reqwest::RequestBuilder) -> reqwest::Result<reqwest::Response> {
+        let request = request.build()?;
+        if let Some(warm) = &self.warm
+            && let Some(response) = warm.send(&request).await
+        {
+            return Ok(response);
+        }
+        self.client.execute(request).await
     }
 }
 

@@ -16,7 +16,7 @@ use crate::base::json::Json;
 use crate::base::secret::{self, Secret};
 use crate::base::{clock, text};
 
-const MAX_REPLY_BYTES: usize = 256 * 1024;
+pub const MAX_REPLY_BYTES: usize = 256 * 1024;
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 /// More of a server's explanation than is ever shown.
 const MAX_EXPLANATION_CHARS: usize = 4096;
@@ -48,8 +48,15 @@ pub struct Reply {
 }
 
 pub async fn fetch(request: reqwest::RequestBuilder, deadline: Instant) -> Result<Reply, NetError> {
+    read_reply(request.send(), deadline).await
+}
+
+pub async fn read_reply(
+    response: impl Future<Output = reqwest::Result<reqwest::Response>>,
+    deadline: Instant,
+) -> Result<Reply, NetError> {
     let read = async {
-        let mut response = request.send().await?;
+        let mut response = response.await?;
         let mut body = Zeroizing::new(Vec::new());
         while let Some(piece) = response.chunk().await? {
             if body.len() + piece.len() > MAX_REPLY_BYTES {

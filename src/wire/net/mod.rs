@@ -12,13 +12,13 @@ mod socket;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{ACCEPT_ENCODING, HeaderValue};
+use http::header::{ACCEPT_ENCODING, HeaderMap, HeaderValue, USER_AGENT};
 use rustls::ClientConfig;
 
 pub use dial::{Dialled, Wish};
 use egress::Egress;
 pub use error::NetError;
-pub use fetch::{Reply, fetch};
+pub use fetch::{MAX_REPLY_BYTES, Reply, fetch, read_reply};
 use resolver::Resolver;
 use roots::Roots;
 #[cfg(test)]
@@ -49,7 +49,6 @@ impl Net {
         let tls = roots.client_config()?;
         let resolver = Resolver::default();
         let egress = Arc::new(Egress::new(inputs)?);
-        let uncompressed = [(ACCEPT_ENCODING, HeaderValue::from_static("identity"))];
         let builder = || {
             reqwest::Client::builder()
                 .tls_backend_preconfigured(tls.clone())
@@ -60,9 +59,8 @@ impl Net {
                 // Shared among a name's addresses, so a dead one leaves time for the next.
                 // Under half, so that a failure to connect is known as such in half an attempt.
                 .connect_timeout(settings.exchange.timeout.mul_f64(0.45))
-                .default_headers(uncompressed.iter().cloned().collect())
+                .default_headers(own_headers())
                 .pool_idle_timeout(CLIENT_IDLE_TIMEOUT)
-                .user_agent(concat!("swirls-proxy/", env!("CARGO_PKG_VERSION")))
         };
         let routes = egress.clone();
         let proxy = reqwest::Proxy::custom(move |url| routes.proxy_for(url).map(str::to_owned));
@@ -76,6 +74,13 @@ impl Net {
             roots,
         })
     }
+}
+
+/// For the proxy's own requests.
+pub fn own_headers() -> HeaderMap {
+    let agent = concat!("swirls-proxy/", env!("CARGO_PKG_VERSION"));
+    let fields = [(ACCEPT_ENCODING, "identity"), (USER_AGENT, agent)];
+    HeaderMap::from_iter(fields.map(|(name, value)| (name, HeaderValue::from_static(value))))
 }
 
 /// A URL without its query, which may hold a credential.

@@ -14,6 +14,8 @@ use crate::wire::http1::{BodyError, RequestHeader, asks_for_websocket};
 
 /// Servers take 64 KiB of a stream in each round trip, so past this a new connection is faster.
 const MAX_BODY: usize = 128 * 1024;
+/// A server that queues a call takes this much of it, and then reads no more of its connection.
+const MAX_SHARED_BODY: usize = 15 * 1024;
 /// The SDK's chat adapter sends a short body in chunks. This is less than a new connection takes.
 const WAIT_FOR_CHUNKS: Duration = Duration::from_millis(40);
 /// Under nginx's 8 KiB and HAProxy's 101 fields, with room for the few that the proxy adds.
@@ -36,18 +38,19 @@ pub async fn need(
     {
         return Ok(Need::Http1);
     }
-    let fits = match request.app.body_length() {
-        Some(length) => length <= MAX_BODY as u64,
-        None if http2 != Http2::Expected => false,
+    let length = match request.app.body_length() {
+        Some(length) => length.try_into().ok(),
+        None if http2 != Http2::Expected => None,
         None => {
-            let read = request.read_whole(Use::Copies, MAX_BODY, WAIT_FOR_CHUNKS);
-            Box::pin(read).await?.is_none()
+            Box::pin(request.read_whole(Use::Copies, MAX_BODY, WAIT_FOR_CHUNKS)).await?;
+            request.whole_body().map(<[u8]>::len)
         }
     };
-    Ok(match fits {
-        true if request.head().method == Method::GET => Need::Fast,
-        true => Need::Any,
-        false => Need::Http1,
+    Ok(match length {
+        Some(..=MAX_SHARED_BODY) if request.head().method == Method::GET => Need::Fast,
+        Some(..=MAX_SHARED_BODY) => Need::Any,
+        Some(..=MAX_BODY) => Need::Alone,
+        _ => Need::Http1,
     })
 }
 

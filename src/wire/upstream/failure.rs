@@ -10,8 +10,11 @@ pub const MAY_HAVE_RUN: &str = "The call may have run: check before you repeat i
 /// Why a link ended early.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lost {
-    /// The call may have run. In the other cases it has not.
     Broken,
+    /// No word has come from the server since the call was sent, nor an answer to a PING.
+    Silent,
+    /// By the rules of HTTP/2.
+    Malformed,
     /// `was_first` on its connection means that the server takes no calls at all.
     Unprocessed {
         was_first: bool,
@@ -38,11 +41,23 @@ pub enum Failure {
 }
 
 impl Lost {
+    pub fn may_have_run(self) -> bool {
+        matches!(self, Self::Broken | Self::Silent | Self::Malformed)
+    }
+
     pub fn problem(self) -> Problem {
         match self {
             Self::Broken => Code::UpstreamInterrupted.because(
                 "The upstream broke off, or gave no valid HTTP, after the call was sent",
                 MAY_HAVE_RUN,
+            ),
+            Self::Silent => Code::UpstreamInterrupted.because(
+                "The connection to the upstream fell silent as the call was sent",
+                MAY_HAVE_RUN,
+            ),
+            Self::Malformed => Code::UpstreamInterrupted.because(
+                "The upstream's reply is not valid HTTP/2",
+                format!("{MAY_HAVE_RUN}. If it happens again, set upstream.protocol to http1"),
             ),
             _ => Code::UpstreamUnreachable.because(
                 "The upstream turned the call away without processing it",

@@ -11,13 +11,14 @@ mod relay;
 mod request;
 mod resend;
 mod trial;
+mod warm;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
 use http::header::USER_AGENT;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 pub use failure::Failure;
 use failure::{Cut, Lost, MAY_HAVE_RUN};
@@ -29,6 +30,7 @@ pub use relay::Relay as Reply;
 pub use request::Request;
 use resend::Resends;
 pub use trial::{TRIAL_PATH, trial};
+pub use warm::Warm;
 
 use crate::base::clock;
 use crate::base::problem::{Code, Problem};
@@ -37,6 +39,7 @@ use crate::config::UpstreamSettings;
 use crate::telemetry::Metrics;
 use crate::wire::net::Net;
 
+const SHARE_WARMTH_EVERY: Duration = Duration::from_secs(2);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 /// So that the upstream's logs can tell a probe from an app's call.
 const PROBE_AGENT: &str = concat!("swirls-proxy/", env!("CARGO_PKG_VERSION"), " (probe)");
@@ -44,16 +47,22 @@ const PROBE_AGENT: &str = concat!("swirls-proxy/", env!("CARGO_PKG_VERSION"), " 
 pub struct Upstream {
     heads: Heads,
     pool: Arc<Pool>,
+    pub token_endpoint: Arc<Warm>,
     net: Net,
     settings: UpstreamSettings,
 }
 
 impl Upstream {
     pub fn new(net: Net, settings: &UpstreamSettings, metrics: &Metrics) -> Self {
-        let dialler = pool::dialler(net.clone(), settings, metrics.upstream_connections.clone());
+        let dialler = pool::dialler(
+            net.clone(),
+            settings,
+            Some(metrics.upstream_connections.clone()),
+        );
         Self {
             heads: Heads::new(settings.url.value.clone()),
-            pool: Pool::new(dialler, settings.clone()),
+            pool: Pool::new(dialler, settings.clone(), true),
+            token_endpoint: Warm::new(net.clone(), settings.clone()).into(),
             net,
             settings: settings.clone(),
         }
@@ -76,11 +85,15 @@ impl Upstream {
                 Err(Cut::Lost(lost)) => lost,
             };
             *unsettled = None;
-            if lost == Lost::NeedsHttp1 {
-                self.pool.give_up_http2();
+            match lost {
+                Lost::NeedsHttp1 => self.pool.give_up_http2(),
+                // The other connections may be as dead.
+                Lost::Silent => self.pool.start_afresh(),
+                _ => {}
             }
             if !Box::pin(resends.allow(request, lost, within)).await {
-                let earlier = request.may_have_run.then_some(Lost::Broken);
+                let earlier =
+                    (request.may_have_run && !lost.may_have_run()).then_some(Lost::Broken);
                 return Err(earlier.unwrap_or(lost).problem().into());
             }
         }
@@ -124,7 +137,7 @@ impl Upstream {
         };
         match reply {
             Ok(_) => request.may_have_run = false,
-            Err(Cut::Lost(lost)) if lost != Lost::Broken => request.tries -= 1,
+            Err(Cut::Lost(lost)) if !lost.may_have_run() => request.tries -= 1,
             Err(_) => {}
         }
         reply.map(|()| unsettled.take())
@@ -161,9 +174,17 @@ impl Upstream {
             loop {
                 self.net.roots.withdrawn.notified().await;
                 self.pool.start_afresh();
+                (self.token_endpoint.pool()).inspect(|pool| pool.start_afresh());
             }
         };
-        tokio::join!(self.pool.maintain(), self.net.roots.follow(), follow_trust);
+        let share_warmth = async {
+            loop {
+                sleep(SHARE_WARMTH_EVERY).await;
+                (self.token_endpoint.pool()).inspect(|pool| pool.stay_as_warm_as(&self.pool));
+            }
+        };
+        let (upkeep, roots) = (self.pool.maintain(), self.net.roots.follow());
+        tokio::join!(upkeep, roots, follow_trust, share_warmth);
     }
 }
 

@@ -152,7 +152,9 @@ impl Relay {
 
     /// For when it has finished.
     pub(super) fn release(self, pool: &Pool) {
-        if let (false, Link::Http1(link, opened)) = (self.uploading, self.link)
+        if !self.uploading
+            && self.status() != StatusCode::MISDIRECTED_REQUEST
+            && let Link::Http1(link, opened) = self.link
             && let Some((wire, idle_limit)) = link.into_reusable()
         {
             pool.put(Way::Http1(wire, opened), idle_limit);

@@ -21,7 +21,7 @@ pub struct Resends {
 impl Resends {
     /// Whether to try again. It pauses first if the server seems to take no calls at all.
     pub async fn allow(&mut self, request: &mut Request<'_>, lost: Lost, within: Duration) -> bool {
-        if lost == Lost::Broken {
+        if lost.may_have_run() {
             request.may_have_run = true;
             return request.only_reads()
                 && request.can_be_sent_again()

@@ -160,3 +160,8 @@ pub fn goaway(last_processed: u32, code: u32) -> Vec<u8> {
         &[last_processed, code].map(u32::to_be_bytes).concat(),
     )
 }
+
+pub fn goaway_saying(code: u32, why: &str) -> Vec<u8> {
+    let payload = [&[0; 4], &code.to_be_bytes(), why.as_bytes()].concat();
+    frame(GOAWAY, 0, 0, &payload)
+}

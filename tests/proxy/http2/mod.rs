@@ -4,4 +4,6 @@ mod again;
 mod connections;
 mod frames;
 mod resends;
+mod token_endpoint;
+mod troubles;
 mod windows;

@@ -45,6 +45,14 @@ impl World {
         Self::over(None, Some(tls), launch)
     }
 
+    /// The token endpoint does too.
+    pub fn both_offering(protocols: &[&str]) -> Self {
+        let ca = Ca::generate();
+        let launch = Launch::default().set_file("tls.ca_file", ca.pem());
+        let tls = Some(tls::offering(&ca.certify(&["127.0.0.1"]), protocols));
+        Self::over(tls.clone(), tls, launch)
+    }
+
     /// Both servers speak TLS as `names`, and the proxy trusts `ca`.
     pub fn start_tls(ca: &Ca, names: &[&str]) -> Self {
         let launch = Launch::default().set_file("tls.ca_file", ca.pem());

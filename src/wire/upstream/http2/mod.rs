@@ -10,6 +10,7 @@ mod stream;
 mod windows;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use h2::client::Builder;
 
@@ -24,8 +25,13 @@ use crate::wire::net::Socket;
 const MAX_REPLY_HEAD: u32 = 1024 * 1024;
 
 /// It does not wait for the server, which is taken to allow `seats` calls until it says.
-pub async fn open(socket: Socket, seats: usize) -> Arc<Connection> {
-    let (pipe, windows) = (Pipe::new(socket), Windows::new());
+pub async fn open(
+    socket: Socket,
+    seats: usize,
+    has_downloads: bool,
+    minds_pings: Arc<AtomicBool>,
+) -> Arc<Connection> {
+    let (pipe, windows) = (Pipe::new(socket), Windows::new(has_downloads));
     let handshake = windows
         .announce(&mut Builder::new())
         .enable_push(false)
@@ -37,7 +43,7 @@ pub async fn open(socket: Socket, seats: usize) -> Arc<Connection> {
         .max_local_error_reset_streams(None)
         .handshake(pipe.clone());
     let (sender, protocol) = handshake.await.expect("a pipe takes every write");
-    let connection = Connection::new(sender, seats, windows);
+    let connection = Connection::new(sender, seats, windows, minds_pings);
     tokio::spawn(driver::drive(protocol, pipe, connection.clone()));
     connection
 }

@@ -45,6 +45,9 @@ impl Stream {
         let mut state = seat.0.state.lock();
         // A sender remembers its last stream, and would keep that from being cancelled.
         let sent = (state.sender.clone()).map(|mut sender| sender.send_request(head, !has_body));
+        if state.heard == state.started {
+            seat.0.opening.notify_one();
+        }
         state.started += 1;
         let number = state.started;
         drop(state);
@@ -92,11 +95,17 @@ impl Stream {
 
     /// Gives a piece of the reply only if the app has `room`. Safe to cancel.
     pub async fn advance(&mut self, room: usize) -> Result<Progress, Lost> {
-        poll_fn(|cx| match self.poll_reply(cx, room) {
+        let (connection, number) = (self.seat.0.clone(), self.number);
+        let is_awaited = matches!(self.reply, Reply::Awaited(_));
+        let progress = poll_fn(|cx| match self.poll_reply(cx, room) {
             Poll::Pending => self.poll_room(cx).map(|()| Ok(Progress::Sent)),
             progress => progress,
-        })
-        .await
+        });
+        tokio::select! {
+            biased;
+            progress = progress => progress,
+            () = connection.never_hears(number), if is_awaited => Err(Lost::Silent),
+        }
     }
 
     fn poll_room(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -165,12 +174,16 @@ impl Stream {
                 let (head, body) = response.into_parts();
                 let is_whole = self.is_for_head_only || matches!(head.status.as_u16(), 204 | 304);
                 self.reply = Reply::Coming(body, is_whole.then_some(Ok(())));
+                match head.status {
+                    StatusCode::MISDIRECTED_REQUEST => self.seat.0.retire(),
+                    _ => self.seat.0.share(),
+                }
                 head
             }),
         };
         match head.map_err(|error| self.judge(&error))? {
             head if head.status == StatusCode::SWITCHING_PROTOCOLS => {
-                Poll::Ready(Err(Lost::Broken))
+                Poll::Ready(Err(Lost::Malformed))
             }
             head => {
                 self.head = Some(Box::new(head.into()));
@@ -193,6 +206,7 @@ impl Stream {
         drop(state);
         match was_turned_away || never_left {
             true => unprocessed(&self.seat, self.number),
+            false if error.is_library() => Lost::Malformed,
             false => Lost::Broken,
         }
     }

@@ -24,6 +24,7 @@ pub struct Windows {
     /// Received, and not yet given to an app.
     pub held: usize,
     lease: Lease,
+    has_downloads: bool,
     /// A worn connection may carry a quiet stream for hours, and must not keep its lease for that.
     is_dormant: bool,
     /// These two since the last review.
@@ -32,12 +33,13 @@ pub struct Windows {
 }
 
 impl Windows {
-    pub fn new() -> Self {
+    pub fn new(has_downloads: bool) -> Self {
         let mut lease = Lease::empty(Use::Windows, Holder::PROXY);
-        let is_wide = lease.resize(LEASE);
+        let is_wide = has_downloads && lease.resize(LEASE);
         Self {
             window: if is_wide { WIDE } else { NARROW },
             held: 0,
+            has_downloads,
             lease,
             is_dormant: false,
             received: 0,
@@ -82,7 +84,7 @@ impl Windows {
 
     fn wanted(&mut self) -> u32 {
         let may_be_wide = match self.window {
-            _ if self.is_dormant => false,
+            _ if self.is_dormant || !self.has_downloads => false,
             WIDE => !self.is_congested(),
             _ => self.held <= LEASE / 4 && self.lease.resize(LEASE),
         };

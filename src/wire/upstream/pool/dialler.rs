@@ -9,7 +9,7 @@ use crate::wire::net::{Dialled, Net, Wish, display_url};
 
 pub type Dialler = Box<dyn Fn(Wish) -> BoxFuture<'static, Result<Dialled, Problem>> + Send + Sync>;
 
-pub fn dialler(net: Net, settings: &UpstreamSettings, opened: IntCounterVec) -> Dialler {
+pub fn dialler(net: Net, settings: &UpstreamSettings, opened: Option<IntCounterVec>) -> Dialler {
     let (origin, limit) = (settings.url.value.clone(), settings.connect_timeout);
     Box::new(move |wish| {
         let (net, origin, opened) = (net.clone(), origin.clone(), opened.clone());
@@ -22,7 +22,7 @@ pub fn dialler(net: Net, settings: &UpstreamSettings, opened: IntCounterVec) -> 
                 problem
             })?;
             let protocol = if dialled.is_http2 { "http2" } else { "http1" };
-            opened.with_label_values(&[protocol]).inc();
+            opened.inspect(|opened| opened.with_label_values(&[protocol]).inc());
             Ok(dialled)
         })
     })

@@ -7,6 +7,7 @@ mod upkeep;
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -42,6 +43,8 @@ pub enum Need {
     Any,
     /// A download may follow, so HTTP/2 will do only while its windows are wide.
     Fast,
+    /// Its body could hold up others, so HTTP/2 will do only on a connection that has no call.
+    Alone,
     Http1,
 }
 
@@ -67,6 +70,8 @@ pub struct Pool {
     /// Each dial that calls may join has a clone.
     joint_dials: Arc<()>,
     settings: UpstreamSettings,
+    has_downloads: bool,
+    minds_pings: Arc<AtomicBool>,
     state: Mutex<State>,
     /// These two wake the upkeep.
     to_sweep: Notify,
@@ -89,7 +94,7 @@ struct State {
 type Dial = BoxFuture<'static, Result<(), Problem>>;
 
 impl Pool {
-    pub fn new(dialler: Dialler, settings: UpstreamSettings) -> Arc<Self> {
+    pub fn new(dialler: Dialler, settings: UpstreamSettings, has_downloads: bool) -> Arc<Self> {
         let http2 = match (settings.protocol, settings.url.scheme()) {
             (Protocol::Auto, "https") => Http2::Expected,
             _ => Http2::Off,
@@ -99,6 +104,8 @@ impl Pool {
             queues: Queues::default(),
             joint_dials: Arc::default(),
             settings,
+            has_downloads,
+            minds_pings: Arc::default(),
             state: Mutex::new(State {
                 idle: Vec::new(),
                 shared: Vec::new(),
@@ -119,16 +126,14 @@ impl Pool {
     /// A way that is open already.
     pub fn take(&self, need: Need, holder: Holder) -> Option<Way> {
         let (mut state, now) = (self.state.lock(), Instant::now());
-        if state.http2 == Http2::Expected && !self.is_warm(&state, now) {
-            self.to_warm.notify_one();
-        }
-        state.last_call = now;
-        if state.should_share(need, holder) {
+        self.note_call(&mut state, now);
+        let (is_alone, should_share) = (need == Need::Alone, state.should_share(need, holder));
+        if should_share || (is_alone && state.http2 == Http2::Expected) {
             let mut newest_first = state.shared.iter().rev();
-            let seat = newest_first.find_map(|open| open.seat(MAX_AGE).map(Way::Http2));
+            let seat = newest_first.find_map(|open| open.seat(MAX_AGE, is_alone));
             // A server that has ended these may be closing the idle ones too, with no warning.
-            if seat.is_some() || self.may_share_more(&state) {
-                return seat;
+            if seat.is_some() || (should_share && self.may_share_more(&state)) {
+                return seat.map(Way::Http2);
             }
         }
         while let Some(place) = (state.idle.iter())
@@ -140,6 +145,17 @@ impl Pool {
             }
         }
         None
+    }
+
+    fn note_call(&self, state: &mut State, at: Instant) {
+        if state.http2 == Http2::Expected && !self.is_warm(state, at) {
+            self.to_warm.notify_one();
+        }
+        state.last_call = state.last_call.max(at);
+    }
+
+    pub fn stay_as_warm_as(&self, other: &Self) {
+        self.note_call(&mut self.state.lock(), other.state.lock().last_call);
     }
 
     fn may_share_more(&self, state: &State) -> bool {
@@ -233,7 +249,13 @@ impl Pool {
             let wire = Wire::new(dialled.socket, intake);
             return Ok(Some(Way::Http1(wire, Instant::now())));
         }
-        let connection = http2::open(dialled.socket, seats).await;
+        let connection = http2::open(
+            dialled.socket,
+            seats,
+            self.has_downloads,
+            self.minds_pings.clone(),
+        )
+        .await;
         let mut state = self.state.lock();
         state.shared.last().inspect(|older| older.worn.cancel());
         state.shared.push(connection);
@@ -290,6 +312,8 @@ impl State {
             _ if self.http2 != Http2::Expected => false,
             Need::Any => true,
             Need::Fast => !is_slow() || holder.holds(Use::Calls) > FEW_CALLS,
+            // With none open, one is being dialled anyway.
+            Need::Alone => self.shared.iter().all(|open| open.is_retired()),
             Need::Http1 => false,
         }
     }

@@ -6,6 +6,8 @@ use tokio::time::sleep;
 use super::*;
 use crate::base::key::Key;
 use crate::wire::net::{Dialled, Transport};
+use crate::wire::upstream::failure::Lost;
+use crate::wire::upstream::http2::Stream;
 
 impl Transport for DuplexStream {}
 
@@ -59,8 +61,14 @@ async fn dial(
             Server::Closes(seconds) | Server::FallsSilent(seconds) => seconds,
             _ => u64::MAX,
         };
-        match tokio::time::timeout(Duration::from_secs(limit), open.accept()).await {
-            Ok(_) => log.lock().closes.push(began.elapsed().as_secs()),
+        let mut unanswered = Vec::new();
+        let serve = async {
+            while let Some(Ok(call)) = open.accept().await {
+                unanswered.push(call);
+            }
+        };
+        match tokio::time::timeout(Duration::from_secs(limit), serve).await {
+            Ok(()) => log.lock().closes.push(began.elapsed().as_secs()),
             Err(_) if server == Server::Closes(limit) => {}
             Err(_) => std::future::pending().await,
         }
@@ -77,7 +85,7 @@ fn start(server: Server, changes: &[(&str, &str)]) -> (Arc<Pool>, Arc<Mutex<Log>
     let log = Arc::<Mutex<Log>>::default();
     let (written, began) = (log.clone(), Instant::now());
     let dialler = Box::new(move |wish| dial(server, wish, written.clone(), began).boxed());
-    let pool = Pool::new(dialler, settings.upstream);
+    let pool = Pool::new(dialler, settings.upstream, true);
     let kept = pool.clone();
     tokio::spawn(async move { kept.maintain().await });
     (pool, log)
@@ -151,6 +159,50 @@ async fn ping_finds_a_silent_connection_with_no_call() {
     let (_pool, log) = start(Server::FallsSilent(25), &[]);
     wait(40).await;
     assert_eq!(log.lock().dials, [0, 33]);
+}
+
+/// How long a call that the server never answers waits, and why it ends.
+async fn unanswered(pool: &Arc<Pool>) -> (Duration, Option<Lost>) {
+    let Way::Http2(seat) = way(pool).await else {
+        panic!("the server speaks HTTP/2");
+    };
+    let head = http::Request::post("https://upstream.test").body(());
+    let (mut stream, began) = (Stream::start(seat, head.unwrap(), false), Instant::now());
+    let lost = stream.as_mut().ok().unwrap().advance(1).await.err();
+    (began.elapsed(), lost)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_begins_at_any_time_after_a_drop_ends_within_four_seconds() {
+    for after in (0..7800).step_by(300) {
+        let (pool, _) = start(Server::FallsSilent(25), &[]);
+        sleep(Duration::from_millis(25_200 + after)).await;
+        let (waited, lost) = unanswered(&pool).await;
+        assert!(
+            lost == Some(Lost::Silent) && waited < Duration::from_secs(4),
+            "{after}: {waited:?}"
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_had_arrived_before_a_drop_keeps_its_patience() {
+    let (pool, _) = start(Server::FallsSilent(25), &[]);
+    wait(24).await;
+    let (waited, lost) = unanswered(&pool).await;
+    assert!(
+        lost == Some(Lost::Broken) && waited.as_secs() == 45,
+        "{waited:?}"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_minds_pings_gets_none_for_five_minutes() {
+    let (pool, _) = start(Server::FallsSilent(1), &[]);
+    pool.minds_pings
+        .store(true, std::sync::atomic::Ordering::Relaxed);
+    wait(2).await;
+    assert_eq!(unanswered(&pool).await.0.as_secs(), 311);
 }
 
 #[tokio::test(start_paused = true)]
