@@ -69,7 +69,7 @@ impl Use {
             Self::Copies => (MIB, 8 * MIB),
             Self::LargeCopies => (MIB, 12 * MIB),
             Self::Transfers => (2 * MIB, 8 * MIB),
-            Self::Windows => (7 * MIB, 13 * MIB),
+            Self::Windows => (9 * MIB, 17 * MIB),
             Self::Sockets => (6 * MIB, 14 * MIB),
             Self::Counts => (MIB, 16 * MIB),
             Self::Grants => (10 * MIB, 10 * MIB + COMMON),

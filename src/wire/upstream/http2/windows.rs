@@ -11,7 +11,7 @@ use super::pipe::Protocol;
 use crate::base::shares::{Holder, Lease, Use};
 
 const NARROW: u32 = 32 * 1024;
-const WIDE: u32 = 6 * 1024 * 1024;
+const WIDE: u32 = 8 * 1024 * 1024;
 /// What the streams can come to hold beyond a narrow window each, with all that is on its way.
 const LEASE: usize = WIDE as usize + 512 * 1024;
 /// More than one stream can hold.
