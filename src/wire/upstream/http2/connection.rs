@@ -41,7 +41,7 @@ pub(super) struct State {
     pub seats: usize,
     taken: usize,
     /// A call with a large body has it to itself.
-    is_reserved: bool,
+    pub is_reserved: bool,
     /// How many streams were opened, how many of those may have left this machine, and how many
     /// had left when the server was last heard.
     pub started: u64,

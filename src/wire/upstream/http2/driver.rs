@@ -116,6 +116,10 @@ async fn until_a_call_waits(connection: &Connection) {
             connection.opening.notified().await;
         } else {
             sleep(ASK_AFTER).await;
+            // So that another is ready for the calls that it keeps out.
+            if connection.state.lock().is_reserved {
+                connection.worn.cancel();
+            }
             if heard() < started {
                 return;
             }

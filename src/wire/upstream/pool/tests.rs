@@ -206,6 +206,20 @@ async fn a_server_that_minds_pings_gets_none_for_five_minutes() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn another_connection_is_made_ready_while_a_large_body_has_one_to_itself() {
+    let (pool, _) = start(Server::Http2, &[]);
+    wait(2).await;
+    let Some(Way::Http2(seat)) = pool.take(Need::Alone, Holder::PROXY) else {
+        panic!("the warm connection has no call");
+    };
+    let head = http::Request::post("https://upstream.test").body(());
+    let _queued = Stream::start(seat, head.unwrap(), true);
+    assert!(pool.take(Need::Any, Holder::PROXY).is_none());
+    sleep(Duration::from_millis(300)).await;
+    assert!(pool.take(Need::Any, Holder::PROXY).is_some());
+}
+
+#[tokio::test(start_paused = true)]
 async fn no_call_takes_a_connection_from_before_the_machine_slept() {
     let (pool, _) = start(Server::Http2, &[]);
     wait(1).await;
