@@ -26,7 +26,7 @@ class Agent:
             "credential": target.bearer,
             "tokenUrl": token_url,
             "calls": calls,
-            "input": api.INPUT,
+            "input": api.REFUND,
             "executionId": api.ID,
         }
         orders, reports = self._process.child.stdin, self._process.child.stdout

@@ -33,6 +33,10 @@ def order(number: int) -> str:
     return f"ord_{number:020}"
 
 
+# What the agent sends: a refund of an order that each list has.
+REFUND = {"workflowId": ID, "input": {"order": order(0), "amount": 40}}
+
+
 def write_bodies(folder: Path) -> None:
     for size in LIST_SIZES:
         (folder / f"list-{size}").write_text(json.dumps([{"id": order(n)} for n in range(size)]))

@@ -1,9 +1,13 @@
 """One connection, for what wrk does badly: single calls, large bodies and open streams."""
 
+import asyncio
 import socket
 import ssl
 import time
-from contextlib import ExitStack
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager, closing
+from functools import cache
+from pathlib import Path
 
 from compare import api
 from compare.lab import Target
@@ -15,13 +19,32 @@ _SCRATCH = bytearray(1024 * 1024)
 _TCP_ESTABLISHED = 1
 
 
+Connection = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
+
+@cache
+def _trusting(ca: Path) -> ssl.SSLContext:
+    return ssl.create_default_context(cafile=ca)
+
+
+@asynccontextmanager
+async def connect(target: Target) -> AsyncIterator[Connection]:
+    context = _trusting(target.ca) if target.ca else None
+    reader, writer = await asyncio.open_connection(
+        LOOPBACK, target.port, ssl=context, server_hostname="localhost" if context else None
+    )
+    with closing(writer):
+        yield reader, writer
+
+
 class Client:
     def __init__(self, stack: ExitStack, target: Target) -> None:
         self.target = target
         self._socket = socket.create_connection((LOOPBACK, target.port), timeout=60)
         if target.ca:
-            context = ssl.create_default_context(cafile=target.ca)
-            self._socket = context.wrap_socket(self._socket, server_hostname="localhost")
+            self._socket = _trusting(target.ca).wrap_socket(
+                self._socket, server_hostname="localhost"
+            )
         stack.enter_context(self._socket)
 
     def post(self, path: str = RPC_PATH) -> None:
@@ -29,6 +52,10 @@ class Client:
 
     def post_as(self, bearer: str, workflow: str = api.ID) -> None:
         self._call(api.post(bearer, workflow=workflow), len(api.REPLY))
+
+    def upload(self, size: int) -> None:
+        request = sdk_request("POST", api.UPLOAD_PATH, self.target.bearer, b"x" * size)
+        self._call(request, len(api.REPLY))
 
     def turn(self, seconds: float, sample: Sample) -> None:
         """Downloads."""

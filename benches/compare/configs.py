@@ -124,6 +124,28 @@ def front(port: int, behind: int, identity: Path, alpn: str) -> str:
     """.rstrip(" ")
 
 
+def queueing_front(port: int, behind: int, identity: Path) -> str:
+    """With HAProxy's own buffers. Streams and uploads share one seat, and queue for it."""
+    return f"""
+        global
+            nbthread 1
+            maxconn {MAX_CONNECTIONS}
+            httpclient.ssl.verify none
+        defaults
+            mode http
+            option http-no-delay
+            timeout connect 1m
+            timeout client 1h
+            timeout server 1h
+        backend narrow
+            server behind {LOOPBACK}:{behind} maxconn 1
+        listen front
+            bind {LOOPBACK}:{port} ssl crt {identity} alpn h2,http/1.1
+            use_backend narrow if {{ path {api.STREAM_PATH} {api.UPLOAD_PATH} }}
+            server behind {LOOPBACK}:{behind}
+    """.rstrip(" ")
+
+
 def nginx(port: int, upstream: Upstream) -> str:
     verify = f"""
         proxy_ssl_verify on;

@@ -18,6 +18,7 @@ from kit.process import Process, allow_most_files, reserve_port, two_cores
 from kit.proxy import Proxy, Settings
 
 DIRECT, RELAY, NGINX, HAPROXY = "Direct", "TCP relay", "nginx", "HAProxy"
+ANY_USER = {"users.mode": "required", "users.issuers": "*"}
 
 
 @dataclass(frozen=True)
@@ -110,6 +111,12 @@ class Lab:
         # No speed is measured through it, so it may use whichever core is free.
         os.sched_setaffinity(process.child.pid, {self.load_core, self.proxy_core})
         return front, process
+
+    def start_queueing_front(self, stack: ExitStack) -> Upstream:
+        front = replace(self.http2, port=reserve_port(stack))
+        config = configs.queueing_front(front.port, self.plain.port, self._certificates.identity)
+        self._haproxy(stack, config, self.load_core).await_port(front.port)
+        return front
 
     def start_logging_upstream(
         self, stack: ExitStack, requests: int

@@ -34,6 +34,10 @@ def excess(values: Figures, base: str) -> Figures:
     }
 
 
+def against(values: Figures, base: str) -> Figures:
+    return {name: ratios(rounds, values[base]) for name, rounds in values.items()}
+
+
 def against_best(values: Figures, best: Callable[[Iterable[float]], float] = min) -> Figures:
     """Ratios, round by round, to whichever of nginx and HAProxy has the better median."""
     rivals = {median(values[name]): values[name] for name in (NGINX, HAPROXY)}
@@ -85,7 +89,7 @@ class Report:
             figure: {name: median(rounds) for name, rounds in times.items()}
             for figure, times in self.bars.items()
         }
-        title = f"Time until the reply, with the API {link.ROUND_TRIP * 1e3:.0f} ms away"
+        title = f"Time until the reply, with the API {link.AWAY}"
         return chart.bars(title, groups, self._lab.builds)
 
     def __str__(self) -> str:

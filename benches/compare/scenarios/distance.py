@@ -1,116 +1,117 @@
 """Calls as an agent makes them: seconds apart, to an API that is a network away."""
 
-import http.client
-import ssl
 import time
 from collections import defaultdict
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+from uuid import uuid4
 
 from compare import api, link
 from compare.agent import Agent
-from compare.lab import DIRECT, HAPROXY, NGINX, Lab, Target
-from compare.load import BadReply
-from compare.report import Figures, Goal, Report, against_best, ratios
+from compare.lab import ANY_USER, DIRECT, Lab, Target
+from compare.report import Figures, Goal, Report, against, against_best, ratios
+from compare.scenarios.tasks import remember_orders
 from kit.credentials import jwt
-from kit.process import LOOPBACK
+from kit.store import Store
 
 # Past the 4 s for which Node keeps an idle connection.
 THOUGHT = 6
-# Past the 75 s for which the upstream does.
+# Past the 75 s for which the upstream and the token endpoint do.
 LONG_THOUGHT = 100
-AWAY = f"{link.ROUND_TRIP * 1e3:.0f} ms away"
-CASES = {1: "One call", 8: "Eight calls at once"}
+
+# For each contender, a function that calls and gives the milliseconds.
+Callers = dict[str, Callable[[], float]]
+
+
+@dataclass(frozen=True)
+class Case:
+    label: str
+    # No two sets of callers share a connection.
+    start: Callable[[ExitStack, Lab, Agent], Callers]
+    # Against direct.
+    limit: float
+
+
+def _plain(calls: int, stack: ExitStack, lab: Lab, agent: Agent) -> Callers:
+    targets = lab.start_all(stack, link.far(stack, lab.http2))
+    return {target.name: partial(agent.call, target, calls) for target in targets}
+
+
+def _confined(stack: ExitStack, lab: Lab, agent: Agent) -> Callers:
+    upstream, callers = link.far(stack, lab.http2), Callers()
+    total = [("limit", "1000000 sum(input.amount) workflows.executeWorkflow")]
+    for build in lab.builds:
+        store = Store(stack, lab.folder("store"), lab.load_core)
+        settings = {**ANY_USER, **store.settings, "audit.output": lab.folder("trail") / "audit"}
+        proxy = lab.start_build(stack, build, upstream, settings)
+        handle = remember_orders(proxy, jwt("user"), api.LIST_SIZES[0], total)
+        callers[build] = partial(agent.call, Target(build, proxy.port, handle, proxy))
+    return callers
+
+
+def _new_users(stack: ExitStack, lab: Lab, agent: Agent) -> Callers:
+    """The token endpoint is another origin, and like the API in every way."""
+    upstream = link.far(stack, lab.http2)
+    token_url = link.far(stack, lab.http2).url + api.TOKEN_PATH
+
+    def call(target: Target) -> float:
+        user = replace(target, bearer=jwt(f"user_{uuid4().hex}"))
+        return agent.call(user, 1, None if target.process else token_url)
+
+    targets = [lab.start(stack, DIRECT, upstream)]
+    for build in lab.builds:
+        settings = {**ANY_USER, "exchange.token_url": token_url}
+        proxy = lab.start_build(stack, build, upstream, settings)
+        targets.append(Target(build, proxy.port, "", proxy))
+    return {target.name: partial(call, target) for target in targets}
+
+
+ONE = Case("One call", partial(_plain, 1), 0.32)
+EIGHT = Case("Eight calls at once", partial(_plain, 8), 0.4)
+CONFINED = Case(
+    "A call with a handle, a remembered value, a sum, the trail and Valkey", _confined, 0.35
+)
+NEW_USER = Case("A new user's first call", _new_users, 0.4)
 
 
 def thought(lab: Lab, report: Report) -> None:
-    """One call, and eight at once, with the real SDK after 6 s of thought, 40 ms away."""
-    times: dict[int, dict[str, list[float]]] = {calls: defaultdict(list) for calls in CASES}
-    with ExitStack() as stack:
-        agent = _warm_agent(stack, lab)
-        sets = [(calls, _contenders(stack, lab, agent, calls)) for calls in CASES]
-        for _ in range(lab.rounds):
-            time.sleep(THOUGHT)
-            for calls, targets in sets:
-                for target in targets:
-                    times[calls][target.name].append(agent.call(target, calls))
-    for calls, case in CASES.items():
-        figure = f"{case} after {THOUGHT} s"
-        _report(report, figure, times[calls], 0.4)
-        report.target(
-            f"{figure}, against the best peer", Goal(1.05, "×"), against_best(times[calls])
-        )
+    """One call, eight at once and a confined one, with the SDK after 6 s of thought, 40 ms away."""
+    times = _measure(lab, [ONE, EIGHT, CONFINED], THOUGHT, pauses=lab.rounds)
+    _report(report, times, THOUGHT)
+    for case in ONE, EIGHT:
+        figure = f"{case.label} after {THOUGHT} s, against the best peer"
+        report.target(figure, Goal(1.05, "×"), against_best(times[case]))
 
 
 def long_thought(lab: Lab, report: Report) -> None:
-    """The same after 100 s, which is past the server's own idle limit."""
-    times: dict[int, dict[str, list[float]]] = {calls: defaultdict(list) for calls in CASES}
-    with ExitStack() as stack:
-        agent = _warm_agent(stack, lab)
-        # Each round has contenders of its own, so that all can wait at once.
-        rounds = [*CASES] * lab.rounds
-        sets = [(calls, _contenders(stack, lab, agent, calls)) for calls in rounds]
-        time.sleep(LONG_THOUGHT)
-        for calls, targets in sets:
-            for target in targets:
-                times[calls][target.name].append(agent.call(target, calls))
-    for calls, case in CASES.items():
-        _report(report, f"{case} after {LONG_THOUGHT} s", times[calls], 0.4)
+    """The same and a new user's call after 100 s, which is past the server's own idle limit."""
+    # Each round has contenders of its own, so that all can wait at once.
+    cases = [ONE, EIGHT, CONFINED, NEW_USER] * lab.rounds
+    _report(report, _measure(lab, cases, LONG_THOUGHT, pauses=1), LONG_THOUGHT)
 
 
 def new_user(lab: Lab, report: Report) -> None:
-    """A new user's first call with its exchange, against the SDK doing both itself."""
-    times = defaultdict(list)
+    """A new user's first call with its exchange after 6 s, against the SDK doing both itself."""
+    _report(report, _measure(lab, [NEW_USER], THOUGHT, pauses=lab.rounds), THOUGHT)
+
+
+def _measure(lab: Lab, cases: list[Case], seconds: int, pauses: int) -> dict[Case, Figures]:
+    """Each contender has made the same calls once before its first pause."""
+    times: dict[Case, dict[str, list[float]]] = {case: defaultdict(list) for case in cases}
     with ExitStack() as stack:
-        agent, upstream = _warm_agent(stack, lab), link.far(stack, lab.http2)
-        token_url = link.far(stack, lab.http2).url + api.TOKEN_PATH
-        settings = {"users.mode": "required", "users.issuers": "*", "exchange.token_url": token_url}
-        targets = [lab.start(stack, DIRECT, upstream)]
-        for name in lab.builds:
-            proxy = lab.start_build(stack, name, upstream, settings)
-            targets.append(Target(name, proxy.port, "", proxy))
-        for number in range(lab.rounds + 1):
-            for target in targets:
-                user = replace(target, bearer=jwt(f"user_{number}"))
-                times[target.name].append(
-                    agent.call(user, 1, None if target.process else token_url)
-                )
-            time.sleep(THOUGHT)
-    # The first round also loads the code for an exchange.
-    _report(report, "A new user's first call", {n: t[1:] for n, t in times.items()}, 0.7)
-
-
-def transfers(lab: Lab, report: Report) -> None:
-    """16 MiB down and up, 40 ms away."""
-    with ExitStack() as stack:
-        upstream = link.far(stack, lab.http2)
-        targets = [
-            lab.start(stack, name, upstream) for name in [DIRECT, NGINX, HAPROXY, *lab.builds]
-        ]
-        for way, body in ("down", None), ("up", b"x" * api.DOWNLOAD_BYTES):
-            speeds = {
-                target.name: [_speed(target, body) for _ in range(min(lab.rounds, 3))]
-                for target in targets
-            }
-            report.detail(f"MB a second, 16 MiB {way}, {AWAY}", speeds)
-            report.target(f"16 MiB {way}, {AWAY}", Goal(10, "MB/s", is_floor=True), speeds)
-
-
-def _speed(target: Target, upload: bytes | None) -> float:
-    connection = http.client.HTTPConnection(LOOPBACK, target.port, timeout=60)
-    if target.ca:
-        context = ssl.create_default_context(cafile=target.ca)
-        connection = http.client.HTTPSConnection("localhost", target.port, context=context)
-    headers = {"Authorization": f"Bearer {target.bearer}"}
-    method, path = ("PUT", api.UPLOAD_PATH) if upload else ("GET", api.DOWNLOAD_PATH)
-    with closing(connection):
-        started = time.perf_counter()
-        connection.request(method, path, upload, headers)
-        reply = connection.getresponse()
-        length = len(api.REPLY) if upload else api.DOWNLOAD_BYTES
-        if reply.status != 200 or len(reply.read()) != length:
-            raise BadReply(target, reply.status)
-        return api.DOWNLOAD_BYTES / 1e6 / (time.perf_counter() - started)
+        agent = _warm_agent(stack, lab)
+        sets = [(case, case.start(stack, lab, agent)) for case in cases]
+        for _, callers in sets:
+            for call in callers.values():
+                call()
+        for _ in range(pauses):
+            time.sleep(seconds)
+            for case, callers in sets:
+                for name, call in callers.items():
+                    times[case][name].append(call())
+    return dict(times)
 
 
 def _warm_agent(stack: ExitStack, lab: Lab) -> Agent:
@@ -121,17 +122,13 @@ def _warm_agent(stack: ExitStack, lab: Lab) -> Agent:
     return agent
 
 
-def _contenders(stack: ExitStack, lab: Lab, agent: Agent, calls: int) -> list[Target]:
-    """Each has made the same calls once before, and no two sets share a connection."""
-    upstream = link.far(stack, lab.http2)
-    targets = [lab.start(stack, name, upstream) for name in [DIRECT, NGINX, HAPROXY, *lab.builds]]
-    for target in targets:
-        agent.call(target, calls)
-    return targets
-
-
-def _report(report: Report, figure: str, times: Figures, limit: float) -> None:
-    report.detail(f"{figure}, ms, {AWAY}", times)
-    report.bars[figure] = times
-    against_direct = {name: ratios(rounds, times[DIRECT]) for name, rounds in times.items()}
-    report.target(f"{figure}, against direct", Goal(limit, "×"), against_direct)
+def _report(report: Report, times: dict[Case, Figures], seconds: int) -> None:
+    for case, own in times.items():
+        figure = f"{case.label} after {seconds} s"
+        report.detail(f"{figure}, ms, {link.AWAY}", own)
+        if case is CONFINED:
+            ratio: Figures = {build: ratios(own[build], times[ONE][DIRECT]) for build in own}
+        else:
+            report.bars[figure] = own
+            ratio = against(own, DIRECT)
+        report.target(f"{figure}, against direct", Goal(case.limit, "×"), ratio)

@@ -3,17 +3,17 @@
 import asyncio
 import itertools
 import signal
-import ssl
 import time
 from collections import Counter
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 
 from compare import api
+from compare.client import connect
 from compare.lab import DIRECT, HAPROXY, NGINX, Lab, Target
 from compare.report import Goal, Report
 from kit import messages
 from kit.command import Failure
-from kit.process import LOOPBACK, Process
+from kit.process import Process
 
 CONNECTIONS = 64
 SECONDS = 6
@@ -46,14 +46,9 @@ def reloads(lab: Lab, report: Report) -> None:
 async def _load(target: Target, master: Process | None) -> dict[int, bool]:
     """Whether each call, by its number, got its 200."""
     answered, numbers, ends = {}, itertools.count(), time.monotonic() + SECONDS
-    context = ssl.create_default_context(cafile=target.ca) if target.ca else None
 
     async def call_while_open() -> None:
-        host = "localhost" if context else None
-        reader, writer = await asyncio.open_connection(
-            LOOPBACK, target.port, ssl=context, server_hostname=host
-        )
-        with closing(writer):
+        async with connect(target) as (reader, writer):
             while time.monotonic() < ends:
                 answered[call := next(numbers)] = False
                 writer.write(api.post(target.bearer, f"{messages.RPC_PATH}?call={call}"))

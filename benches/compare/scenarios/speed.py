@@ -5,22 +5,43 @@ from dataclasses import replace
 
 from compare import api
 from compare.client import Client
-from compare.lab import DIRECT, Lab
+from compare.configs import Upstream
+from compare.lab import ANY_USER, DIRECT, Lab, Target
 from compare.load import Sample, take_turns
 from compare.report import Goal, Report, against_best, excess, figures
+from compare.scenarios.grants import HANDLES, USER, issue
 from compare.wrk import Wrk
+from kit import grants
+from kit.command import Failure
+from kit.credentials import jwt
+from kit.proxy import Proxy
+
+_CONFINED = "a handle, three rules, a limit and the trail"
+_TERMS = [
+    ("allow", "workflows.getExecution"),
+    *HANDLES["a handle with three rules, one on an argument"],
+]
 
 
 def cpu(lab: Lab, report: Report) -> None:
-    """CPU per small POST, and requests a second, on 32 connections."""
-    upstreams = lab.http2, lab.tls, lab.plain
+    """CPU per small POST, and requests a second, on 32 connections; also when confined."""
+    over_tls = lab.http2, lab.tls
+    upstreams = *over_tls, lab.plain
     with ExitStack() as stack:
         loads = {
             f"{target.name}, {upstream}": Wrk(stack, lab, target, connections=32)
             for upstream in upstreams
             for target in lab.start_all(stack, upstream)
         }
+        confined = {
+            f"{build}, {upstream}, {_CONFINED}": _confined(stack, lab, build, upstream)
+            for upstream in over_tls
+            for build in lab.builds
+        }
+        loads |= {name: load for name, (_, load) in confined.items()}
         every_sample = take_turns(loads, lab.rounds, turns=8)
+        if any(proxy.metric("audit_dropped_total") for proxy, _ in confined.values()):
+            raise Failure("audit lines were dropped")
     costs = {}
     for upstream in upstreams:
         samples = {name: every_sample[f"{name}, {upstream}"] for name in [DIRECT, *lab.proxies]}
@@ -29,9 +50,23 @@ def cpu(lab: Lab, report: Report) -> None:
         del samples[DIRECT]
         costs[upstream] = figures(samples, Sample.cpu_us)
         report.detail(f"CPU µs per small POST, {case}", costs[upstream])
-    for upstream, limit in (lab.http2, 1), (lab.tls, 1.05), (lab.plain, 1.3):
+    for upstream, limit in (lab.http2, 1), (lab.tls, 1), (lab.plain, 1.3):
         figure = f"CPU per small POST, 32 connections, {upstream}"
         report.target(figure, Goal(limit, "×"), against_best(costs[upstream]))
+    for upstream in over_tls:
+        case = f"{upstream}, {_CONFINED}"
+        own = figures({b: every_sample[f"{b}, {case}"] for b in lab.builds}, Sample.cpu_us)
+        report.detail(f"CPU µs per small POST, {case}", own)
+        ratio = against_best({**costs[upstream], **own})
+        report.target(f"CPU per small POST, {case}", Goal(1.6, "×"), ratio)
+
+
+def _confined(stack: ExitStack, lab: Lab, build: str, upstream: Upstream) -> tuple[Proxy, Wrk]:
+    trail = lab.folder("trail") / "audit.jsonl"
+    proxy = lab.start_build(stack, build, upstream, {**ANY_USER, "audit.output": trail})
+    stack.callback(trail.unlink)
+    [handle] = issue(proxy, [grants.request(jwt(USER), _TERMS)])
+    return proxy, Wrk(stack, lab, Target(build, proxy.port, handle, proxy), connections=32)
 
 
 def latency(lab: Lab, report: Report) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from http.client import HTTPConnection
 
 from compare import api
-from compare.lab import Lab, Target
+from compare.lab import ANY_USER, Lab, Target
 from compare.load import Sample, take_turns
 from compare.report import Figures, Goal, Report, figures, ratios
 from compare.scenarios.grants import HANDLES, TURNS, issue
@@ -41,11 +41,18 @@ def _children(proxy: Proxy, user: str, count: int) -> list[bytes]:
 
 
 def _values(proxy: Proxy, user: str, count: int) -> list[bytes]:
+    handle = remember_orders(proxy, user, count)
+    return [_run(handle, order=api.order(number)) for number in range(count)]
+
+
+def remember_orders(proxy: Proxy, user: str, count: int, more_terms: grants.Terms = ()) -> str:
+    """A handle that has looked up so many orders, and may run a workflow only for those."""
     path = f"{api.LISTS_PATH}{count}"
     terms = [
         ("allow", f"GET {path}"),
         ("remember", f"order [].id GET {path}"),
         ("allow", f"{_RUN} input.order=$order"),
+        *more_terms,
     ]
     [handle] = issue(proxy, [grants.request(user, terms)])
     with closing(HTTPConnection(LOOPBACK, proxy.port, timeout=30)) as connection:
@@ -53,7 +60,7 @@ def _values(proxy: Proxy, user: str, count: int) -> list[bytes]:
         orders = json.load(connection.getresponse())
     if len(orders) != count:
         raise Failure(f"the lookup gave {orders}")
-    return [_run(handle, order=order["id"]) for order in orders]
+    return handle
 
 
 def _list(proxy: Proxy, user: str, items: int) -> list[bytes]:
@@ -129,7 +136,7 @@ def _set_up(lab: Lab, report: Report, pair: Pair) -> None:
 
 
 def _start(stack: ExitStack, lab: Lab, build: str) -> Proxy:
-    return lab.start_build(stack, build, lab.tls, {"users.mode": "required", "users.issuers": "*"})
+    return lab.start_build(stack, build, lab.tls, ANY_USER)
 
 
 def _compare(lab: Lab, report: Report, pair: Pair, name: str, values: Figures, most: float) -> None:
