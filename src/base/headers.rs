@@ -1,6 +1,6 @@
 //! The headers that are the proxy's own, and those that change what a call is.
 
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 /// Marks an answer as the proxy's, and not the upstream's.
@@ -29,4 +29,8 @@ pub fn respond(status: StatusCode, content_type: &'static str, body: String) -> 
     let content_type = HeaderValue::from_static(content_type);
     response.headers_mut().insert(CONTENT_TYPE, content_type);
     response
+}
+
+pub fn content_length(headers: &HeaderMap) -> Option<usize> {
+    headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }

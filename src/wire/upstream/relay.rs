@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use futures_util::future::OptionFuture;
 use http::StatusCode;
-use http::header::CONTENT_LENGTH;
 use tokio::time::sleep;
 
 use super::failure::{Cut, Failure, Lost, MAY_HAVE_RUN};
@@ -16,7 +15,7 @@ use super::overseer::{Overseer, Seen};
 use super::pool::{Pool, Way};
 use super::request::Request;
 use crate::base::clock;
-use crate::base::headers::REQUEST_ID;
+use crate::base::headers::{REQUEST_ID, content_length};
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Seat;
 use crate::wire::http1::{Progress, asks_for_websocket};
@@ -97,8 +96,7 @@ impl Relay {
     ) -> Result<(), Cut> {
         let head = self.link.head().ok_or(Lost::Broken)?;
         overseer.see(Seen::ReplyHead(head))?;
-        let length = head.headers.get(CONTENT_LENGTH);
-        self.owed = length.and_then(|length| length.to_str().ok()?.parse().ok());
+        self.owed = content_length(&head.headers);
         let (bearer, reason) = (overseer.bearer(), head.get_reason_phrase());
         let reason = reason.filter(|text| !bearer.is_echoed_in(text.as_bytes()));
         let written = request.app.write_head(head, reason, |app, fields| {

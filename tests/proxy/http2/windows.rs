@@ -109,3 +109,37 @@ async fn a_download_does_not_go_where_stalled_ones_have_taken_the_window() {
     drop(stalled);
     eventually("HTTP/2", async || version().await == Version::HTTP_2).await;
 }
+
+/// A first piece of so many bytes, and no end.
+fn unfinished(bytes: usize) -> Body {
+    let first = stream::once(ready(Ok::<_, std::io::Error>(vec![0; bytes])));
+    Body::from_stream(first.chain(stream::pending()))
+}
+
+#[tokio::test]
+async fn no_get_joins_a_running_download_whether_or_not_its_length_is_told() {
+    for (fields, bytes) in [(&[("content-length", "9000000")][..], 10), (&[], 3 << 19)] {
+        let world = World::start();
+        (world.upstream).on("/large", move |_| {
+            ready(reply(200, fields, unfinished(bytes)))
+        });
+        (world.upstream).on("/quiet", |_| ready(reply(200, &[], unfinished(1))));
+        let proxy = world.proxy().ready().await;
+        let mut running = proxy.connect().await;
+        running.send(head("GET", "/large", &[])).await;
+        running.head().await.assert_status(200);
+        running.exactly(bytes).await.unwrap();
+        let download = world.upstream.last_call();
+        assert_eq!(download.version, Version::HTTP_2);
+        // Enough for their holder to be sent back to HTTP/2.
+        let mut open = Vec::new();
+        for _ in 0..20 {
+            let mut app = proxy.connect().await;
+            app.send(head("GET", "/quiet", &[])).await;
+            app.head().await.assert_status(200);
+            assert_ne!(world.upstream.last_call().connection, download.connection);
+            open.push(app);
+        }
+        assert_eq!(world.upstream.last_call().version, Version::HTTP_2);
+    }
+}

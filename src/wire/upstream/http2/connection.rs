@@ -131,6 +131,11 @@ impl Connection {
         self.state.lock().windows.is_slow()
     }
 
+    /// Whether a download has the wide window, and would lose it if another stalled.
+    pub fn is_lent(&self) -> bool {
+        self.state.lock().windows.is_lent()
+    }
+
     pub fn age(&self) -> Duration {
         self.opened.elapsed()
     }

@@ -11,12 +11,14 @@ use h2::{Reason, RecvStream, SendStream};
 use http::{Method, Request, StatusCode};
 
 use super::connection::Seat;
+use crate::base::headers::content_length;
 use crate::wire::http1::{Progress, ResponseHeader};
 use crate::wire::upstream::failure::Lost;
 
 /// A call has at most two of these waiting in `h2`.
 pub const UPLOAD_PIECE: usize = 8 * 1024;
 const BACKLOG_PIECE: usize = 8 * 1024;
+const DOWNLOAD: usize = 1024 * 1024;
 
 pub struct Stream {
     /// `None` once the request has ended, or the server will take no more of it.
@@ -28,6 +30,8 @@ pub struct Stream {
     head: Option<Box<ResponseHeader>>,
     /// What the app has no room for yet. Left in `h2`, each small frame would pin a large buffer.
     backlog: VecDeque<BytesMut>,
+    received: usize,
+    is_download: bool,
     /// Counted from 1 on each connection.
     number: u64,
     seat: Seat,
@@ -60,6 +64,8 @@ impl Stream {
                 reply: Reply::Awaited(response),
                 head: None,
                 backlog: VecDeque::new(),
+                received: 0,
+                is_download: false,
                 number,
                 seat,
             }),
@@ -154,6 +160,8 @@ impl Stream {
             .hold(stored, taken.as_ref().map_or(0, BytesMut::len));
         if let Some(piece) = piece.or(taken.map(BytesMut::freeze)) {
             _ = body.flow_control().release_capacity(piece.len());
+            self.received = self.received.saturating_add(piece.len());
+            self.expect_at_least(self.received);
             return Poll::Ready(Ok(Progress::Piece(piece)));
         }
         match end {
@@ -186,9 +194,16 @@ impl Stream {
                 Poll::Ready(Err(Lost::Malformed))
             }
             head => {
+                self.expect_at_least(content_length(&head.headers).unwrap_or(0));
                 self.head = Some(Box::new(head.into()));
                 Poll::Ready(Ok(()))
             }
+        }
+    }
+
+    fn expect_at_least(&mut self, reply_bytes: usize) {
+        if reply_bytes >= DOWNLOAD && !std::mem::replace(&mut self.is_download, true) {
+            self.seat.0.state.lock().windows.downloads += 1;
         }
     }
 
@@ -227,6 +242,7 @@ impl Stream {
 
 impl Drop for Stream {
     fn drop(&mut self) {
+        self.seat.0.state.lock().windows.downloads -= usize::from(self.is_download);
         (self.seat).hold(0, self.backlog.iter().map(BytesMut::len).sum());
     }
 }

@@ -3,7 +3,7 @@
 //! A stream's window comes back as its app reads. Streams' windows are wide only under a lease, and
 //! only until their apps have left that much unread. From then on the connection's window comes
 //! back at once, so that a stalled stream holds up no other. `h2` has one size for all streams, so
-//! the pool keeps other holders' downloads away from a connection that has become slow.
+//! the pool keeps other downloads away from a connection that has one, or has become slow.
 
 use h2::client::Builder;
 
@@ -23,6 +23,8 @@ pub struct Windows {
     window: u32,
     /// Received, and not yet given to an app.
     pub held: usize,
+    /// Streams with a large reply.
+    pub downloads: usize,
     lease: Lease,
     has_downloads: bool,
     /// A worn connection may carry a quiet stream for hours, and must not keep its lease for that.
@@ -39,6 +41,7 @@ impl Windows {
         Self {
             window: if is_wide { WIDE } else { NARROW },
             held: 0,
+            downloads: 0,
             has_downloads,
             lease,
             is_dormant: false,
@@ -57,8 +60,12 @@ impl Windows {
         self.held > CONGESTED
     }
 
+    pub fn is_lent(&self) -> bool {
+        self.window == WIDE && self.downloads > 0
+    }
+
     pub fn is_slow(&self) -> bool {
-        self.window == NARROW || self.held > LEASE / 4
+        self.window == NARROW || self.downloads > 0 || self.held > LEASE / 4
     }
 
     /// Whether there may be something to [`adjust`](Self::adjust).

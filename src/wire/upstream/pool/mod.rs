@@ -41,7 +41,7 @@ const FEW_CALLS: usize = 16;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
     Any,
-    /// A download may follow, so HTTP/2 will do only while its windows are wide.
+    /// A download may follow, so HTTP/2 will do only where a wide window is free.
     Fast,
     /// Its body could hold up others, so HTTP/2 will do only on a connection that has no call.
     Alone,
@@ -129,8 +129,9 @@ impl Pool {
         self.note_call(&mut state, now);
         let (is_alone, should_share) = (need == Need::Alone, state.should_share(need, holder));
         if should_share || (is_alone && state.http2 == Http2::Expected) {
-            let mut newest_first = state.shared.iter().rev();
-            let seat = newest_first.find_map(|open| open.seat(MAX_AGE, is_alone));
+            let seat = (state.shared.iter().rev())
+                .filter(|open| need != Need::Fast || !open.is_lent())
+                .find_map(|open| open.seat(MAX_AGE, is_alone));
             // A server that has ended these may be closing the idle ones too, with no warning.
             if seat.is_some() || (should_share && self.may_share_more(&state)) {
                 return seat.map(Way::Http2);
