@@ -1,4 +1,4 @@
-# A tag such as v0.2.0 publishes the archives, the image and both charts, under the account that
+# A tag such as v0.3.0 publishes the archives, the image and both charts, under the account that
 # owns the repository. docs/install.md names this file as the signer, so keep its name.
 name: Release
 

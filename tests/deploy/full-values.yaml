@@ -35,7 +35,7 @@ guards:
   namespaceSelector: {matchExpressions: [{key: guarded, operator: Exists}]}
   platformGroups: [platform]
   platformUsers: [deployer]
-  images: [mirror.example.com/swirls-proxy:0.2.0]
+  images: [mirror.example.com/swirls-proxy:0.3.0]
   allowedEnv: [SWIRLS_PROXY_LOG__LEVEL]
   secrets: [billing-agent]
 injector:

@@ -11,7 +11,7 @@ components:
 images:
   - name: swirls-proxy
     newName: registry.example.com/swirls-proxy
-    newTag: 0.2.0
+    newTag: 0.3.0
 
 # The sidecar's settings. A Secret named swirls-proxy appears at /var/run/secrets/swirls-proxy.
 configMapGenerator:

@@ -71,7 +71,7 @@ policy then refuses it with the message.
     'The swirls-proxy sidecar shares the pod\'s spec.resources.limits.{{ $resource }}, and needs ' + {{ $limit }} + ' of it. Raise that limit to what the app needs plus ' + {{ $limit }} + '.'
 {{- end }}
 - expression: variables.image.matches('^[A-Za-z0-9][A-Za-z0-9._:/@-]*$')
-  message: The annotation swirls-proxy/image must be an image reference, such as registry.example.com/swirls-proxy:0.2.0.
+  message: The annotation swirls-proxy/image must be an image reference, such as registry.example.com/swirls-proxy:0.3.0.
 - expression: variables.annotations[?'swirls-proxy/stop'].orValue('-') != ''
   message: {{ include "swirls-proxy.stopNeedsReason" . }}
 - expression: variables.usersMode in {{ toJson $modes }}
