@@ -2,6 +2,7 @@ import json
 import os
 import sys
 from typing import Any
+from urllib.error import HTTPError
 from urllib.parse import urljoin
 from urllib.request import Request, urlopen
 
@@ -24,5 +25,9 @@ def whoami() -> Any:
 
 
 if __name__ == "__main__":
-    run = call("workflows/executeWorkflow", workflowId="wf_triage", input={"ticket": sys.argv[1]})
+    ticket = {"ticket": sys.argv[1]}
+    try:
+        run = call("workflows/executeWorkflow", workflowId="wf_triage", input=ticket)
+    except HTTPError as error:
+        sys.exit(f"{error.code}: {error.read().decode()}")  # The body says why.
     print(run["executionId"], "leaves", whoami()["limits"][0]["remaining"], "runs")

@@ -2,8 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { connect } from './connect.js'
 
 export async function runToEnd(handle: string, workflowId: string, input: Record<string, unknown>) {
+  const { executionId } = await connect(handle).workflows.executeWorkflow({ workflowId, input })
+  return endOf(handle, executionId)
+}
+
+export async function endOf(handle: string, id: string) {
   const { workflows } = connect(handle)
-  const { executionId: id } = await workflows.executeWorkflow({ workflowId, input })
   for (;;) {
     const run = await workflows.getExecution({ id })
     if (run.completedAt || run.error) return run

@@ -17,3 +17,10 @@ export async function runJob<T>(userJwt: UserJwt, handle: string, task: Task<T>)
   await revoke(handle)
   return result
 }
+
+/** In a worker that can't get a fresh JWT. Nothing extends the grant, so the task must end in time. */
+export async function runJobWithoutJwt<T>(handle: string, task: (handle: string) => Promise<T>) {
+  const result = await task(handle)
+  await revoke(handle)
+  return result
+}

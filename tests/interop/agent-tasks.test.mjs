@@ -9,12 +9,13 @@ import { browserRequest, events, replyText } from './support/chat.mjs'
 import { compile, example, filledIn, snippet } from './support/docs.mjs'
 import { output, scratch, start, until } from './support/process.mjs'
 import { BINARY, fileWith, startProxy, startSandbox } from './support/product.mjs'
+import { onFreePort } from './support/servers.mjs'
 
 const PROXY = 'http://localhost:8693'
 const RUN = 'workflows/executeWorkflow'
 const DENIED = { code: 'POLICY_DENIED', status: 403 }
 const HOST = ['grant', 'grant-again', 'own-terms', 'refund-terms', 'queue']
-const SCRIPTS = [...HOST, 'connect', 'own-work', 'refund', 'sub-agent', 'start-once']
+const SCRIPTS = [...HOST, 'connect', 'own-work', 'refund', 'sub-agent', 'start-once', 'resume']
 
 const local = (path) => fileURLToPath(new URL(path, import.meta.url))
 const outcome = (call) => call.then(() => 'ok').catch((error) => error.code)
@@ -42,9 +43,9 @@ async function setUp(t, ...flags) {
     ...{ t, sandbox, proxy, cwd, docs: Object.assign({}, ...modules) },
     jwt: () => sandbox.jwt({ sub: 'alice' }),
     revoke: (token) => fetch(`${proxy.url}/.swirls-proxy/revoke`, { method: 'POST', body: new URLSearchParams({ token }) }),
-    restart: async () => {
+    restart: async (settings) => {
       await latest.kill()
-      latest = await startProxy(t, { ...sandbox.endpoints, listen: new URL(proxy.url).host }, { config })
+      latest = await startProxy(t, { ...sandbox.endpoints, ...settings, listen: new URL(proxy.url).host }, { config })
     },
   }
 }
@@ -212,12 +213,64 @@ test("a queue: a job's attempts share one grant, which ends when one succeeds", 
   assert.deepEqual(await sandbox.whoDid(RUN), ['alice'])
 })
 
-test('a queue: a worker with no JWT uses the handle alone, until its user signs out', async (t) => {
-  const { docs, jwt, revoke } = await setUp(t)
+/** The settings of a shared ledger, in a Valkey of the test's own. */
+function sharedLedger(t) {
+  return onFreePort(async (port) => {
+    const flags = ['--bind', '127.0.0.1', '--port', `${port}`]
+    await start(t, 'valkey-server', flags, { cwd: scratch() }).waitFor(/Ready to accept/)
+    return { 'ledger.url': `redis://127.0.0.1:${port}`, 'ledger.key_file': fileWith('key', 'k'.repeat(32)) }
+  })
+}
+
+/** Replaces the proxy while a job's first attempt waits for its run. Gives the next attempt. */
+async function deployDuringJob({ docs, jwt, sandbox, restart }, settings) {
+  await sandbox.script('wf_triage', { running_ms: 2000 })
   const { handle } = await docs.grantForJob(jwt, docs.ownTerms('ticket-42'))
-  assert.equal((await docs.runToEnd(handle, 'wf_triage', {})).status, 'completed')
+  const attempt = (task) => docs.runJob(jwt, handle, task)
+  const interrupted = async () => {
+    await docs.connect(handle).workflows.executeWorkflow({ workflowId: 'wf_triage' })
+    await restart(settings)
+    throw new Error('the worker was stopped')
+  }
+  await assert.rejects(attempt(interrupted))
+  return attempt((handle) => docs.runOrResume(handle, 'wf_triage', {}))
+}
+
+test('a queue: with a shared ledger, a job takes up its run after a deploy', async (t) => {
+  const [world, ledger] = [await setUp(t), await sharedLedger(t)]
+  await world.restart(ledger)
+  assert.equal((await deployDuringJob(world, ledger)).status, 'completed')
+  assert.deepEqual(await world.sandbox.whoDid(RUN), ['alice'])
+})
+
+test('a queue: with no shared ledger, a deploy ends a job as unknown', async (t) => {
+  await assert.rejects(deployDuringJob(await setUp(t)), { reason: 'unknown' })
+})
+
+test('a queue: a retry starts no second run while the first is unsettled', async (t) => {
+  const { docs, jwt, sandbox } = await setUp(t)
+  await sandbox.script('wf_triage', { start_ms: 3000 })
+  const { handle } = await docs.grantForJob(jwt, docs.ownTerms('ticket-42'))
+  const first = docs.runOrResume(handle, 'wf_triage', {})
+  await until('the run', async () => (await sandbox.whoDid(RUN)).length)
+  await assert.rejects(docs.runOrResume(handle, 'wf_triage', {}), /may have started/)
+  assert.equal((await first).status, 'completed')
+  assert.deepEqual(await sandbox.whoDid(RUN), ['alice'])
+})
+
+test("a queue: a job runs without a JWT once its user's has expired, until they sign out", async (t) => {
+  const { docs, jwt, revoke, sandbox } = await setUp(t)
+  const brief = await sandbox.jwt({ sub: 'alice', lifetime: 3 })
+  const queue = async () => (await docs.grantForJob(async () => brief, docs.ownTerms('ticket-42'))).handle
+  const [first, second] = [await queue(), await queue()]
+  await sleep(4000)
+
+  const task = (handle) => docs.runOrResume(handle, 'wf_triage', {})
+  await assert.rejects(docs.runJob(async () => brief, first, task), /JWT expired/)
+  assert.equal((await docs.runJobWithoutJwt(first, task)).status, 'completed')
+  await assert.rejects(docs.whoami(first), /revoked/)
   await revoke(await jwt())
-  await assert.rejects(docs.runToEnd(handle, 'wf_triage', {}), { code: 'GRANT_ENDED' })
+  await assert.rejects(docs.runJobWithoutJwt(second, task), /GRANT_ENDED/)
 })
 
 test('the example of a test of rules passes, and fails once a rule is loosened', async (t) => {
@@ -244,7 +297,7 @@ test('withGrantAgain grants again after a restart, but not after a revocation or
     return [await end.catch((error) => error.reason ?? error.code), tries]
   }
   assert.deepEqual(await attempt(revoke), ['revoked', 1])
-  assert.deepEqual(await attempt(restart), ['completed', 2])
+  assert.deepEqual(await attempt(() => restart()), ['completed', 2])
 
   let session = jwt
   const signOut = () => ((session = () => Promise.reject(new Error('signed out'))), restart())

@@ -15,7 +15,7 @@ import { BINARY, fileWith, startProxy, startSandbox } from './support/product.mj
 
 const PROXY = 'http://localhost:8693'
 const RUN = 'workflows/executeWorkflow'
-const SCRIPTS = ['grant', 'host', 'route', 'token-source', 'keyed-agent']
+const SCRIPTS = ['grant', 'host', 'run-task', 'route', 'token-source', 'keyed-agent']
 
 const fromDocs = (name, values = {}) => filledIn(snippet('agents.md', name), values)
 const local = (path) => fileURLToPath(new URL(path, import.meta.url))
@@ -156,10 +156,8 @@ test("agents: the SDK's token source, with rules in the query", async (t) => {
 
 test('agents: the task from start to end, and its trail', async (t) => {
   const { sandbox, cwd, jwtOf } = await setUp(t)
-  const host = `const { triage } = await import('./host.js')
-    console.log(await triage(async () => process.env.JWT, 'ticket-42'))`
-  const env = { JWT: await jwtOf('alice')() }
-  const printed = await output(process.execPath, ['--input-type=module', '-e', host], { cwd, env })
+  const env = { USER_JWT: await jwtOf('alice')() }
+  const printed = await output(process.execPath, ['run-task.js'], { cwd, env })
   const [, execution] = /^(exec_\w+) leaves 2 runs\n/.exec(printed)
   assert.deepEqual(await sandbox.whoDid(RUN), ['alice'])
 
@@ -168,6 +166,16 @@ test('agents: the task from start to end, and its trail', async (t) => {
   const onPath = { PATH: `${cwd}:${process.env.PATH}` }
   const table = await output('sh', ['-c', fromDocs('audit.sh')], { cwd, env: onPath })
   assert.match(table, new RegExp(`issued[^]*alice.*wf_triage.*${execution}[^]*revoked`))
+})
+
+test('agents: the example agent shows why it was denied', async (t) => {
+  const { proxy, cwd, load, jwtOf } = await setUp(t)
+  const { withGrant } = await load('grant')
+  const agent = withGrant(jwtOf('alice'), [['allow', 'workflows.getExecution']], (handle) => {
+    const env = { SWIRLS_API_URL: proxy.apiUrl, SWIRLS_API_KEY: handle }
+    return output(python, ['agent.py', 'ticket-42'], { cwd, env })
+  })
+  await assert.rejects(agent, /403: .*POLICY_DENIED.*matches no rule in grant.allow/)
 })
 
 test('agents: a Python agent with only a handle is kept to its task, until it is cut', async (t) => {

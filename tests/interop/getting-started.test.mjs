@@ -7,8 +7,8 @@ import { createClerkClient } from '@clerk/backend'
 import { PGlite } from '@electric-sql/pglite'
 import { createClient } from '@supabase/supabase-js'
 import { compile, example, filledIn, snippet } from './support/docs.mjs'
-import { output, run } from './support/process.mjs'
-import { AUDIENCE, BINARY, fileWith } from './support/product.mjs'
+import { output, run, start } from './support/process.mjs'
+import { AUDIENCE, BINARY, fileWith, listening } from './support/product.mjs'
 import { startProxy, startSandbox, variables } from './support/product.mjs'
 import { CLERK_SECRET_KEY, SUPABASE_KEY, SUPABASE_PASSWORD } from './support/providers.mjs'
 import { startClerk, startSupabase } from './support/providers.mjs'
@@ -23,7 +23,7 @@ const configFrom = (name, values) => fileWith('swirls-proxy.toml', fromDocs(name
 const compiled = await compile({
   'clerk.ts': example('clerk.ts'),
   'supabase.ts': example('supabase.ts'),
-  'first-call.ts': fromDocs('first-call.ts'),
+  'first-call.ts': example('first-call.ts'),
 })
 
 /** Each language's first call, as the arguments of `run`. */
@@ -48,6 +48,21 @@ async function followFirstCall(t, sandbox, config, jwt, user) {
   assert.deepEqual(await sandbox.whoDid(LIST_PROJECTS), [user, user, user, user])
   return proxy
 }
+
+test("docs: with no account, the page's config file works unedited", async (t) => {
+  const sandbox = await startSandbox(t)
+  const cwd = dirname(configFrom('users.toml'))
+  symlinkSync(BINARY, join(cwd, 'swirls-proxy'))
+  const env = { ...variables(sandbox.endpoints), PATH: `${cwd}:${process.env.PATH}` }
+  const variablesSet = fromDocs('sandbox.sh', { 'http://127.0.0.1:8694': sandbox.url })
+  const terminal = (script) => ['sh', ['-ec', variablesSet + script], { cwd, env }]
+
+  const names = Object.keys(env).filter((name) => /UPSTREAM|EXCHANGE/.test(name))
+  for (const name of names) assert(variablesSet.includes(`export ${name}=${env[name]}\n`), name)
+  await output(...terminal(fromDocs('doctor.sh')))
+  const proxy = await listening(start(t, ...terminal('exec swirls-proxy --config swirls-proxy.toml')))
+  assert.match(await output(...terminal(fromDocs('first-call.sh', { [PROXY]: proxy.url }))), /"userId":"alice"/)
+})
 
 test("docs: Clerk users, with Clerk's own client", async (t) => {
   const sandbox = await startSandbox(t)
@@ -117,8 +132,7 @@ test("docs: each first call fails with the proxy's error in view", async (t) => 
 async function followWorkloadCall(t, settings, config) {
   await output(BINARY, ['doctor', '--config', config], { env: variables(settings) })
   const proxy = await startProxy(t, settings, { config })
-  const reply = await output('sh', ['-c', fromDocs('workload-call.sh', { [PROXY]: proxy.url })])
-  return JSON.parse(reply).json[0].userId
+  return (await proxy.client().projects.listProjects({}))[0].userId
 }
 
 test('docs: a Clerk machine as the workload', async (t) => {

@@ -39,7 +39,7 @@ test('every procedure of the SDK is of exactly one kind', () => {
   assert(page('policy.md').includes(`all ${PROCEDURES.length} procedures`))
 })
 
-/** The page's table of what each list admits: its head, and then a row for each kind. */
+/** The page's table of what each list admits: its head, and a row for each kind that any admits. */
 const [head, , ...rows] = /^\| The app can .*?\n\n/ms
   .exec(page('policy.md'))[0]
   .trim()
@@ -55,7 +55,6 @@ const COLUMNS = {
 
 for (const [column, [name, some, from]] of Object.entries(COLUMNS)) {
   test(`docs: ${name} admits what the page's table says, and denies all else`, async (t) => {
-    assert.deepEqual(rows.map(([kind]) => kind), Object.keys(KINDS))
     const admitted = rows.flatMap((row) => {
       const [all, cell] = [KINDS[row[0]], row[head.indexOf(column)]]
       const part = all.filter((procedure) => some.includes(procedure))
@@ -66,8 +65,12 @@ for (const [column, [name, some, from]] of Object.entries(COLUMNS)) {
   })
 }
 
-test('docs: a narrow list can take away but not add', async (t) => {
-  const ran = await proceduresThatRun(t, configFrom('narrow.toml', 'rules.md'))
+test('a narrow list can take away but not add', async (t) => {
+  const layers = `[policy]
+allow = ["workflows.*"]
+[policy.narrow]
+allow = ["workflows.getExecution", "secrets.*"]`
+  const ran = await proceduresThatRun(t, fileWith('narrow.toml', layers))
   assert.deepEqual(ran, ['workflows.getExecution'])
 })
 

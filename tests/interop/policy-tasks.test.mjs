@@ -136,11 +136,11 @@ test('docs: try a rule against the sandbox', async (t) => {
   const [sandbox, cwd] = [await startSandbox(t), scratch()]
   symlinkSync(BINARY, join(cwd, 'swirls-proxy'))
   writeFileSync(join(cwd, 'policy.toml'), fromDocs('workflows.toml'))
-  const addresses = { 'http://127.0.0.1:8694': sandbox.url }
-  const command = `exec ${filledIn(snippet('testing.md', 'proxy.sh'), addresses).trim()} --config policy.toml`
+  const variablesSet = filledIn(snippet('getting-started.md', 'sandbox.sh'), { 'http://127.0.0.1:8694': sandbox.url })
+  const command = `${variablesSet}exec ${snippet('testing.md', 'proxy.sh')}`
   const env = { ...variables(sandbox.endpoints), PATH: `${cwd}:${process.env.PATH}` }
   const proxy = await listening(start(t, 'sh', ['-c', command], { cwd, env }))
 
-  const script = filledIn(snippet('testing.md', 'try.sh'), { ...addresses, 'http://localhost:8693': proxy.url })
+  const script = variablesSet + filledIn(snippet('testing.md', 'try.sh'), { 'http://localhost:8693': proxy.url })
   assert.match(await output('sh', ['-ec', script]), /"executionId":"exec_.*\n.*"POLICY_DENIED"/)
 })

@@ -1,5 +1,5 @@
-// Every procedure of the SDK, by what its types say it does. The kinds are the rows of a table in
-// docs/policy.md. A procedure that the SDK adds fails a test until it has a place here.
+// Every procedure of the SDK, by what its types say it does. docs/policy.md says which kinds its
+// lists admit. A procedure that the SDK adds fails a test until it has a place here.
 export const KINDS = {
   'Run a workflow': [
     'workflows.executeWorkflow',

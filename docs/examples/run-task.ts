@@ -1,0 +1,3 @@
+import { triage } from './host.js'
+
+console.log(await triage(async () => process.env.USER_JWT ?? '', 'ticket-42'))
