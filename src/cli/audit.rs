@@ -31,6 +31,9 @@ pub fn run(args: &Args) -> Exit {
     if tally.whole + tally.damaged == 0 {
         let fix = "Set audit.output on the proxy, and pass what it writes";
         warn(format!("The input has no audit line. {fix}."));
+    } else if table.is_empty() {
+        let lines = counted(tally.whole, "audit line");
+        warn(format!("Of {lines}, none is to be shown."));
     }
     SUCCESS
 }
@@ -70,6 +73,7 @@ fn outcome(line: &Line) -> String {
         (" ", &line.error),
         (" by ", &line.rule),
         (" would be denied by ", &line.would_deny),
+        (" for its ", &line.field),
     ] {
         if text.is_some() {
             outcome = outcome + lead + &word(text.as_deref());

@@ -16,6 +16,7 @@ const EXAMPLES: &str = "
   swirls-proxy --users-mode required --set users.issuers=https://clerk.example.com
   swirls-proxy serve --config proxy.toml
   swirls-proxy doctor --source-path idp.jwt
+  swirls-proxy doctor --user-jwt < idp.jwt
   swirls-proxy exec --source-path idp.jwt -- printenv SWIRLS_API_URL
   swirls-proxy status
   swirls-proxy config --config proxy.toml

@@ -33,11 +33,12 @@ use crate::config::Inputs;
 const MAX_BLOCKING_THREADS: usize = 16;
 
 const ABOUT: &str = "\
-Lets an app call the Swirls API with no credential.
+Lets an app call the Swirls API with no credential, and confines its agents.
 
 The proxy takes a JWT from your identity provider, exchanges it for a Swirls
 access token, keeps that fresh, and attaches it to each call that the app sends
-to http://localhost:8693/api.";
+to http://localhost:8693/api. For an agent, a host trades a user's JWT for a
+handle, with rules, limits and an audit trail.";
 
 #[derive(Parser)]
 #[command(name = "swirls-proxy", version, about = ABOUT)]

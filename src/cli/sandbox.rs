@@ -30,6 +30,8 @@ fn directions(args: &Settings, local_url: &str) -> String {
         "
 Point the proxy at it:
   swirls-proxy --upstream {url} --issuer {url} {source}{insecure}
+For users and grants, add:
+  --users-mode required --set users.issuers={url}/idp
 
 The audience:   {audience}
 A user's JWT:   curl '{url}/idp/token?sub=alice'

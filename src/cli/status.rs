@@ -1,5 +1,6 @@
 //! `swirls-proxy status`: the admin port's `/status`, for a person.
 
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::admin_port;
@@ -65,6 +66,8 @@ fn show(status: &Value) {
         _ => "in memory, for this proxy alone".to_owned(),
     };
     row("Ledger", Some(ledger));
+    let keys = Vec::<String>::deserialize(&store["keys"]).ok();
+    row("Its keys", keys.map(|keys| keys.join(", ")));
     row("Policy", policy["layers"][0].is_null().then_some("none"));
     for layer in policy["layers"].as_array().into_iter().flatten() {
         let [name, mode, digest] =

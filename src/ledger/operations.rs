@@ -31,6 +31,8 @@ pub struct Settlement {
 pub struct StoreStatus {
     pub address: String,
     pub name: String,
+    /// A short hash of each key, in the file's order.
+    pub keys: Vec<String>,
     /// These two are `None` until the store has been reached.
     pub survives_restart: Option<bool>,
     /// Its policy, unless that is to evict nothing.

@@ -24,7 +24,7 @@ impl Rate {
     /// An error is the end of "the rule …".
     pub(super) fn parse(rate: &str, is_sum: bool) -> Result<Self, String> {
         let form = "Write COUNT/PERIOD and then a rule, as in `20/1h workflows.executeWorkflow`, or \
-                    AMOUNT/PERIOD sum(FIELD) and then a rule";
+                    AMOUNT/PERIOD sum(FIELD) and then a rule. A grant may leave /PERIOD out";
         let (count, period) = rate.split_once('/').unzip();
         let count = count.unwrap_or(rate).replace('_', "");
         let (ceiling, most) = match is_sum {

@@ -81,10 +81,13 @@ impl Refusal<'_> {
                 let (rule, deny) = (layer.show(rule), layer.list_name("deny"));
                 (format!("is denied by the rule {rule} in {deny}"), ask)
             }
-            Reason::NotAllowed(field) => {
-                let why = field.map(|field| format!(", because of its {}", quote(field)));
-                let why = why.unwrap_or_default();
-                (format!("matches no rule in {allow}{why}"), ask)
+            Reason::NotAllowed(None) => (format!("matches no rule in {allow}"), ask),
+            Reason::NotAllowed(Some(field)) => {
+                let field = quote(field);
+                let cause = format!("matches no rule in {allow}, because of its {field}");
+                let fix =
+                    "Check that it is there, and its value, its JSON type and its letter case";
+                (cause, &*format!("{fix}. {ask}"))
             }
             Reason::NoWebSocketRule => (
                 format!("opens a WebSocket, but matches no WS rule in {allow}"),

@@ -77,6 +77,7 @@ async fn the_status_says_where_the_ledger_is_and_whether_it_survives_a_restart()
         let expected = json!({
             "address": ledger["address"],
             "name": "swirls-proxy",
+            "keys": [ledger["keys"][0]],
             "survives_restart": survives_restart,
             "eviction": null,
             "error": null,

@@ -105,6 +105,15 @@ async fn a_task_that_is_extended_through_a_rotation_outlives_the_old_key() {
 
     let after = [with_keys(&site, &[NEW_KEY]).await];
     assert_ended(&after, &idle, "unknown").await;
+    let why = call_as(&after[0], &idle).await.text();
+    assert_mentions(&why, &["none of this proxy's keys opens it"]);
+    let keys = async |proxy: &Proxy| proxy.status().await["ledger"]["keys"].take();
+    let (old, new) = (keys(&before).await, keys(&after[0]).await);
+    assert_ne!(old, new);
+    assert_eq!(keys(&during).await, json!([new[0], old[0]]));
+    let status = Launch::default().set("admin.listen", &before.admin.address);
+    let shown = status.args(&["status"]).run().await.stdout;
+    assert_mentions(&shown, &[old[0].as_str().unwrap()]);
     let runs = who(&after[0], &task).await["values"]["execution"].take();
     assert_eq!(runs, json!(["e1"]));
     assert_eq!(use_up(&after, &child, "/a").await, 4);

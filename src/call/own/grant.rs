@@ -57,13 +57,17 @@ pub async fn issue(
         None => record_or_revoke(proxy, &grant, life).await?,
     }
     record.facts.grant = Some(grant.clone());
-    Ok(json!({
+    let mut reply = json!({
         "access_token": handle.expose(),
         "token_type": "Bearer",
         "issued_token_type": "urn:ietf:params:oauth:token-type:access_token",
         "expires_in": life.as_secs(),
         "grant_id": grant.id,
-    }))
+    });
+    if asked.extends.is_none() && !asked.is_for_child() {
+        warn_of_loose_rule(proxy, &grant.rules, &mut reply);
+    }
+    Ok(reply)
 }
 
 async fn for_user(
@@ -73,24 +77,21 @@ async fn for_user(
     request: &mut Request<'_>,
     record: &mut Record<'_>,
 ) -> Result<Issued, Failure> {
-    let mut extended = None;
+    let (callers, mut extended) = (&proxy.callers, None);
     // Before it can cost an exchange.
     if let Some(handle) = &asked.extends {
         // Not its agent's share, which may be full.
-        let open = proxy
-            .callers
-            .live_grant(handle.expose(), &request.app.seat, |_| Holder::LOOKED_UP);
+        let open = callers.live_grant(handle.expose(), &request.app.seat, |_| Holder::LOOKED_UP);
         let grant = open.await?.grant;
         record.facts.grant = Some(grant.clone());
         extended = Some((handle.clone(), grant));
     }
     let user = identify(users, &asked.subject_token, request, record).await?;
     let scope = compile(asked, request).await?;
-    warn_of_loose_rule(proxy, &scope.rules);
     let token = request.app.unless_left(users.token(&user)).await??;
     refuse_if_stopped(proxy)?;
 
-    let (ledger, voucher) = (&*proxy.callers.ledger, user.voucher(token.clone()));
+    let (ledger, voucher) = (&*callers.ledger, user.voucher(token.clone()));
     let wanted = asked.life.unwrap_or(proxy.settings.grants.default_life);
     let life = grants::life(wanted, &voucher);
     let (handle, grant) = match extended {
@@ -117,13 +118,9 @@ async fn for_agent(
     request: &mut Request<'_>,
     record: &mut Record<'_>,
 ) -> Result<Issued, Problem> {
-    let handle = asked.subject_token.expose();
-    let seat = &request.app.seat;
-    let parent = proxy
-        .callers
-        .live_grant(handle, seat, Grant::holder)
-        .await?
-        .grant;
+    let (handle, seat) = (asked.subject_token.expose(), &request.app.seat);
+    let open = proxy.callers.live_grant(handle, seat, Grant::holder);
+    let parent = open.await?.grant;
     record.name(Some(Named::by_grant(&parent)));
     seat.admit(parent.holder()).map_err(Problem::no_room)?;
     let scope = compile(asked, request).await?;
@@ -167,9 +164,8 @@ pub async fn revoke(
         Revocation::OfHandle(handle) => {
             let (key, seat) = (key_of(handle.expose()), &request.app.seat);
             let payer = || proxy.callers.payer(key, manager_of);
-            let revoked = seat
-                .keep_during(ledger.revoke(Revoked::One(key)), payer)
-                .await?;
+            let revocation = ledger.revoke(Revoked::One(key));
+            let revoked = seat.keep_during(revocation, payer).await?;
             if let Some(grant) = revoked.first() {
                 _ = seat.admit(manager_of(grant));
                 record.name(Some(Named::by_grant(grant)));
@@ -188,12 +184,14 @@ pub async fn revoke(
 }
 
 /// One that may allow less than its writer meant, or stop only what is no RPC.
-fn warn_of_loose_rule(proxy: &Proxy, rules: &Rules) {
+fn warn_of_loose_rule(proxy: &Proxy, rules: &Rules, reply: &mut Value) {
     let loose = |rule| Some((rule, rules::warning(rule, &rules.procedures)?));
-    if let Some((rule, why)) = rules.all().iter().find_map(loose)
-        && proxy.policy_log_rate.lock().try_spend()
-    {
-        tracing::warn!("a grant's rule {} {why}", quote(rule.text()));
+    if let Some((rule, why)) = rules.all().iter().find_map(loose) {
+        let warning = format!("The grant's rule {} {why}.", quote(rule.text()));
+        if proxy.policy_log_rate.lock().try_spend() {
+            tracing::warn!("{warning}");
+        }
+        reply["warning"] = warning.into();
     }
 }
 

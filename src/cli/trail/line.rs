@@ -44,6 +44,7 @@ pub struct Line {
     pub child_label: Option<String>,
     pub rule: Option<String>,
     pub would_deny: Option<String>,
+    pub field: Option<String>,
     #[serde(default, deserialize_with = "fields")]
     pub arguments: Option<Fields>,
     #[serde(default, deserialize_with = "fields")]

@@ -14,6 +14,10 @@ pub struct Table {
 }
 
 impl Table {
+    pub fn is_empty(&self) -> bool {
+        self.widths.is_none()
+    }
+
     /// `outcome` must be fit to print. Returns whether anyone still reads.
     pub fn add(&mut self, line: &Line, outcome: &str) -> bool {
         let mut subject = word(line.subject.as_deref());
@@ -22,8 +26,8 @@ impl Table {
         }
         let time = line.time.format("%FT%T").to_string();
         let cells = [&*time, &subject, &label(line), &what(line)];
-        let is_first = self.widths.is_none();
-        let widths = self.widths.get_or_insert([19, 10, 5, 44]);
+        let is_first = self.is_empty();
+        let widths = self.widths.get_or_insert([19, 10, 12, 50]);
         for (width, cell) in widths.iter_mut().zip(cells) {
             let own = Some(cell.chars().count()).filter(|own| *own <= MAX_COLUMN);
             *width = own.unwrap_or(0).max(*width);

@@ -133,7 +133,7 @@ impl Copies {
         let (tree, voucher) = match &parent {
             Some(parent) => (self.tree_of(parent.key)?, None),
             None => {
-                let tree = keys.open_tree(key, &secret).ok_or(Ended::Unknown)?;
+                let tree = keys.open_tree(key, &secret)?;
                 let voucher = tree.open_voucher(&voucher).ok_or(Ended::Unknown)?;
                 (tree, Some(Arc::new(voucher)))
             }

@@ -76,7 +76,7 @@ impl Shared {
         let ledger = &settings.ledger;
         let both = ledger.url.clone().zip(Keys::load(settings)?);
         Ok(both.map(|(url, keys)| {
-            let store = Store::new(url.value, settings, net.clone(), metrics.clone());
+            let store = Store::new(url.value, &keys, settings, net.clone(), metrics.clone());
             Self::new(Box::new(store), keys, settings)
         }))
     }
@@ -170,7 +170,7 @@ impl Shared {
     fn end(&self, ending: Ending, term: Term) -> Vec<Arc<Grant>> {
         let open = |(secret, chain): (String, Vec<(Key, String)>)| {
             self.copies.lock().set_term(chain.last()?.0, term);
-            let tree = self.keys.open_tree(chain.first()?.0, &secret)?;
+            let tree = self.keys.open_tree(chain.first()?.0, &secret).ok()?;
             let open =
                 |parent, (key, about): (_, String)| tree.open_grant(key, parent, &about, None);
             (chain.into_iter()).try_fold(None, |parent, own| open(parent, own).map(Some))?

@@ -13,10 +13,11 @@ use zeroize::Zeroizing;
 use super::seal::Seal;
 use crate::audit::Id;
 use crate::base::key::{Digest, Key};
+use crate::base::problem::Problem;
 use crate::base::text;
 use crate::config::{ConfigError, Settings};
 use crate::identity::Voucher;
-use crate::ledger::grant::Grant;
+use crate::ledger::grant::{Ended, Grant};
 use crate::rules::Written;
 
 const MIN_KEY_CHARS: usize = 32;
@@ -64,9 +65,21 @@ impl Keys {
         }
     }
 
-    pub fn open_tree(&self, root: Key, secret: &str) -> Option<Seal> {
+    pub fn fingerprints(&self) -> Vec<String> {
+        let short = |key: &Seal| format!("{:.8}", Key::of([&key.0[..]]).to_string());
+        self.0.iter().map(short).collect()
+    }
+
+    pub fn open_tree(&self, root: Key, secret: &str) -> Result<Seal, Problem> {
         let open = |key: &Seal| key.open::<Digest>(&format!("secret {root}"), secret);
-        Some(Seal(self.0.iter().find_map(open)?.into()))
+        let tree = self.0.iter().find_map(open).ok_or_else(|| Problem {
+            cause: "The ledger has the grant, but none of this proxy's keys opens it".into(),
+            fix: "Give every proxy the same ledger.key_file, and restart any whose `status` shows \
+                  other keys. Or its host may get a new grant, with a fresh JWT"
+                .into(),
+            ..Ended::Unknown.into()
+        })?;
+        Ok(Seal(tree.into()))
     }
 
     /// What only a root has, and an extension replaces.

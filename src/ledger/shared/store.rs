@@ -10,6 +10,7 @@ use redis::{AsyncConnectionConfig, InfoDict, RedisError, RedisResult, Script, Va
 use tokio::time::{Instant, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::records::Keys;
 use super::step::{SCRIPT, Step, Steps};
 use crate::base::key::Key;
 use crate::base::problem::{Code, Problem};
@@ -36,6 +37,7 @@ static SCRIPTS: LazyLock<[Script; 2]> = LazyLock::new(|| {
 pub struct Store {
     url: StoreUrl,
     settings: LedgerSettings,
+    key_fingerprints: Vec<String>,
     /// Of every key. With the upstream in it, staging never spends or signs out for production.
     prefix: String,
     net: Net,
@@ -63,11 +65,18 @@ struct Health {
 }
 
 impl Store {
-    pub fn new(url: StoreUrl, settings: &Settings, net: Net, metrics: Arc<Metrics>) -> Self {
+    pub fn new(
+        url: StoreUrl,
+        keys: &Keys,
+        settings: &Settings,
+        net: Net,
+        metrics: Arc<Metrics>,
+    ) -> Self {
         let upstream = Key::of([settings.upstream.url.as_str().as_bytes()]).to_string();
         Self {
             url,
             settings: settings.ledger.clone(),
+            key_fingerprints: keys.fingerprints(),
             prefix: format!("{}:{upstream:.8}", settings.ledger.name),
             net,
             metrics,
@@ -242,6 +251,7 @@ impl Steps for Store {
         StoreStatus {
             address: self.url.address.clone(),
             name: self.settings.name.clone(),
+            keys: self.key_fingerprints.clone(),
             survives_restart: health.survives_restart,
             eviction: health.eviction.clone(),
             error: (health.down.as_ref().or(refusal)).map(|(_, problem)| problem.to_string()),

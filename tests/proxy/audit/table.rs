@@ -57,8 +57,8 @@ async fn it_shows_who_did_what_and_can_be_filtered() {
     );
     let calls = [
         "alice chat-7 workflows.executeWorkflow workflowId=wf_a 200 executionId=ex_1",
-        "bob(unverified) - workflows.executeWorkflow workflowId=wf_x 403 POLICY_DENIED by policy.allow",
-        "workload - workflows.executeWorkflow workflowId=wf_b 200 would be denied by policy.narrow.allow executionId=ex_1",
+        "bob(unverified) - workflows.executeWorkflow workflowId=wf_x 403 POLICY_DENIED by policy.allow for its workflowId",
+        "workload - workflows.executeWorkflow workflowId=wf_b 200 would be denied by policy.narrow.allow for its workflowId executionId=ex_1",
     ];
     assert_eq!(all[1..], calls);
     assert_eq!(rows(&trail, &["--label", "chat-7"]).await, all[..2]);
@@ -68,6 +68,8 @@ async fn it_shows_who_did_what_and_can_be_filtered() {
         rows(&trail, &["--denied", "--subject", "workload"]).await,
         all[3..]
     );
+    let none = piped(&trail, &["audit", "--label", "chat-8"]).await;
+    assert_mentions(&none.stderr, &["none is to be shown"]);
 }
 
 #[tokio::test]

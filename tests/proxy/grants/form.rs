@@ -109,7 +109,11 @@ async fn rules_a_label_and_a_life_may_be_in_the_query_and_add_to_the_forms() {
         .assert_status(200);
     let denied = run(&proxy, &reply.handle(), "wf_b").await;
     denied.assert_error(403, "POLICY_DENIED");
-    grant(&proxy, "alice", &[("allow", "robots.addedLater")]).await;
+    assert_eq!(reply.json().get("warning"), None);
+    let misspelt = [("allow", "workflow.executeWorkflow")];
+    let reply = ask(&proxy, &jwt::for_subject("alice"), &misspelt).await;
+    let warning = reply.assert_status(200).json()["warning"].to_string();
+    assert_mentions(&warning, &["Write `workflows.executeWorkflow`"]);
     let is_warned_of = async || {
         let logs = proxy.process.logs();
         (logs.iter()).any(|line| line.to_string().contains("no known procedure"))

@@ -48,6 +48,7 @@ async fn every_command_has_an_example_and_each_works_as_it_is_printed() {
     for example in examples {
         let example = example.replace("https://clerk.example.com", &clinic.idp.url());
         let (command, file) = example.split_once(" > ").unwrap_or((&example, "stdout"));
+        let command = command.trim_end_matches(" < idp.jwt");
         let words: Vec<_> = command.split_whitespace().collect();
         assert_eq!(words[0], "swirls-proxy");
         let launch = launch.clone().args(&words[1..]);
@@ -65,6 +66,7 @@ async fn every_command_has_an_example_and_each_works_as_it_is_printed() {
             ("status" | "probe", Some(proxy)) => {
                 launch.clone().set("admin.listen", &proxy.admin.address)
             }
+            ("doctor", _) => launch.clone().stdin(&jwt),
             _ => launch.clone(),
         };
         let output = output.run().await;
