@@ -43,6 +43,8 @@ def with_grant(user_jwt: Callable[[], str], terms: Fields) -> Iterator[tuple[str
         return post("token", exchange + fields, timeout)
 
     grant = ask(terms)
+    if "warning" in grant:
+        logging.warning("%s", grant["warning"])
     handle, over, reasons = grant["access_token"], Event(), list[str]()
     extension = [("grant", handle), *(term for term in terms if term[0] == "expires_in")]
 

@@ -4,7 +4,7 @@ export const proxy = 'http://localhost:8693'
 export type Fields = [name: string, value: string][]
 export type UserJwt = () => Promise<string>
 export type Task<T> = (handle: string, signal: AbortSignal) => Promise<T>
-type Grant = { access_token: string; expires_in: number }
+type Grant = { access_token: string; expires_in: number; warning?: string }
 
 export class GrantEnded extends Error {
   constructor(readonly reason: 'expired' | 'revoked' | 'unknown') {
@@ -43,6 +43,7 @@ export async function revoke(handle: string) {
 /** Runs a task under a new grant, and then revokes that. */
 export async function withGrant<T>(userJwt: UserJwt, terms: Fields, task: Task<T>) {
   const grant = await requestGrant(userJwt, terms)
+  if (grant.warning) console.warn(grant.warning)
   try {
     return await whileExtending(userJwt, grant, terms, task)
   } finally {

@@ -55,9 +55,7 @@ impl<'a> Admission<'a> {
         loop {
             self.generation = self.proxy.policy.generation();
             let policy = self.proxy.policy.current();
-            if let Some(term) = self.term() {
-                term.check().map_err(Problem::from)?;
-            }
+            self.check_term()?;
             let layers = self.caller.layers(&policy);
             let minds_subject = policy.stopped.is_none() && reads_subject(layers.clone());
             let subject = match minds_subject {
@@ -73,9 +71,7 @@ impl<'a> Admission<'a> {
                 // If it can't be read, a layer that only observes lets it pass all the same.
                 unread = (request.read_whole(Use::Bodies, MAX_JUDGED_BODY, BODY_TIMEOUT)).await?;
                 // A large body is costly to judge, and its grant may have ended meanwhile.
-                self.term()
-                    .map_or(Ok(()), Term::check)
-                    .map_err(Problem::from)?;
+                self.check_term()?;
             };
             // Only now, so that a call that is denied costs no exchange.
             let token = request.app.unless_left(self.caller.token()).await??;
@@ -96,6 +92,10 @@ impl<'a> Admission<'a> {
     pub async fn keep_with_grant(&self, token: &Arc<AccessToken>) {
         let ledger = &*self.proxy.callers.ledger;
         self.caller.keep_with_grant(token, ledger).await;
+    }
+
+    fn check_term(&self) -> Result<(), Problem> {
+        Ok(self.term().map_or(Ok(()), Term::check)?)
     }
 
     fn take_seat(&self, request: &Request<'_>) -> Result<(), Problem> {

@@ -30,10 +30,8 @@ impl Guard {
 
     pub fn check(&self, request: &RequestHeader) -> Result<(), Problem> {
         let method = request.method.as_str();
-        if REFUSED_METHODS
-            .iter()
-            .any(|refused| refused.eq_ignore_ascii_case(method))
-        {
+        let is_it = |refused: &&str| refused.eq_ignore_ascii_case(method);
+        if REFUSED_METHODS.iter().any(is_it) {
             let cause = format!("The method {method} is never forwarded");
             let fix = "Call the proxy as the API itself, not as an HTTP proxy";
             let problem = Code::RequestRefused.because(cause, fix);
@@ -104,11 +102,9 @@ impl Guard {
     /// Some WebSocket clients give the address that they call as their origin. A browser can't set
     /// `Host`, so no page of another origin can make the two agree.
     fn is_own_origin(&self, request: &RequestHeader, origin: &HeaderValue) -> bool {
-        let called = request
-            .headers
-            .get(HOST)
-            .and_then(|host| host.to_str().ok());
-        let (Some(called), Some(origin)) = (called, absolute_authority(origin.as_bytes())) else {
+        let called = request.headers.get(HOST).map(HeaderValue::to_str);
+        let origin = absolute_authority(origin.as_bytes());
+        let (Some(Ok(called)), Some(origin)) = (called, origin) else {
             return false;
         };
         let host = host::of_authority(called);
@@ -120,11 +116,9 @@ impl Guard {
     fn check_caller(&self, request: &RequestHeader) -> Result<(), Problem> {
         let headers = &request.headers;
         // `none` is an address that the user typed.
+        let is_from_a_site = |site: &HeaderValue| site != "none";
         if (headers.get_all(ORIGIN).iter()).any(|origin| !self.is_own_origin(request, origin))
-            || headers
-                .get_all(SEC_FETCH_SITE)
-                .iter()
-                .any(|site| site != "none")
+            || headers.get_all(SEC_FETCH_SITE).iter().any(is_from_a_site)
         {
             return Err(Code::CallerRefused.because(
                 "The call has Origin or Sec-Fetch-Site, so it comes from a web page",
@@ -162,15 +156,12 @@ fn absolute_authority(target: &[u8]) -> Option<&[u8]> {
 fn check_framing(request: &RequestHeader) -> Result<(), Problem> {
     let is_plain = |name, is_valid: fn(&[u8]) -> bool| {
         let mut values = request.headers.get_all(name).iter();
-        values
-            .next()
-            .is_none_or(|value| is_valid(value.as_bytes()) && values.next().is_none())
+        let first = values.next();
+        first.is_none_or(|value| is_valid(value.as_bytes())) && values.next().is_none()
     };
-    if is_plain(CONTENT_LENGTH, |length| {
-        length.iter().all(u8::is_ascii_digit)
-    }) && is_plain(TRANSFER_ENCODING, |coding| {
-        coding.eq_ignore_ascii_case(b"chunked")
-    }) {
+    let is_digits = |length: &[u8]| length.iter().all(u8::is_ascii_digit);
+    let is_chunked = |coding: &[u8]| coding.eq_ignore_ascii_case(b"chunked");
+    if is_plain(CONTENT_LENGTH, is_digits) && is_plain(TRANSFER_ENCODING, is_chunked) {
         return Ok(());
     }
     Err(Code::RequestRefused.because(

@@ -79,10 +79,8 @@ impl Call<'_> {
             self.respond(response);
             return Ok(());
         }
-        let caller =
-            proxy
-                .callers
-                .identify(&head.headers, self.record.span(), &self.request.app.seat);
+        let (span, seat) = (self.record.span(), &self.request.app.seat);
+        let caller = proxy.callers.identify(&head.headers, span, seat);
         let caller = caller.await.map_err(|problem| {
             deny_anyway(&proxy.policy.current(), head, problem, &mut self.record)
         })?;
@@ -255,8 +253,7 @@ impl Call<'_> {
 
     /// The one place that answers a call's errors.
     async fn fail(&mut self, failure: Failure) {
-        let is_ledger_away = matches!(&failure, Failure::Problem(problem) if problem.code == Code::LedgerUnavailable);
-        self.complete_record(is_ledger_away).await;
+        self.complete_record(&failure).await;
         let Failure::Problem(problem) = failure else {
             return self.request.app.close_after_this_call();
         };
@@ -291,7 +288,9 @@ impl Call<'_> {
     }
 
     /// Finds out who made a call that failed early, and with what arguments.
-    async fn complete_record(&mut self, is_ledger_away: bool) {
+    async fn complete_record(&mut self, failure: &Failure) {
+        let is_ledger_away =
+            matches!(failure, Failure::Problem(problem) if problem.code == Code::LedgerUnavailable);
         let Record { line, facts, .. } = &self.record;
         let names_nobody = line.is_some() && facts.token.is_none() && facts.named.is_none();
         if names_nobody && matches!(self.endpoint, None | Some(Endpoint::Whoami)) {

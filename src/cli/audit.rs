@@ -33,7 +33,7 @@ pub fn run(args: &Args) -> Exit {
         warn(format!("The input has no audit line. {fix}."));
     } else if table.is_empty() {
         let lines = counted(tally.whole, "audit line");
-        warn(format!("Of {lines}, none is to be shown."));
+        warn(format!("Of {lines}, none matches."));
     }
     SUCCESS
 }

@@ -110,22 +110,14 @@ impl Tables {
     }
 
     pub fn open(&mut self, key: Key) -> Result<OpenGrant, Ended> {
-        let record = self.grants.get(&key);
-        let grant = record
-            .ok_or_else(|| why_gone(&self.gone, key))?
-            .grant
-            .clone();
-        let root = self.grants.get(&grant.root().key);
-        let voucher = root.and_then(|root| root.voucher.clone());
-        let (voucher, record) = voucher
-            .zip(self.grants.get_mut(&key))
-            .ok_or(Ended::Unknown)?;
-        Ok(OpenGrant::new(
-            grant,
-            voucher,
-            &mut record.watched,
-            record.term,
-        ))
+        let Some(record) = self.grants.get(&key) else {
+            return Err(why_gone(&self.gone, key));
+        };
+        let (grant, term) = (record.grant.clone(), record.term);
+        let root = self.grants.get(&grant.root().key).ok_or(Ended::Unknown)?;
+        let voucher = root.voucher.clone().ok_or(Ended::Unknown)?;
+        let record = self.grants.get_mut(&key).ok_or(Ended::Unknown)?;
+        Ok(OpenGrant::new(grant, voucher, &mut record.watched, term))
     }
 
     pub fn live(&mut self, key: Key) -> Result<&mut Record, Problem> {

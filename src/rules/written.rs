@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::names::Names;
 use super::procedures::{Procedure, Procedures};
 use super::rule::{List, Rule};
 use super::rule_set::Rules;
@@ -36,17 +37,15 @@ impl Written {
         let declared = (self.procedures.iter()).map(|line| Procedure::parse(line).ok());
         let declared = declared.collect::<Option<_>>()?;
         let mut rules = Rules::new(rules.collect::<Option<_>>()?, Procedures { declared }).ok()?;
-        let mut names = std::mem::take(&mut rules.names);
+        let mut names = Names::default();
         for (name, values) in &self.given {
-            (values
-                .iter()
-                .try_for_each(|value| names.define(name, Some(value))))
-            .ok()?;
+            for value in values {
+                names.define(name, Some(value)).ok()?;
+            }
         }
-        (rules
-            .of(List::Remember)
-            .try_for_each(|rule| names.define(rule.name(), None)))
-        .ok()?;
+        for rule in rules.of(List::Remember) {
+            names.define(rule.name(), None).ok()?;
+        }
         rules.names = names;
         Some(rules)
     }

@@ -1,10 +1,11 @@
 //! Which of its own paths a call is for.
 
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, PRAGMA};
+use http::header::{ALLOW, CACHE_CONTROL, PRAGMA};
 use http::{HeaderValue, Response, StatusCode};
 use percent_encoding::percent_decode_str;
 
 use super::{grant, whoami};
+use crate::base::headers;
 use crate::base::problem::{Code, Problem};
 use crate::base::shares::Use;
 use crate::call::errors;
@@ -77,9 +78,8 @@ impl Endpoint {
         if body.len() > SHORT_ANSWER && !request.app.seat.hold(Use::Bodies, body.len()) {
             return Err(Problem::no_room(Use::Bodies).into());
         }
-        let mut response = Response::new(body);
+        let mut response = headers::respond(StatusCode::OK, "application/json", body);
         response.headers_mut().extend([
-            (CONTENT_TYPE, HeaderValue::from_static("application/json")),
             (CACHE_CONTROL, HeaderValue::from_static("no-store")),
             (PRAGMA, HeaderValue::from_static("no-cache")),
         ]);

@@ -15,14 +15,11 @@ pub async fn answer(
     request: &Request<'_>,
     record: &mut Record<'_>,
 ) -> Result<Value, Failure> {
-    let headers = &request.head().headers;
-    let caller = proxy
-        .callers
-        .identify(headers, record.span(), &request.app.seat)
-        .await?;
+    let (headers, seat) = (&request.head().headers, &request.app.seat);
+    let caller = proxy.callers.identify(headers, record.span(), seat).await?;
     if caller.is_proven() {
         // It holds nothing for long, so a caller who has its share may still ask.
-        _ = request.app.seat.admit(caller.holder());
+        _ = seat.admit(caller.holder());
     }
     let mut who = if let Some(open) = caller.grant() {
         record.name(Some(Named::by_grant(&open.grant)));
@@ -55,19 +52,15 @@ async fn describe(proxy: &Proxy, open: &OpenGrant) -> Result<Value, Problem> {
     };
     let debits = Vec::from_iter(grant.rules.of(List::Limits).map(debit));
     let spent = proxy.callers.ledger.spent(&debits).await?;
-    let limits = grant
-        .rules
-        .of(List::Limits)
-        .zip(spent)
-        .map(|(rule, spent)| {
-            let left = rule.rate.ceiling.saturating_sub(spent);
-            let left: Value = match rule.picked() {
-                None => left.into(),
-                Some(_) if left % MILLION == 0 => (left / MILLION).into(),
-                Some(_) => (left as f64 / MILLION as f64).into(),
-            };
-            json!({"limit": rule.text(), "remaining": left})
-        });
+    let limits = std::iter::zip(grant.rules.of(List::Limits), spent).map(|(rule, spent)| {
+        let left = rule.rate.ceiling.saturating_sub(spent);
+        let left: Value = match rule.picked() {
+            None => left.into(),
+            Some(_) if left % MILLION == 0 => (left / MILLION).into(),
+            Some(_) => (left as f64 / MILLION as f64).into(),
+        };
+        json!({"limit": rule.text(), "remaining": left})
+    });
     let values = grant.rules.names.all().map(|(name, given)| {
         let remembered = grant.remembered.values(name);
         let others = (remembered.iter().map(|value| &**value))

@@ -23,63 +23,41 @@ const CHILD: [(&str, &str); 2] = [("allow", "workflows.executeWorkflow"), ("labe
 pub async fn walk(calls: &Calls, receipts: &mut BufReader<Receiver>) -> Result<(), Error> {
     let (proxy, sandbox) = (&calls.proxy, &calls.sandbox.url);
     let (by_proxy, directly) = (("by the proxy", &**proxy), ("directly", &**sandbox));
+    let run = |who, workflow, way, expected| calls.run(who, workflow, way, expected);
     print("The real proxy, in front of a local stand-in for Swirls and an identity provider.\n");
     print(format!("   app --> proxy {proxy} --> sandbox {sandbox}"));
 
     print("\n1. The app has no credential. The proxy gets a token and attaches it.\n");
     let app = ("app", None);
-    calls
-        .run(app, "wf_triage", directly, "401 UNAUTHORIZED")
-        .await?;
-    calls
-        .run(app, "wf_triage", by_proxy, "200 ran as workload")
-        .await?;
+    run(app, "wf_triage", directly, "401 UNAUTHORIZED").await?;
+    run(app, "wf_triage", by_proxy, "200 ran as workload").await?;
 
     print("\n2. With a user's JWT it acts as that user, on the workflows that its policy names.\n");
     print(format!("   allow = {}\n", POLICY[1]));
     let jwt = calls.jwt_of("alice").await?;
     let alice = ("alice", Some(&*jwt));
-    let other = calls
-        .run(alice, "wf_triage", by_proxy, "200 ran as alice")
-        .await?;
-    calls
-        .run(alice, "wf_payroll", by_proxy, "403 POLICY_DENIED")
-        .await?;
+    let other = run(alice, "wf_triage", by_proxy, "200 ran as alice").await?;
+    run(alice, "wf_payroll", by_proxy, "403 POLICY_DENIED").await?;
 
     print("\n3. The host trades alice's JWT for a handle, and gives an agent only that.\n");
     let handle = calls.grant(&jwt, &GRANT).await?;
     let agent = ("agent", Some(&*handle));
-    let own = calls
-        .run(agent, "wf_reply", by_proxy, "200 ran as alice")
-        .await?;
-    calls
-        .read(agent, ("its own run", &own), "200 completed")
-        .await?;
-    calls
-        .read(agent, ("alice's other", &other), "403 POLICY_DENIED")
-        .await?;
-    calls
-        .run(agent, "wf_triage", by_proxy, "403 POLICY_DENIED")
-        .await?;
-    calls
-        .run(agent, "wf_reply", directly, "401 UNAUTHORIZED")
-        .await?;
+    let own = run(agent, "wf_reply", by_proxy, "200 ran as alice").await?;
+    let read = |run, expected| calls.read(agent, run, expected);
+    read(("its own run", &own), "200 completed").await?;
+    read(("alice's other", &other), "403 POLICY_DENIED").await?;
+    run(agent, "wf_triage", by_proxy, "403 POLICY_DENIED").await?;
+    run(agent, "wf_reply", directly, "401 UNAUTHORIZED").await?;
 
     print("\n4. The agent trades its handle for a sub-agent's, which shares its limit.\n");
     let child = calls.grant(&handle, &CHILD).await?;
     let child = ("sub-agent", Some(&*child));
-    calls
-        .run(child, "wf_reply", by_proxy, "200 ran as alice")
-        .await?;
-    calls
-        .run(child, "wf_reply", by_proxy, "429 LIMIT_REACHED")
-        .await?;
+    run(child, "wf_reply", by_proxy, "200 ran as alice").await?;
+    run(child, "wf_reply", by_proxy, "429 LIMIT_REACHED").await?;
 
     print("\n5. The host revokes the agent's handle, and that ends the sub-agent's too.\n");
     calls.ask("revoke", &[("token", &handle)]).await?;
-    calls
-        .run(child, "wf_reply", by_proxy, "401 GRANT_ENDED")
-        .await?;
+    run(child, "wf_reply", by_proxy, "401 GRANT_ENDED").await?;
 
     print("\n6. The proxy's audit trail has a receipt for each call.\n");
     print("   USER      CALL          LABEL               OUTCOME");

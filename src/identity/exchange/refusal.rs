@@ -107,7 +107,7 @@ fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Problem {
     let fix = match (is_swirls(asked.endpoint), jwt.is_symmetric()) {
         (_, true) => {
             "The likely cause is that it is signed with a shared secret, as in HS256. \
-                      Switch your identity provider to RS256 or ES256"
+             Switch your identity provider to RS256 or ES256"
         }
         (true, _) if !has_swirls_audience(jwt) => SWIRLS_AUDIENCE_FIX,
         (true, _) => {
@@ -115,7 +115,7 @@ fn judge_jwt(summary: &str, reply: &Reply, asked: &Asked<'_>) -> Problem {
         }
         (false, _) => {
             "Check that the server trusts them, and has the fields that it needs from \
-                       exchange.subject_token_type, exchange.audience and exchange.form"
+             exchange.subject_token_type, exchange.audience and exchange.form"
         }
     };
     refused(true, "", &format!("The JWT has the {claims}. {fix}"))

@@ -88,19 +88,12 @@ impl Copies {
             return;
         };
         for of_name in values.chunk_by(|one, other| one.0 == other.0) {
-            let (name, _) = grant
-                .rules
-                .names
-                .all()
-                .nth(of_name[0].0)
-                .unwrap_or_default();
+            let slot = of_name[0].0;
+            let (name, _) = grant.rules.names.all().nth(slot).unwrap_or_default();
             let place = value_place(grant.key, name);
-            let new = of_name
-                .iter()
-                .filter_map(|(_, text)| copy.tree.open(&place, text));
-            grant
-                .remembered
-                .add(name, &Vec::from_iter(new), grant.holder());
+            let open = |(_, text): &Told| copy.tree.open(&place, text);
+            let new = Vec::from_iter(of_name.iter().filter_map(open));
+            grant.remembered.add(name, &new, grant.holder());
         }
         copy.seen = seen.unwrap_or(copy.seen);
     }
@@ -116,9 +109,7 @@ impl Copies {
         let grant = self.grant(key)?;
         let voucher = self.0.get(&grant.root().key)?.voucher.clone()?;
         let copy = self.0.get_mut(&key)?;
-        let (_, term) = copy
-            .confirmed
-            .filter(|(answered, _)| *answered >= request)?;
+        let (_, term) = copy.confirmed.filter(|(latest, _)| *latest >= request)?;
         copy.used = Instant::now();
         Some(OpenGrant::new(grant, voucher, &mut copy.watched, term))
     }
@@ -162,20 +153,16 @@ impl Copies {
             };
             self.0.insert(key, copy);
         }
-        let copy = self.0.get_mut(&key);
-        let copy = copy
-            .filter(|copy| copy.compiled_from == compiled_from)
-            .ok_or(Ended::Unknown)?;
+        let is_same = |copy: &&mut Copy| copy.compiled_from == compiled_from;
+        let copy = self.0.get_mut(&key).filter(is_same).ok_or(Ended::Unknown)?;
         copy.voucher = voucher;
         Ok(copy)
     }
 
     /// The grants that have a call open.
     pub fn watched(&self) -> Vec<Key> {
-        let watched = self
-            .0
-            .values()
-            .filter(|copy| copy.watched.strong_count() > 0);
+        let is_watched = |copy: &&Copy| copy.watched.strong_count() > 0;
+        let watched = self.0.values().filter(is_watched);
         watched.map(|copy| copy.grant.key).collect()
     }
 

@@ -145,10 +145,8 @@ impl Shared {
         let request = self.requests.fetch_add(1, Ordering::Relaxed);
         let given = json!({"grant": key, "held": held, "most": FEW_VALUES});
         let (left, why, mut chain): (_, String, Vec<_>) = self.run("open", given, false).await?;
-        let (term, grants) = (
-            term(left, &why),
-            self.copies.lock().update(&self.keys, &mut chain)?,
-        );
+        let term = term(left, &why);
+        let grants = self.copies.lock().update(&self.keys, &mut chain)?;
         drop(turn);
         for (grant, (.., (seen, newest), values)) in grants.iter().zip(chain) {
             if newest > seen + FEW_VALUES as u64 {
@@ -181,10 +179,8 @@ impl Shared {
     /// The newest of `values`, each once, for that name of the `owner` in the grant's chain.
     fn gain(&self, grant: &Grant, owner: Key, name: &str, values: &[String]) -> Option<Value> {
         let names = &grant.chain().find(|own| own.key == owner)?.rules.names;
-        let (tree, place) = (
-            self.copies.lock().tree_of(owner).ok()?,
-            value_place(owner, name),
-        );
+        let tree = self.copies.lock().tree_of(owner).ok()?;
+        let place = value_place(owner, name);
         let mut seen = HashSet::new();
         let newest = values.iter().rev().filter(|value| seen.insert(*value));
         let newest = Vec::from_iter(newest.take(MAX_VALUES));
@@ -310,14 +306,8 @@ impl Ledger for Shared {
         }
     }
 
-    async fn settle(
-        &self,
-        grant: &Grant,
-        Settlement {
-            mut values,
-            ends_run,
-        }: Settlement,
-    ) -> bool {
+    async fn settle(&self, grant: &Grant, settlement: Settlement) -> bool {
+        let (mut values, ends_run) = (settlement.values, settlement.ends_run);
         // Its caller's share must hold them while they wait.
         let (mut room, names) = (Lease::empty(Use::Bodies, grant.holder()), values.len());
         values.retain(|(.., values)| {

@@ -110,10 +110,9 @@ impl Store {
         {
             return Err(problem.clone());
         }
-        let connection = match kept
-            .take()
-            .filter(|kept| !kept.driver.is_finished() && kept.opened.elapsed() < MAX_AGE)
-        {
+        let is_fit =
+            |kept: &Arc<Connection>| !kept.driver.is_finished() && kept.opened.elapsed() < MAX_AGE;
+        let connection = match kept.take().filter(is_fit) {
             Some(connection) => connection,
             None => Box::pin(self.connect()).await?.into(),
         };
@@ -135,25 +134,17 @@ impl Store {
         let connected = MultiplexedConnection::new_with_config(&account, socket.socket, config);
         let (mut commands, driver) = connected.await.map_err(failed)?;
         let driver = AbortOnDropHandle::new(tokio::spawn(driver));
-        let info = redis::cmd("INFO")
-            .query_async::<InfoDict>(&mut commands)
-            .await;
-        let info = info.map_err(failed)?;
+        let info = redis::cmd("INFO").query_async(&mut commands).await;
+        let info: InfoDict = info.map_err(failed)?;
         let field = |name| info.get::<String>(name).unwrap_or_default();
-        let version = field("redis_version");
+        let major = field("redis_version").split('.').next().map(str::parse);
         // While it loads, it does not yet say that it keeps a log.
         if field("loading") == "1" {
             return Err(self.unusable("is still loading its data", "Try again shortly"));
         } else if field("role") != "master" || field("cluster_enabled") == "1" {
             let fix = "Set ledger.url to one primary, with no Cluster";
             return Err(self.unusable("is a replica, or part of a Cluster", fix));
-        } else if version
-            .split('.')
-            .next()
-            .and_then(|major| major.parse().ok())
-            < Some(7)
-            || field("run_id").is_empty()
-        {
+        } else if !matches!(major, Some(Ok(7_u32..))) || field("run_id").is_empty() {
             let fix = "Use Valkey, or Redis 7 or later";
             return Err(self.unusable("is too old, or gives no run_id", fix));
         }

@@ -15,7 +15,11 @@ use crate::support::{Launch, World, jwt, within};
 /// Each row after the heading, without its time and with single spaces.
 pub async fn rows(trail: &str, flags: &[&str]) -> Vec<String> {
     let output = piped(trail, &[&["audit"], flags].concat()).await;
-    assert_eq!((output.code, &*output.stderr), (Some(0), ""));
+    assert_eq!(output.code, Some(0));
+    match output.stdout.is_empty() {
+        true => assert_mentions(&output.stderr, &["none matches"]),
+        false => assert_eq!(output.stderr, ""),
+    }
     let row = |line: &str| {
         line.split_whitespace()
             .skip(1)
@@ -68,8 +72,6 @@ async fn it_shows_who_did_what_and_can_be_filtered() {
         rows(&trail, &["--denied", "--subject", "workload"]).await,
         all[3..]
     );
-    let none = piped(&trail, &["audit", "--label", "chat-8"]).await;
-    assert_mentions(&none.stderr, &["none is to be shown"]);
 }
 
 #[tokio::test]
