@@ -143,6 +143,7 @@ def test_the_label_outside_the_selected_namespaces():
 
         (warning,) = warnings(home, pod(), other)
         assert "does not select this namespace" in warning
+        assert 'labels that match {"match' in warning
         for labels, is_selected in [
             ([f"{home.name}=yes"], False),
             (["team=ops"], False),

@@ -37,6 +37,16 @@ def by_kind(result):
     return {item["kind"]: item for item in rendered(result)}
 
 
+@pytest.mark.parametrize(
+    ("value", "kind"), [("podMonitor", "PodMonitor"), ("prometheusRule", "PrometheusRule")]
+)
+def test_a_cluster_with_no_prometheus_operator_is_told_what_to_turn_off(value, kind):
+    values, flags = {value: {"enabled": True}}, cluster_with(V1)
+    assert f"set {value}.enabled=false" in refusal(template(values, *flags))
+    operator = f"--api-versions=monitoring.coreos.com/v1/{kind}"
+    assert kind in by_kind(template(values, *flags, operator))
+
+
 @pytest.mark.parametrize("helm", HELMS)
 def test_rendering_gives_the_same_bytes_every_time(helm):
     results = [template(full_values(), helm=helm) for _ in range(5)]

@@ -179,6 +179,19 @@ def test_helm_says_what_is_left_open(values, words):
     assert words not in chart_notes({"policies": DENY})
 
 
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ({"injector": {"namespaceSelector": {"matchLabels": {"a": "b"}}}}, '{"a":"b"}'),
+        ({"caBundle": {"configMapName": "ours"}}, "create configmap ours --from-file=ca.crt="),
+        ({"config": {"users": {"mode": "required", "issuers": ["*"]}}}, "doctor --user-jwt"),
+    ],
+)
+def test_helm_names_each_step_that_the_values_call_for(values, words):
+    assert words in chart_notes(values)
+    assert words not in chart_notes({})
+
+
 def test_the_library_says_so_too():
     with example_chart() as chart:
         values = {"swirlsProxy": {"config": {"source": METADATA}}}

@@ -1,7 +1,7 @@
 {{/* The ways by which an app could come by the sidecar's credential, as CEL. */}}
 
 {{/*
-Variables that find the containers which could read it.
+Variables that find the containers which could read it. `exposed` has a list for each: its name, then each way.
 Takes (list CONTAINERS SECRET_NAMES TOKEN_AUDIENCES), each as CEL.
 Any of extraVolumes may hold it. They are known by their prefix.
 */}}
@@ -23,11 +23,11 @@ Any of extraVolumes may hold it. They are known by their prefix.
     ).map(v, v.name)
 - name: exposed
   expression: |-
-    {{ index . 0 }}.filter(c,
-      c.?volumeMounts.orValue([]).exists(m, m.name in variables.credentialVolumes) ||
-      c.?env.orValue([]).exists(e, e.?valueFrom.secretKeyRef.name.orValue('') in variables.secrets) ||
-      c.?envFrom.orValue([]).exists(e, e.?secretRef.name.orValue('') in variables.secrets)
-    ).map(c, c.name)
+    {{ index . 0 }}.map(c, [string(c.name)] +
+      c.?volumeMounts.orValue([]).filter(m, m.name in variables.credentialVolumes).map(m, 'its mount of ' + m.name) +
+      c.?env.orValue([]).filter(e, e.?valueFrom.secretKeyRef.name.orValue('') in variables.secrets).map(e, 'its variable ' + e.name) +
+      c.?envFrom.orValue([]).filter(e, e.?secretRef.name.orValue('') in variables.secrets).map(e, 'its envFrom of ' + e.secretRef.name)
+    ).filter(found, found.size() > 1)
 {{- end }}
 
 {{/* As JSON, the Secrets that the values name as the sidecar's alone. Takes the values. */}}
@@ -56,7 +56,8 @@ Any of extraVolumes may hold it. They are known by their prefix.
 {{- define "swirls-proxy.exposureCheck" -}}
 - expression: variables.exposed.size() == 0
   messageExpression: |-
-    'The container ' + variables.exposed[0] + ' could read the credential of the swirls-proxy sidecar, and so bypass it. Remove that mount or variable, and keep the app\'s own secrets in another Secret.'
+    'The container ' + variables.exposed[0][0] + ' could read the credential or the ledger\'s secrets, and so bypass the swirls-proxy sidecar. Remove ' +
+      variables.exposed[0][1] + ', and keep the app\'s own secrets in another Secret.'
 {{- end }}
 
 {{/* Validations of a pod that has the sidecar. Takes (list CONTEXT WHETHER_TEAMS_ARE_DISTRUSTED). */}}
@@ -88,10 +89,7 @@ Any of extraVolumes may hold it. They are known by their prefix.
 {{- if include "swirls-proxy.isOn" (list .Values "allow_insecure") }}
   {{- $urls = dig "users" "issuers" list .Values.config }}
   {{- range $setting := list "upstream.url" "exchange.issuer" "exchange.token_url" "source.url" "ledger.url" }}
-    {{- $urls = append $urls (include "swirls-proxy.setting" (list $.Values $setting)) }}
-    {{- range $.Values.extraEnv }}
-      {{- if eq .name (print "SWIRLS_PROXY_" (replace "." "__" $setting | upper)) }}{{ $urls = append $urls .value }}{{ end }}
-    {{- end }}
+    {{- $urls = append $urls (include "swirls-proxy.given" (list $.Values $setting)) }}
   {{- end }}
 {{- end }}
 {{- $hosts := list }}

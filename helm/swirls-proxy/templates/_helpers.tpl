@@ -41,6 +41,14 @@ labels:
   {{- include "swirls-proxy.labels" . | nindent 2 }}
 {{- end }}
 
+{{/* Stops an install on a cluster that lacks one of the Prometheus Operator's kinds. Takes (list CONTEXT KIND). */}}
+{{- define "swirls-proxy.needsOperator" -}}
+{{- $served := (first .).Capabilities.APIVersions }}
+{{- if and ($served.Has "v1/Pod") (not ($served.Has (print "monitoring.coreos.com/v1/" (last .)))) }}
+  {{- fail (printf "This cluster has no %s, which comes with the Prometheus Operator. Install that first, or set %s.enabled=false and load deploy/monitoring into your own Prometheus." (last .) (untitle (last .))) }}
+{{- end }}
+{{- end }}
+
 {{/* The version of MutatingAdmissionPolicy to render. */}}
 {{- define "swirls-proxy.injectorApiVersion" -}}
 {{- $served := list }}

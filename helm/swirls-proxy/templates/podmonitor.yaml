@@ -1,4 +1,5 @@
 {{- if .Values.podMonitor.enabled }}
+{{- include "swirls-proxy.needsOperator" (list . "PodMonitor") }}
 {{- if regexMatch `^(localhost|127\.|\[::1\])` (include "swirls-proxy.adminAddress" .) }}
 {{- fail "podMonitor.enabled needs an admin port that Prometheus can reach, but config.admin.listen is on loopback. Remove that setting." }}
 {{- end -}}

@@ -1,4 +1,5 @@
 {{- if .Values.prometheusRule.enabled }}
+{{- include "swirls-proxy.needsOperator" (list . "PrometheusRule") }}
 {{- $group := first (.Files.Get "files/alerts.yaml" | fromYaml).groups }}
 {{- $names := list }}
 {{- $rules := list }}

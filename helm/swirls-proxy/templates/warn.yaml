@@ -23,7 +23,7 @@ spec:
       message: The label swirls-proxy/inject is on the workload itself, so no sidecar is added. Put it in the pod's template.
     - expression: variables.hasSidecar || variables.label != 'true' || variables.injected
       {{- if .Values.injector.enabled }}
-      message: The swirls-proxy release {{ $release }} does not select this namespace, so it adds no sidecar. Unless another release does, see its injector.namespaceSelector.
+      message: {{ printf "The swirls-proxy release %s does not select this namespace, so it adds no sidecar. Unless another release does, the namespace needs labels that match %s." $release (toJson .Values.injector.namespaceSelector) | toJson }}
       {{- else }}
       message: The swirls-proxy release {{ $release }} has its injector off, so it adds no sidecar. Use the library chart or the Kustomize component.
       {{- end }}

@@ -9,16 +9,6 @@ Each template takes the values.
 {{- end }}
 {{- end }}
 
-{{/* Not empty if a switch is on, in config or through extraEnv. Takes (list VALUES SETTING). */}}
-{{- define "swirls-proxy.isOn" -}}
-{{- $setting := last . }}
-{{- if get (first .).config $setting }}true{{ end }}
-{{- range (first .).extraEnv }}
-  {{- $off := has (lower (.value | default "")) (list "" "false" "no" "off" "0") }}
-  {{- if and (eq .name (print "SWIRLS_PROXY_" (upper $setting))) (or .valueFrom (not $off)) }}true{{ end }}
-{{- end }}
-{{- end }}
-
 {{- define "swirls-proxy.loopbackPattern" -}}(localhost|127(\.\d+){3}|\[::1\]){{- end }}
 
 {{- define "swirls-proxy.checkImage" -}}

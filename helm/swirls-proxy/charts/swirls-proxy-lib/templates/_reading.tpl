@@ -1,4 +1,4 @@
-{{/* Reads values for _checks.tpl. */}}
+{{/* Reads settings and quantities from the values. */}}
 
 {{/* A setting as text, or nothing if it is unset. Takes (list VALUES DOTTED_NAME). */}}
 {{- define "swirls-proxy.setting" -}}
@@ -18,6 +18,11 @@
   {{- if eq (include "swirls-proxy.variableName" .name) $name }}{{ $text = empty .valueFrom | ternary .value "valueFrom" }}{{ end }}
 {{- end }}
 {{- $text | default "" }}
+{{- end }}
+
+{{/* Not empty if a switch is given and on. Takes what "setting" does. */}}
+{{- define "swirls-proxy.isOn" -}}
+{{- if not (has (include "swirls-proxy.given" . | lower) (list "" "false" "no" "off" "0")) }}true{{ end }}
 {{- end }}
 
 {{/* The least limit in docs/security.md, as JSON in KiB. Past sizedFor, the budget grows too. */}}
