@@ -3,8 +3,10 @@
 # The scripts stand for your code. Any replica can run either one.
 #
 #   kubectl apply -f agent-job.yaml
-#   kubectl exec -i deployment/host -c host -- sh /host/start-task ticket-42 <alice.jwt
-#   kubectl exec -i deployment/host -c host -- sh /host/end-task ticket-42 <alice.jwt
+#   kubectl rollout status deployment/host
+#   kubectl exec -i deployment/host -c host -- sh /host/start-task ticket-43 <alice.jwt
+#   kubectl logs job/agent-ticket-43 -c agent
+#   kubectl exec -i deployment/host -c host -- sh /host/end-task ticket-43 <alice.jwt
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -15,8 +17,14 @@ data:
     task=$1
     case $task in *[!a-z0-9-]*) echo "Name the task with a-z, 0-9 and dashes." >&2; exit 2 ;; esac
 
+    proxy=${SWIRLS_API_URL%/api}/.swirls-proxy
+    request() { # A refusal's body says why.
+      reply=$(curl -sS --fail-with-body "$@") || { echo "$reply" >&2; return 1; }
+      echo "$reply"
+    }
+
     # For a task that outlasts the grant, keep the handle in your database and extend it.
-    grant=$(curl -fsS "${SWIRLS_API_URL%/api}/.swirls-proxy/token" \
+    grant=$(request "$proxy/token" \
       -d grant_type=urn:ietf:params:oauth:grant-type:token-exchange \
       -d subject_token_type=urn:ietf:params:oauth:token-type:jwt -d "subject_token=$(cat)" \
       --data-urlencode 'allow=workflows.executeWorkflow workflowId=wf_triage' \
@@ -24,10 +32,12 @@ data:
       --data-urlencode 'limit=3 workflows.executeWorkflow' \
       -d "label=$task" -d expires_in=600)
     handle=$(echo "$grant" | grep -o 'spg_[A-Za-z0-9_-]*')
+    # A task that fails to start leaves no grant.
+    trap '[ $? = 0 ] || request "$proxy/revoke" -d "token=$handle" >/dev/null' EXIT
 
     account=/var/run/secrets/kubernetes.io/serviceaccount
     create() { # API KIND, with the manifest as input
-      curl -fsS --cacert $account/ca.crt -H "Authorization: Bearer $(cat $account/token)" \
+      request --cacert $account/ca.crt -H "Authorization: Bearer $(cat $account/token)" \
         -H 'Content-Type: application/yaml' -H 'Accept: application/yaml' --data-binary @- \
         "https://kubernetes.default.svc/$1/namespaces/$(cat $account/namespace)/$2"
     }
@@ -46,7 +56,7 @@ data:
 
   # The user's JWT and the label find the grant, so this replica needn't know the handle.
   end-task: |
-    curl -fsS "${SWIRLS_API_URL%/api}/.swirls-proxy/revoke" -d "token=$(cat)" --data-urlencode "label=$1"
+    curl -sS --fail-with-body "${SWIRLS_API_URL%/api}/.swirls-proxy/revoke" -d "token=$(cat)" --data-urlencode "label=$1"
 
   job.yaml: |
     apiVersion: batch/v1
@@ -78,18 +88,21 @@ data:
                 - name: SWIRLS_API_KEY
                   valueFrom:
                     secretKeyRef: {name: agent-TASK, key: handle}
-              # It starts a run, and reads it each second until a call fails.
+              # It starts a run, and reads it each second until its grant ends, through a stop or an outage.
               command:
                 - sh
                 - -c
                 - |
                   trap exit TERM
                   call() {
-                    curl -sS --fail-with-body -w ' %{http_code}\n' -H "Authorization: Bearer $SWIRLS_API_KEY" \
-                      --json "{\"json\":$2}" "$SWIRLS_API_URL/rpc/workflows/$1"
+                    reply=$(curl -sS -w ' %{http_code}' -H "Authorization: Bearer $SWIRLS_API_KEY" \
+                      --json "{\"json\":$2}" "$SWIRLS_API_URL/rpc/workflows/$1")
+                    echo "$reply"
                   }
-                  run=$(call executeWorkflow '{"workflowId":"wf_triage"}' | sed 's/.*"executionId":"\([^"]*\).*/\1/')
-                  while call getExecution "{\"id\":\"$run\"}"; do sleep 1; done
+                  call executeWorkflow '{"workflowId":"wf_triage"}'
+                  run=$(echo "$reply" | sed -n 's/.*"executionId":"\([^"]*\).*/\1/p')
+                  [ -n "$run" ] || exit 1
+                  until echo "$reply" | grep -q GRANT_ENDED; do sleep 1; call getExecution "{\"id\":\"$run\"}"; done
               securityContext:
                 allowPrivilegeEscalation: false
                 capabilities: {drop: [ALL]}

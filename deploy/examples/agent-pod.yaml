@@ -1,9 +1,11 @@
 # A host and an agent in one pod. The host holds a user's JWT, and the agent only a handle.
-# It needs the injector with config.users.issuers, and no shared ledger. The scripts stand for your code.
+# It needs the injector with config.users.issuers, and works with or without a shared ledger.
+# The scripts stand for your code.
 #
 #   kubectl create secret generic user-jwt --from-file=jwt=alice.jwt
 #   kubectl apply -f agent-pod.yaml
-#   kubectl logs agent -c agent
+#   kubectl wait --for=condition=Ready pod/agent
+#   kubectl logs agent -c agent --follow
 apiVersion: v1
 kind: Pod
 metadata:
@@ -28,12 +30,12 @@ spec:
         - -ec
         - |
           proxy=${SWIRLS_API_URL%/api}/.swirls-proxy
-          grant=$(curl -fsS "$proxy/token" \
+          grant=$(curl -sS --fail-with-body "$proxy/token" \
             -d grant_type=urn:ietf:params:oauth:grant-type:token-exchange \
             -d subject_token_type=urn:ietf:params:oauth:token-type:jwt -d "subject_token=$(cat /user/jwt)" \
             --data-urlencode 'allow=workflows.executeWorkflow workflowId=wf_triage' \
             --data-urlencode 'limit=1 workflows.executeWorkflow' \
-            -d label=ticket-42 -d expires_in=600)
+            -d label=ticket-42 -d expires_in=600) || { echo "$grant" >&2; exit 1; }
           handle=$(echo "$grant" | grep -o 'spg_[A-Za-z0-9_-]*')
           echo "$handle" >/handles/ticket-42
           trap 'curl -fsS "$proxy/revoke" -d "token=$handle"; exit' TERM

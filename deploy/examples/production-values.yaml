@@ -1,5 +1,5 @@
 # Values for helm/swirls-proxy, for agents that act for users. Replace each example.com, the digest,
-# and the names of namespaces and groups.
+# and the names of namespaces and groups. docs/kubernetes.md has the steps.
 image:
   repository: registry.example.com/swirls-proxy
   # A tag can be moved, and the guards compare only the text.
@@ -16,13 +16,18 @@ config:
   # A call is refused unless its line can be written.
   audit: {output: stdout, required: true}
   ledger:
-    url: rediss://valkey.example.com:6379
+    # swirls is the store's user, as in docs/ledger.md. Leave it out if the store has only a password.
+    url: rediss://swirls@valkey.example.com:6379
+
+# If a private CA signed the store's certificate. It is a ConfigMap with ca.crt, in each app's namespace.
+# caBundle: {configMapName: swirls-proxy-ca}
 
 # In each app's namespace.
 ledger:
   keySecretName: swirls-proxy-ledger
   passwordSecretName: swirls-proxy-ledger
 
+# Make these namespaces before you install.
 policies:
   - namespaces: [support]
     allow: ["workflows.get*", "workflows.executeWorkflow"]
@@ -35,7 +40,8 @@ guards:
   namespaceSelector: {matchLabels: {agents: "true"}}
   platformGroups: [platform]
 
-# These two need the Prometheus Operator.
-podMonitor: {enabled: true}
-prometheusRule: {enabled: true}
+# These two need the Prometheus Operator, which ignores them unless they have the labels that it
+# selects by, such as {release: prometheus}.
+podMonitor: {enabled: true, labels: {}}
+prometheusRule: {enabled: true, labels: {}}
 dashboard: {enabled: true}

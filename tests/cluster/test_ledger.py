@@ -2,19 +2,24 @@
 
 import base64
 import json
+import os
+import re
 
 import pytest
 
 from kit import (
     LEDGER_KEY,
+    ROOT,
     STORE_PASSWORD,
     documents,
     eventually,
     merged,
     production_values,
     refusal,
+    run,
 )
 from kube import (
+    DENIED,
     IMAGE_VALUES,
     INJECT,
     WORKFLOW,
@@ -86,18 +91,29 @@ def replicas(space):
 
 def run_script(host, script, jwt):
     command = ["sh", f"/host/{script}", "ticket-42"]
-    return host.namespace.kubectl("exec", "-i", host.name, "-c", "host", "--", *command, stdin=jwt)
+    return host.namespace.attempt("exec", "-i", host.name, "-c", "host", "--", *command, stdin=jwt)
+
+
+def follow(space, heading, line=None, **options):
+    """Runs a runbook's first block of commands, or one line of it."""
+    section = (ROOT / "docs/kubernetes-operations.md").read_text().split(f"\n## {heading}\n")[1]
+    commands = re.search(r"```sh\n(.*?)```", section, re.S)[1].replace("NAMESPACE", space.name)
+    commands = commands if line is None else commands.splitlines()[line]
+    return run("bash", "-eo", "pipefail", "-c", commands, **options)
 
 
 def execute(app, name, bearer):
     return app.call(name, path=WORKFLOW, bearer=bearer, workflowId="wf_triage")
 
 
-def test_a_task_runs_through_a_rollout_and_another_replica_ends_it(space, sandbox):
+def test_a_task_runs_through_a_rollout_and_a_stop_and_another_replica_ends_it(space, sandbox):
     jwt = sandbox.jwt("bob")
     space.apply(*example("agent-job.yaml"))
     before = replicas(space)
-    run_script(before[0], "start-task", jwt)
+    assert "error_description" in refusal(run_script(before[0], "start-task", "no-jwt"))
+    started = run_script(before[0], "start-task", jwt)
+    assert started.returncode == 0, started.stderr
+    assert "already exists" in refusal(run_script(before[0], "start-task", jwt))
     agent = space.pod_of("app=agent")
     assert agent.first_call("agent") == "ok"
     assert leaks(agent, "agent") == set()
@@ -111,42 +127,64 @@ def test_a_task_runs_through_a_rollout_and_another_replica_ends_it(space, sandbo
     assert len(after) == 3
     calls = len(agent.log("agent"))
     eventually("a call after the rollout", lambda: len(agent.log("agent")) > calls)
+    assert set(map(outcome, agent.log("agent"))) == {"ok"}
+
+    for line, wanted in enumerate([DENIED, "ok"]):
+        follow(space, "Stop all agents", line=line)
+        eventually(wanted, lambda wanted=wanted: outcome(agent.log("agent")[-1]) == wanted)
+    for host in after:
+        host.comes_to("USER_TOKEN_REQUIRED", name="host", path=WORKFLOW)
 
     # The agent has made one of its three runs.
     handle = base64.b64decode(space.get("secret/agent-ticket-42")["data"]["handle"]).decode()
     runs = [execute(host, "host", handle) for host in after]
     assert runs == ["ok", "ok", "LIMIT_REACHED"]
 
-    assert json.loads(run_script(after[2], "end-task", jwt)) == {"revoked": 1}
+    assert json.loads(run_script(after[2], "end-task", jwt).stdout) == {"revoked": 1}
     assert [execute(host, "host", handle) for host in after] == ["GRANT_ENDED"] * 3
     space.kubectl("wait", "--for=condition=Complete", "--timeout=60s", "job/agent-ticket-42")
-    # curl adds a line of its own for the call that fails.
-    *earlier, last = [line for line in agent.log("agent") if line.startswith("{")]
-    assert set(map(outcome, earlier)) == {"ok"}
+    last = agent.log("agent")[-1]
     assert outcome(last) == "GRANT_ENDED"
     assert '"reason":"revoked"' in last
     assert agent.restarts() == 0
     assert sandbox.actions("bob").count("workflows/executeWorkflow") == 3
 
 
+def test_the_runbook_replaces_one_key_of_a_secret_and_keeps_the_other(space, tmp_path):
+    space.secret("both", key="old", password="old")
+    (tmp_path / "new.txt").write_text("new")
+    env = os.environ | {"SECRET": "both", "KEY": "password"}
+    follow(space, "Rotate a credential", cwd=tmp_path, env=env)
+    data = {name: base64.b64decode(text) for name, text in space.get("secret/both")["data"].items()}
+    assert data == {"key": b"old", "password": b"new"}
+
+
 def readers(secret):
-    """Pods' fields by which an app would read a Secret."""
+    """Pods' fields by which an app would read a Secret, and what the refusal calls each."""
     mounting = [container(volumeMounts=[{"name": "own", "mountPath": "/x"}])]
     projected = {"sources": [{"secret": {"name": secret}}]}
     variable = {"name": "A", "valueFrom": {"secretKeyRef": {"name": secret, "key": "a"}}}
+    volumes = [{"secret": {"secretName": secret}}, {"projected": projected}]
     return [
-        {"containers": mounting, "volumes": [{"name": "own", "secret": {"secretName": secret}}]},
-        {"containers": mounting, "volumes": [{"name": "own", "projected": projected}]},
-        {"containers": [container(env=[variable])]},
-        {"containers": [container(envFrom=[{"secretRef": {"name": secret}}])]},
+        *(
+            ({"containers": mounting, "volumes": [{"name": "own", **volume}]}, "mount of own")
+            for volume in volumes
+        ),
+        ({"containers": [container(env=[variable])]}, "variable A"),
+        (
+            {"containers": [container(envFrom=[{"secretRef": {"name": secret}}])]},
+            f"envFrom of {secret}",
+        ),
     ]
 
 
 @pytest.mark.parametrize("secret", ["ledger-key", "ledger-password"])
 def test_no_app_may_read_the_ledgers_secrets(space, secret):
     for labels in (INJECT, {}):
-        for fields in readers(secret):
-            assert EXPOSED in refusal(space.submit(pod(labels=labels, **fields)))
+        for fields, way in readers(secret):
+            message = refusal(space.submit(pod(labels=labels, **fields)))
+            assert EXPOSED in message
+            assert f"Remove its {way}," in message
     app = container(volumeMounts=[{"name": f"swirls-proxy-{secret}", "mountPath": "/x"}])
     assert EXPOSED in refusal(space.submit(pod(containers=[app])))
 
