@@ -220,6 +220,23 @@ async fn another_connection_is_made_ready_while_a_large_body_has_one_to_itself()
 }
 
 #[tokio::test(start_paused = true)]
+async fn each_large_body_in_a_row_leaves_a_connection_ready_up_to_the_limit() {
+    let (pool, log) = start(Server::Http2, &[]);
+    let mut queued = Vec::new();
+    for _ in 0..2 * MAX_SHARED {
+        sleep(Duration::from_millis(400)).await;
+        if let Some(Way::Http2(seat)) = pool.take(Need::Alone, Holder::PROXY) {
+            let head = http::Request::post("https://upstream.test/").body(());
+            queued.push(Stream::start(seat, head.unwrap(), true));
+        }
+        if queued.len() == 20 {
+            assert_eq!(log.lock().dials.last(), Some(&7), "none came late");
+        }
+    }
+    assert_eq!(log.lock().dials.len(), MAX_SHARED);
+}
+
+#[tokio::test(start_paused = true)]
 async fn no_call_takes_a_connection_from_before_the_machine_slept() {
     let (pool, _) = start(Server::Http2, &[]);
     wait(1).await;

@@ -56,7 +56,7 @@ impl Pool {
         }
         let mut pause = FIRST_PAUSE;
         loop {
-            if self.keep_one().await >= SHORTEST_LIFE {
+            if self.keep_one().await {
                 pause = FIRST_PAUSE;
             } else {
                 sleep(pause.mul_f64(1.0 + 0.25 * fastrand::f64())).await;
@@ -73,21 +73,22 @@ impl Pool {
         state.http2 == Http2::Expected && self.is_warm(&state, Instant::now())
     }
 
-    /// Sees one HTTP/2 connection through its time as the warm one, and gives the age it reached.
-    async fn keep_one(self: &Arc<Self>) -> Duration {
+    /// Sees one HTTP/2 connection through its time as the warm one, and says whether it was of use.
+    async fn keep_one(self: &Arc<Self>) -> bool {
         let newest = || self.state.lock().shared.last().cloned();
         let unworn = || newest().filter(|newest| !newest.worn.is_cancelled());
         if unworn().is_none()
+            && self.may_share_more(&self.state.lock())
             && let Err(problem) = self.dial_together().await
         {
             tracing::debug!("no connection is ready for the next call: {problem}");
         }
         let Some(warm) = unworn() else {
-            return Duration::ZERO;
+            return false;
         };
         let time_left = REPLACE_AT_AGE.saturating_sub(warm.age());
         _ = timeout(time_left, warm.worn.cancelled()).await;
         warm.worn.cancel();
-        warm.age()
+        !warm.is_retired() || warm.age() >= SHORTEST_LIFE
     }
 }
