@@ -29,9 +29,6 @@ use output::{Exit, Fatal};
 use crate::base::secret::looks_like_credential;
 use crate::config::Inputs;
 
-/// Threads for file reads and name lookups. Calls never need one.
-const MAX_BLOCKING_THREADS: usize = 16;
-
 const ABOUT: &str = "\
 Lets an app call the Swirls API with no credential, and confines its agents.
 
@@ -149,11 +146,10 @@ async fn dispatch(cli: Cli, inputs: Inputs) -> Exit {
 /// One thread serves every call: a sidecar is sized for its pod, not for the node's cores.
 fn block_on(command: impl Future<Output = Exit>) -> Exit {
     let runtime = tokio::runtime::Builder::new_current_thread()
-        .max_blocking_threads(MAX_BLOCKING_THREADS)
         .enable_all()
         .build()?;
     let outcome = runtime.block_on(command);
-    // A name lookup that hangs must not hold up the exit.
+    // A name lookup or a read that hangs must not hold up the exit.
     runtime.shutdown_background();
     outcome
 }

@@ -1,14 +1,15 @@
 //! Reads by a deadline. A call into a dead network volume can't be cancelled, so each runs on a
-//! thread of its own. Calls for the same thing take turns, so that only one thread can hang on it.
+//! blocking thread. Calls for the same thing take turns, so that only one thread can hang on it.
 
 use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::{io, thread};
 
-use tokio::sync::{Mutex, oneshot};
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout_at};
 use zeroize::Zeroizing;
 
@@ -63,11 +64,10 @@ async fn in_turn<T: Send + 'static>(
 ) -> io::Result<T> {
     let finished = async {
         let turn = queue_for(subject).lock_owned().await;
-        let (sender, outcome) = oneshot::channel();
-        thread::Builder::new().spawn(move || {
-            _ = sender.send(work());
-            drop(turn);
-        })?;
+        let outcome = spawn_blocking(move || {
+            let _turn = turn;
+            work()
+        });
         outcome.await.map_err(io::Error::other)?
     };
     let cause = "reading it took too long, as on a network volume that is down";
