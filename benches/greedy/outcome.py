@@ -18,6 +18,7 @@ class Outcome:
     failures: list[str] = field(default_factory=list)
     # Seconds, each the longest that was seen.
     revocation_answered: float = 0
+    revocation_cut: float = 0
     revocation_obeyed: float = 0
     stop_obeyed: float = 0
     unrecorded: list[str] = field(default_factory=list)

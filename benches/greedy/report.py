@@ -64,6 +64,7 @@ TARGETS: list[Limit | Never] = [
         Outcome.slowest_calls,
     ),
     Limit("From a revocation to its answer", 250, "ms", lambda o: o.revocation_answered * 1e3),
+    Limit("From a revocation to the cut of a stream", 1000, "ms", lambda o: o.revocation_cut * 1e3),
     Limit("From a revocation to the last byte", 1000, "ms", lambda o: o.revocation_obeyed * 1e3),
     Limit("From the stop file to the last byte", 2000, "ms", lambda o: o.stop_obeyed * 1e3),
     Never("Calls that reached the upstream with no line", lambda o: o.unrecorded),

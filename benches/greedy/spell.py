@@ -97,6 +97,8 @@ class Spell:
             outcome.revocation_answered = max(
                 outcome.revocation_answered, time.monotonic() - started
             )
+            await asyncio.wait([self._witnesses[name]], timeout=LONGEST)
+            outcome.revocation_cut = max(outcome.revocation_cut, time.monotonic() - started)
             await self._last_byte(name)
             outcome.revocation_obeyed = max(outcome.revocation_obeyed, time.monotonic() - started)
 

@@ -40,13 +40,15 @@ server.on('stream', (stream, { ':method': method, ':path': path, ...fields }) =>
   })
   stream.pipe(call.on('error', cut))
 })
-// The proxy's probe after a 401 comes over HTTP/1.1.
-server.on('request', (probe, answer) => {
-  if (probe.httpVersionMajor !== 1) return
-  const { method, url: path, headers } = probe
+// Large bodies, and the proxy's probe after a 401, may come over HTTP/1.1.
+server.on('request', (asked, answer) => {
+  if (asked.httpVersionMajor !== 1) return
+  const { method, url: path, headers } = asked
+  const cut = () => answer.destroy()
   const call = request({ host: '127.0.0.1', port: behind, method, path, headers, agent: false }, (reply) => {
-    reply.pipe(answer.writeHead(reply.statusCode))
+    answer.writeHead(reply.statusCode, { 'content-length': reply.headers['content-length'] })
+    reply.on('error', cut).pipe(answer)
   })
-  probe.pipe(call.on('error', () => answer.destroy()))
+  asked.pipe(call.on('error', cut))
 })
 server.listen(port, '127.0.0.1')

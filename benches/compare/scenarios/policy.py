@@ -184,6 +184,7 @@ def _under_changes(lab: Lab, build: str) -> Counter[str]:
     for version, probe in zip(versions, probes, strict=True):
         version["allow"].append(probe)
         version["deny"].append(probe)
+        version["procedures"] += probes
 
     counts: Counter[str] = Counter()
     with ExitStack() as stack:
