@@ -3,6 +3,8 @@
 //! It accepts what JavaScript's `JSON.parse` does, half a surrogate pair included.
 
 pub const MAX_DEPTH: usize = 256;
+/// [`State`] holds only a place in it, since one that fits a register makes each step far faster.
+const WORDS: &[u8] = b"true false null ";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -46,8 +48,8 @@ enum State {
     /// With the digits that are left, and the value so far.
     Unicode(u8, u16),
     Number(Digits),
-    /// `true`, `false` or `null`, with the letters that are left.
-    Word(Kind, &'static [u8]),
+    /// `true`, `false` or `null`, with the place in [`WORDS`] of its next letter.
+    Word(Kind, u8),
 }
 
 /// What a number has had so far.
@@ -149,11 +151,11 @@ impl Reader {
                 self.keep(&[byte]);
                 State::Number(digits.then(byte)?)
             }
-            (State::Word(kind, [letter, rest @ ..]), _) if byte == *letter => {
+            (State::Word(kind, at), _) if byte == WORDS[usize::from(at)] => {
                 self.keep(&[byte]);
-                match rest {
-                    [] => self.end_scalar(kind, visitor),
-                    _ => State::Word(kind, rest),
+                match WORDS[usize::from(at) + 1] {
+                    b' ' => self.end_scalar(kind, visitor),
+                    _ => State::Word(kind, at + 1),
                 }
             }
             (State::Text | State::Word(..), _) => return Err(Invalid::Syntax),
@@ -187,9 +189,9 @@ impl Reader {
             b'"' => return Ok(State::Text),
             b'{' => return self.open(Kind::Object, visitor).and(Ok(State::KeyOrEnd)),
             b'[' => return self.open(Kind::List, visitor).and(Ok(State::ValueOrEnd)),
-            b't' => State::Word(Kind::Boolean, b"rue"),
-            b'f' => State::Word(Kind::Boolean, b"alse"),
-            b'n' => State::Word(Kind::Null, b"ull"),
+            b't' => State::Word(Kind::Boolean, 1),
+            b'f' => State::Word(Kind::Boolean, 6),
+            b'n' => State::Word(Kind::Null, 12),
             _ => State::Number(Digits::Start.then(byte)?),
         };
         self.keep(&[byte]);
