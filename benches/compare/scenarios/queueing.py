@@ -17,7 +17,7 @@ from kit.credentials import jwt
 # The largest body that shares a connection, and one that would fill HAProxy's buffer.
 BODIES = {"15 KiB": 15 * 1024, "100 KB": 100_000}
 # How long the POST is kept in the queue at most, once the other call has begun.
-HOLD = 2
+HOLD = 5
 _SECONDS_TO_ARRIVE = 0.5
 _MOST_ROUNDS = 3
 

@@ -38,6 +38,7 @@ impl Warm {
     pub fn keep(&self, endpoint: &Url) {
         let mut kept = self.kept.lock();
         if kept.as_ref().is_none_or(|(url, ..)| url != endpoint) {
+            kept.as_ref().inspect(|(_, old, _)| old.start_afresh());
             let mut settings = self.settings.clone();
             settings.url.value = endpoint.clone();
             let dialler = pool::dialler(self.net.clone(), &settings, None);

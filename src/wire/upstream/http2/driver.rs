@@ -97,9 +97,10 @@ async fn watch(mut pings: PingPong, connection: &Connection) {
             let (silence, has_spoken) = (state.silent_since.age(), state.has_spoken);
             drop(state);
             // Any word counts, since the answer may be behind a lot of data.
-            if silence.min(asked.elapsed()) < PATIENCE {
+            let unanswered = silence.min(asked.elapsed());
+            if unanswered < PATIENCE {
                 continue;
-            } else if silence >= DEAD_AFTER || !has_spoken {
+            } else if silence.min(unanswered + PING_EVERY) >= DEAD_AFTER || !has_spoken {
                 return;
             }
             connection.retire();

@@ -126,7 +126,10 @@ impl Pool {
     /// A way that is open already.
     pub fn take(&self, need: Need, holder: Holder) -> Option<Way> {
         let (mut state, now) = (self.state.lock(), Instant::now());
-        self.note_call(&mut state, now);
+        if state.http2 == Http2::Expected && !self.is_warm(&state, now) {
+            self.to_warm.notify_one();
+        }
+        state.last_call = now;
         let (is_alone, should_share) = (need == Need::Alone, state.should_share(need, holder));
         if should_share || (is_alone && state.http2 == Http2::Expected) {
             let seat = (state.shared.iter().rev())
@@ -148,15 +151,10 @@ impl Pool {
         None
     }
 
-    fn note_call(&self, state: &mut State, at: Instant) {
-        if state.http2 == Http2::Expected && !self.is_warm(state, at) {
-            self.to_warm.notify_one();
-        }
-        state.last_call = state.last_call.max(at);
-    }
-
     pub fn stay_as_warm_as(&self, other: &Self) {
-        self.note_call(&mut self.state.lock(), other.state.lock().last_call);
+        let (last_call, mut state) = (other.state.lock().last_call, self.state.lock());
+        state.last_call = state.last_call.max(last_call);
+        self.to_warm.notify_one();
     }
 
     fn may_share_more(&self, state: &State) -> bool {

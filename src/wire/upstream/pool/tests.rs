@@ -206,6 +206,30 @@ async fn a_server_that_minds_pings_gets_none_for_five_minutes() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_call_that_had_arrived_keeps_its_patience_after_a_rare_ping_too() {
+    let (pool, _) = start(Server::FallsSilent(25), &[]);
+    wait(24).await;
+    let mind_pings = async {
+        sleep(Duration::from_millis(100)).await;
+        (pool.minds_pings).store(true, std::sync::atomic::Ordering::Relaxed);
+    };
+    let ((waited, _), ()) = tokio::join!(unanswered(&pool), mind_pings);
+    assert_eq!(waited.as_secs(), 310 + 35);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pool_that_has_just_gone_cold_follows_another_that_had_a_call_in_time() {
+    let [(api, _), (tokens, log)] =
+        [(); 2].map(|()| start(Server::Http2, &[("upstream.keep_warm", "30s")]));
+    wait(29).await;
+    drop(way(&api).await);
+    wait(3).await;
+    tokens.stay_as_warm_as(&api);
+    wait(1).await;
+    assert_eq!(log.lock().dials, [0, 32]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn another_connection_is_made_ready_while_a_large_body_has_one_to_itself() {
     let (pool, _) = start(Server::Http2, &[]);
     wait(2).await;
